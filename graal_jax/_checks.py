@@ -1,0 +1,50 @@
+"""Checks of user input. Traced values pass: their range is known only when the program runs."""
+
+import operator
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_concrete(*values: Any) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def require_positive(name: str, number: Any, *, or_zero: bool = False) -> None:
+    """Raise unless `number` is one finite real number above zero (or zero, if allowed)."""
+    kind = "non-negative" if or_zero else "positive"
+    if isinstance(number, jax.core.Tracer):
+        return
+    array = np.asarray(number)
+    if array.ndim or array.dtype.kind in "OUSc":
+        raise TypeError(
+            f"`{name}` must be one {kind} number, but it is {number!r}. "
+            "To try several values, use `gj.sweep` or `jax.vmap`."
+        )
+    if not (np.isfinite(float(array)) and (float(array) > 0 or (or_zero and float(array) == 0))):
+        raise ValueError(f"`{name}` must be {kind} and finite, but it is {number}.")
+
+
+def require_count(name: str, number: Any, *, least: int = 1) -> int:
+    """Return `number` as a Python integer. It fixes a shape or a loop, so it cannot be traced."""
+    if isinstance(number, jax.core.Tracer):
+        raise TypeError(
+            f"`{name}` must be known when the program is compiled. Pass a Python integer, and list "
+            "it in `static_argnames` of `jax.jit` or `static_args` of `optax.inject_hyperparams`."
+        )
+    try:
+        whole = isinstance(number, float) and number.is_integer()
+        count = int(number) if whole else operator.index(number)
+    except TypeError:
+        raise TypeError(f"`{name}` must be an integer, but it is {number!r}.") from None
+    if count < least:
+        raise ValueError(f"`{name}` must be at least {least}, but it is {count}.")
+    return count
+
+
+def require_choice(name: str, choice: Any, choices: Collection[Any]) -> None:
+    if choice not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"`{name}` must be one of {listed}, but it is {choice!r}.")

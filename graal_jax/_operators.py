@@ -1,0 +1,242 @@
+"""The formulas behind `graal_jax.prox`.
+
+A traced setting cannot be checked up front, so an invalid one yields NaN, and with it a status.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from graal_jax import _tree as tree
+from graal_jax._tree import Tree
+
+
+class Rule(NamedTuple):
+    name: str
+    operator: Callable[..., Tree]  # (params, stepsize, *settings) -> params
+    penalty: Callable[..., Any] | None = None  # (params, *settings) -> scalar
+
+
+def spread(setting: Any, params: Tree) -> Tree:
+    """A setting given for all of the parameters, or for subtrees, repeated for each leaf."""
+    try:
+        return jax.tree.map(lambda own, part: jax.tree.map(lambda _: own, part), setting, params)
+    except ValueError as error:
+        raise ValueError(
+            f"A prox's setting has the structure {jax.tree.structure(setting)}, but the parameters "
+            f"have {jax.tree.structure(params)}. Give one number, or a tree like the parameters."
+        ) from error
+
+
+def _leafwise(function: Callable[..., Array], params: Tree, *settings: Any) -> Tree:
+    def apply(leaf: Array, *own: Any) -> Array:
+        return function(leaf, *(jnp.asarray(setting, leaf.real.dtype) for setting in own))
+
+    return jax.tree.map(apply, params, *(spread(setting, params) for setting in settings))
+
+
+def _fitting(setting: Array, like: Array) -> Array:
+    pairs = zip(reversed(setting.shape), reversed(like.shape), strict=False)
+    if setting.ndim > like.ndim or any(own not in (1, other) for own, other in pairs):
+        raise ValueError(
+            f"A prox's setting has shape {setting.shape}, which does not fit shape {like.shape} "
+            "of what it applies to. Give one number, or one for each entry or group; to try "
+            "several settings, use `jax.vmap`."
+        )
+    return setting
+
+
+def _weight(setting: Array, like: Array) -> Array:
+    return jnp.where(_fitting(setting, like) >= 0, setting, jnp.nan)
+
+
+def _total(parts: Tree) -> Any:
+    return sum(jnp.sum(part, dtype=tree.scalar_dtype(parts)) for part in jax.tree.leaves(parts))
+
+
+def _shrink(x: Array, size: Array, threshold: Array) -> Array:
+    """x, with `size` (its own, or its group's) reduced by `threshold` and stopping at 0."""
+    shrunk = x - x * tree.divide(threshold, size).astype(x.dtype)
+    # With no threshold this must be the identity, to the derivative too.
+    return jnp.where((size <= threshold) & (threshold > 0), 0, shrunk)
+
+
+def _soft_threshold(x: Array, threshold: Array) -> Array:
+    if jnp.iscomplexobj(x):
+        return _shrink(x, jnp.abs(x), threshold)
+    return jnp.where((jnp.abs(x) <= threshold) & (threshold > 0), 0, x - jnp.sign(x) * threshold)
+
+
+def _l1_operator(params: Tree, stepsize: Array, strength: Any) -> Tree:
+    def apply(x: Array, own: Array) -> Array:
+        return _soft_threshold(x, stepsize.astype(own.dtype) * _weight(own, x))
+
+    return _leafwise(apply, params, strength)
+
+
+def _l1_penalty(params: Tree, strength: Any) -> Any:
+    return _total(_leafwise(lambda x, own: _weight(own, x) * jnp.abs(x), params, strength))
+
+
+def _elastic_net_operator(params: Tree, stepsize: Array, l1: Any, l2: Any) -> Tree:
+    def damp(x: Array, own: Array) -> Array:
+        return x / (1 + stepsize.astype(own.dtype) * _weight(own, x)).astype(x.dtype)
+
+    return _leafwise(damp, _l1_operator(params, stepsize, l1), l2)
+
+
+def _elastic_net_penalty(params: Tree, l1: Any, l2: Any) -> Any:
+    squares = _leafwise(lambda x, own: _weight(own, x) * _square(x), params, l2)
+    return _l1_penalty(params, l1) + _total(squares) / 2
+
+
+def _square(x: Array) -> Array:
+    return jnp.real(jnp.conj(x) * x)
+
+
+@functools.cache
+def along_axis(make: Callable[[int | None], Rule], axis: int | None) -> Rule:
+    """The same Rule for the same axis, so that equal proxes share a compiled program."""
+    return make(axis)
+
+
+def group_lasso(axis: int | None) -> Rule:
+    def norms_and_weights(x: Array, own: Array) -> tuple[Array, Array]:
+        norms = tree.sqrt(jnp.sum(_square(x), axis))
+        return norms, jnp.broadcast_to(_weight(own, norms), norms.shape)
+
+    def operator(params: Tree, stepsize: Array, strength: Any) -> Tree:
+        def apply(x: Array, own: Array) -> Array:
+            norms, weights = norms_and_weights(x, own)
+            if axis is not None:
+                norms, weights = jnp.expand_dims(norms, axis), jnp.expand_dims(weights, axis)
+            return _shrink(x, norms, stepsize.astype(own.dtype) * weights)
+
+        return _leafwise(apply, params, strength)
+
+    def penalty(params: Tree, strength: Any) -> Any:
+        terms = _leafwise(lambda x, own: jnp.multiply(*norms_and_weights(x, own)), params, strength)
+        return _total(terms)
+
+    return Rule("group_lasso", operator, penalty)
+
+
+def _labelled_norms(params: Tree, strength: Any, labels: Array) -> tuple[Array, Array]:
+    leaves = jax.tree.leaves(params)
+    if len(leaves) != 1 or leaves[0].shape != labels.shape:
+        raise ValueError(
+            f"`groups` has shape {labels.shape}, but the parameters have "
+            f"{[leaf.shape for leaf in leaves]}. Give a label for each entry of one array, and use "
+            "`gj.prox.per_leaf` to pick that array out of a tree."
+        )
+    count = jnp.size(strength) if jnp.ndim(strength) else labels.size
+    norms = tree.sqrt(jax.ops.segment_sum(_square(leaves[0]).ravel(), labels.ravel(), count))
+    return norms, jnp.broadcast_to(_weight(jnp.asarray(strength, norms.dtype), norms), norms.shape)
+
+
+def _labelled_operator(params: Tree, stepsize: Array, strength: Any, labels: Array) -> Tree:
+    norms, weights = _labelled_norms(params, strength, labels)
+    thresholds = stepsize.astype(norms.dtype) * weights
+    return jax.tree.map(lambda x: _shrink(x, norms[labels], thresholds[labels]), params)
+
+
+def _labelled_penalty(params: Tree, strength: Any, labels: Array) -> Array:
+    return jnp.sum(jnp.multiply(*_labelled_norms(params, strength, labels)))
+
+
+def _require_real(name: str, params: Tree) -> None:
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
+        raise TypeError(
+            f"`{name}` needs real parameters. Split them into real and imaginary parts."
+        )
+
+
+def _box_operator(params: Tree, stepsize: Array, lower: Any, upper: Any) -> Tree:
+    # Not optax.projections.projection_box: its derivative on a bound is 1/2, which is no projector.
+    def clip(x: Array, low: Array, high: Array) -> Array:
+        clipped = jnp.where(x <= _fitting(low, x), low, jnp.where(x >= _fitting(high, x), high, x))
+        return jnp.where(low <= high, clipped, jnp.nan)
+
+    _require_real("box", params)
+    return _leafwise(clip, params, lower, upper)
+
+
+def simplex(axis: int | None) -> Rule:
+    def operator(params: Tree, stepsize: Array, total: Any) -> Tree:
+        _require_real("simplex", params)
+        total = tree.scalar(jnp.where(total > 0, total, jnp.nan), params)
+
+        def project(x: Tree) -> Tree:
+            # A common shift changes nothing, and a large one would round the answer away.
+            peak = functools.reduce(jnp.maximum, map(jnp.max, jax.tree.leaves(x)))
+            shifted = jax.tree.map(lambda leaf: leaf - jax.lax.stop_gradient(peak), x)
+            return optax.projections.projection_simplex(shifted, total)
+
+        if axis is None:
+            return project(params)
+        return jax.tree.map(lambda leaf: jnp.apply_along_axis(project, axis, leaf), params)
+
+    return Rule("simplex", operator)
+
+
+def _ball_operator(params: Tree, stepsize: Array, radius: Any) -> Tree:
+    # Not optax.projections.projection_l2_ball: its norm overflows, and has no derivative at 0.
+    size, radius = tree.norm(params), tree.scalar(radius, params)
+    factor = jnp.where(size > radius, tree.divide(radius, size), 1)
+    return tree.scale(jnp.where(radius >= 0, factor, jnp.nan), params)
+
+
+def _custom_operator(params: Tree, stepsize: Array, operator: Any, _: Any, args: Any) -> Tree:
+    moved = operator(params, stepsize, *args)
+    given, returned = (jax.tree.map(jnp.shape, x) for x in (params, moved))
+    if given != returned:
+        raise ValueError(
+            f"A custom `operator` must return the shapes that it was given, {given}, "
+            f"but it returned {returned}."
+        )
+    return moved
+
+
+def _custom_penalty(params: Tree, _: Any, penalty: Any, args: Any) -> Any:
+    amount = 0 if penalty is None else penalty(params, *args)
+    if jnp.ndim(amount):
+        raise ValueError(f"A custom `penalty` must return a scalar, not shape {jnp.shape(amount)}.")
+    return amount
+
+
+def is_prox_or_none(node: Any) -> bool:
+    return node is None or isinstance(getattr(node, "_rule", None), Rule)
+
+
+def _parts(proxes: Tree, params: Tree) -> tuple[list[tuple[Any, Tree]], Any]:
+    owners, structure = jax.tree.flatten(proxes, is_leaf=is_prox_or_none)
+    try:
+        return list(zip(owners, structure.flatten_up_to(params), strict=True)), structure
+    except ValueError as error:
+        raise ValueError(
+            f"`per_leaf` was given {structure}, but the parameters are "
+            f"{jax.tree.structure(params)}. Name every part, with None for those left free."
+        ) from error
+
+
+def _per_leaf_operator(params: Tree, stepsize: Array, proxes: Tree) -> Tree:
+    parts, structure = _parts(proxes, params)
+    return structure.unflatten([x if prox is None else prox(x, stepsize) for prox, x in parts])
+
+
+def _per_leaf_penalty(params: Tree, proxes: Tree) -> Any:
+    return _total([prox.penalty(x) for prox, x in _parts(proxes, params)[0] if prox is not None])
+
+
+L1 = Rule("l1", _l1_operator, _l1_penalty)
+ELASTIC_NET = Rule("elastic_net", _elastic_net_operator, _elastic_net_penalty)
+LABELLED_GROUP_LASSO = Rule("group_lasso", _labelled_operator, _labelled_penalty)
+BOX = Rule("box", _box_operator)
+L2_BALL = Rule("l2_ball", _ball_operator)
+CUSTOM = Rule("custom", _custom_operator, _custom_penalty)
+PER_LEAF = Rule("per_leaf", _per_leaf_operator, _per_leaf_penalty)

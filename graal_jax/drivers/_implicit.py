@@ -1,0 +1,114 @@
+"""Derivatives of a solution, from its optimality condition and not from the iterations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _tree as tree
+from graal_jax._tree import Tree
+from graal_jax.drivers._closures import gate, hoist, sparse_jvp
+from graal_jax.drivers._linear_solve import solve_semidefinite
+from graal_jax.drivers._objective import Objective
+from graal_jax.drivers._solve import Best
+
+
+def differentiable(
+    objective: Objective, answer: Best, solved: Array, *, otherwise: float = jnp.nan
+) -> Best:
+    """`answer`, with the derivatives of an exact solution in all that the objective closes over.
+
+    Where it is not `solved`, every derivative is `otherwise`: NaN, or 0.
+    """
+    answer = jax.lax.stop_gradient(answer)
+    prox = objective.prox
+
+    # Hoisted together, so that there is one list of closed-over values.
+    def parts(params: Tree, point: Tree, stepsize: Any) -> tuple[Array, Array, Any, Tree]:
+        value, aux = objective.smooth(params)
+        total = tree.scalar(value, answer.value)
+        if prox is None:
+            return value, total, aux, point
+        total += tree.scalar(prox.penalty(tree.widen(params)), total)
+        return value, total, aux, prox(point, stepsize)
+
+    pure, closed = hoist(parts, answer.params, tree.widen(answer.params), answer.stepsize)
+
+    @jax.custom_jvp
+    def attach(closed: list[Any], answer: Best, solved: Array) -> Best:
+        return answer
+
+    def attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Best, Best]:
+        closed, _, solved = primals
+        best = attach(*primals)  # so that higher derivatives follow the solution too
+        x, t = best.params, best.stepsize
+
+        def along_closed(function: Callable[[list[Any]], Any]) -> Any:
+            return sparse_jvp(lambda c: function(gate(solved, c)), closed, tangents[0])
+
+        def gradient(closed: list[Any], x: Tree) -> Tree:
+            raw = jax.grad(lambda y: pure(closed, y, tree.widen(y), t)[0])(x)
+            return tree.widen(jax.tree.map(jnp.conj, raw))
+
+        def outputs(closed: list[Any], x: Tree) -> tuple[Array, Any]:
+            return pure(closed, x, tree.widen(x), t)[1:3]
+
+        g, linear = jax.linearize(lambda y: gradient(closed, y), x)
+
+        def hessian(direction: Tree) -> Tree:
+            return linear(tree.cast_like(direction, x))
+
+        g_change = along_closed(lambda c: gradient(c, x))
+        if prox is None:
+            dx = solve_semidefinite(hessian, tree.scale(-1, g_change), tree.epsilon(x))
+        else:
+            z = tree.add_scaled(tree.widen(x), -t, g)
+            _, jacobian = jax.linearize(lambda point: pure(closed, x, point, t)[3], z)
+            prox_change = along_closed(lambda c: pure(c, x, z, t)[3])
+            dx = _proximal_tangent(hessian, jacobian, t, g_change, prox_change, tree.epsilon(x))
+        dx = tree.cast_like(dx, x)
+
+        d_value, d_aux = along_closed(lambda c: outputs(c, x))
+        value_via_x, aux_via_x = jax.jvp(lambda y: outputs(closed, y), (x,), (dx,))[1]
+        if prox is not None:  # without one the gradient is 0, and the value needs no linear solve
+            d_value += value_via_x
+        d_aux = jax.tree.map(lambda a, b: a if _is_discrete(a) else a + b, d_aux, aux_via_x)
+
+        factor = jnp.where(solved, 1, otherwise)
+        dx, d_value, d_aux = jax.tree.map(
+            lambda d: d if _is_discrete(d) else d * factor.astype(d.dtype), (dx, d_value, d_aux)
+        )
+        still = tree.zeros_like(best._replace(aux=None))
+        return best, still._replace(params=dx, value=d_value, aux=d_aux)
+
+    attach.defjvp(attach_jvp, symbolic_zeros=True)
+    return attach(closed, answer, solved)
+
+
+def _is_discrete(tangent: Any) -> bool:
+    return tangent.dtype == jax.dtypes.float0
+
+
+def _proximal_tangent(
+    hessian: Callable[[Tree], Tree],
+    jacobian: Callable[[Tree], Tree],
+    t: Any,
+    g_change: Tree,
+    prox_change: Tree,
+    epsilon: float,
+) -> Tree:
+    """Differentiate x = prox(x - t g(x)).
+
+    With J the prox's Jacobian, dx = J (dx - t H dx - t dg) + dp. That system is not symmetric,
+    but putting dx = dp + J w gives (J (I - J) / t + J H J) w = J (dp / t - H dp - dg), which is.
+    """
+
+    def operator(w: Tree) -> Tree:
+        free = jacobian(w)
+        return jacobian(tree.add_scaled(hessian(free), 1 / t, tree.sub(w, free)))
+
+    push = tree.sub(tree.sub(tree.scale(1 / t, prox_change), hessian(prox_change)), g_change)
+    w = solve_semidefinite(operator, jacobian(push), epsilon)
+    return tree.add_scaled(prox_change, 1, jacobian(w))

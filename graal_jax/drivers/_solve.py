@@ -1,0 +1,190 @@
+"""The start, the step and the end of a solve, which `minimize` and `run` share."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from graal_jax import _tree as tree
+from graal_jax._tree import Tree
+from graal_jax.drivers import _optimiser as optimiser
+from graal_jax.drivers import _residual as residuals
+from graal_jax.drivers import _stopping as stopping
+from graal_jax.drivers._inputs import Task
+from graal_jax.drivers._objective import Objective, Sample, traced_objective
+from graal_jax.drivers.result import Result, Trace
+from graal_jax.methods.default import default_method
+
+# The layout of a saved Result. Raise it, and migrate, whenever a field changes.
+FORMAT_VERSION = 1
+
+
+class Best(NamedTuple):
+    """The best evaluation so far."""
+
+    params: Tree
+    value: Array
+    grad_norm: Array
+    aux: Any
+    landing: Tree | None  # with a prox: the proximal gradient step from `params`,
+    stepsize: Array | None  # and its stepsize
+
+
+class Trail(NamedTuple):
+    """The vectors that the default rule and the proximal residual need."""
+
+    origin: Tree
+    params: Tree  # the latest finite evaluation
+    gradient: Tree
+    curvature: Array
+
+
+class Monitor(NamedTuple):
+    version: Array
+    best: Best
+    watch: stopping.Watch
+    trail: Trail | None
+
+
+class Carry(NamedTuple):
+    params: Tree
+    state: Any
+    monitor: Monitor
+
+
+class Solver(NamedTuple):
+    """A task bound to a method, at trace time."""
+
+    objective: Objective
+    method: optax.GradientTransformation
+    tol: Any
+
+    def advance(self, carry: Carry, sample: Sample) -> tuple[Carry, Trace]:
+        """Hand one evaluation to the method and to the stopping rules."""
+        params, state, stepsize, broken = optimiser.update(
+            self.method, self.objective, sample, carry.state
+        )
+        version, best, watch, trail = carry.monitor
+        epsilon = tree.epsilon((sample.params, sample.smooth_value))
+        first = watch.count == 0
+
+        norm = tree.norm(sample.gradient)
+        if trail is not None:
+            trail, motion = _follow(trail, sample, norm, first)
+        landing = residual_stepsize = None
+        if self.objective.prox is not None and trail is not None:
+            residual_stepsize = residuals.residual_stepsize(sample, trail.curvature)
+            landing, norm = residuals.residual(self.objective.prox, sample, residual_stepsize)
+
+        watch = stopping.observe(watch, sample.value, norm, stepsize, epsilon)
+        if self.tol is None:
+            watch, passes = stopping.default_rule(watch, norm, motion, epsilon)
+        else:
+            passes = norm <= tree.scalar(self.tol, norm)
+        passes &= jnp.isfinite(sample.value) & ~watch.failed
+
+        new = Best(sample.params, sample.value, norm, sample.aux, landing, residual_stepsize)
+        take = _is_better(new, best, watch.value_mark, epsilon)
+        if self.tol is not None:
+            take &= passes | ~watch.converged
+        best = tree.select(first | take | passes & ~watch.converged, new, best)
+        watch = watch._replace(converged=watch.converged | passes, failed=watch.failed | broken)
+        monitor = Monitor(version, best, watch, trail)
+        return Carry(params, state, monitor), Trace(sample.value, norm, stepsize)
+
+    def answer(self, monitor: Monitor) -> Best:
+        """The best point. With a prox, one more step and evaluation make its zeros exact."""
+        best, prox = monitor.best, self.objective.prox
+        if prox is None or best.stepsize is None:
+            return best
+        sample = self.objective.sample(
+            tree.select(jnp.isfinite(best.grad_norm), best.landing, best.params)
+        )
+        _, norm = residuals.residual(prox, sample, best.stepsize)
+        noise = stopping.VALUE_ROUNDINGS * tree.epsilon((sample.params, sample.smooth_value))
+        no_worse = (sample.value <= best.value + noise * jnp.abs(best.value)) | (
+            monitor.watch.converged & (norm <= 4 * best.grad_norm)
+        )
+        if self.tol is not None:
+            no_worse &= (norm <= tree.scalar(self.tol, norm)) | ~monitor.watch.converged
+        closing = best._replace(
+            params=sample.params, value=sample.value, grad_norm=norm, aux=sample.aux
+        )
+        return tree.select(no_worse & jnp.isfinite(sample.value + norm), closing, best)
+
+
+def _follow(
+    trail: Trail, sample: Sample, grad_norm: Array, first: Array
+) -> tuple[Trail, stopping.Motion]:
+    motion = stopping.measure_motion(
+        sample.params, sample.gradient, trail.params, trail.gradient, trail.origin
+    )
+    finite = jnp.isfinite(grad_norm) & jnp.isfinite(sample.value)
+    curvature = residuals.track_curvature(trail.curvature, motion, grad_norm)
+    moved = Trail(trail.origin, sample.params, sample.gradient, jnp.where(first, 0, curvature))
+    return tree.select(finite, moved, trail), motion
+
+
+def _is_better(new: Best, best: Best, value_mark: Array, epsilon: float) -> Array:
+    """Lower in value or, where rounding hides the difference, in gradient norm."""
+    noise = stopping.VALUE_ROUNDINGS * epsilon * jnp.abs(new.value)
+    # Ties are measured from the mark too, so that a chain of them cannot creep upwards.
+    ties = new.value <= jnp.minimum(best.value, value_mark) + noise
+    better = (new.value < best.value - noise) | ties & (new.grad_norm < best.grad_norm)
+    return better & jnp.isfinite(new.value) & jnp.isfinite(new.grad_norm)
+
+
+def begin(task: Task, method: optax.GradientTransformation | None) -> tuple[Solver, Carry]:
+    resumed = isinstance(task.start, Result)
+    x0 = task.start.next_params if resumed else task.start
+    x0 = tree.cast_like(x0, x0)
+    if task.prox is not None and not resumed:
+        # With a stepsize of 0 a prox projects onto its domain and does nothing else.
+        x0 = tree.cast_like(task.prox(tree.widen(x0), tree.scalar(0, x0)), x0)
+    method = default_method(x0) if method is None else method
+    solver = Solver(traced_objective(task, x0), method, task.tol)
+
+    value, aux = jax.eval_shape(solver.objective.smooth, x0)
+    value, zero = tree.scalar(0, (x0, value)), tree.scalar(0, x0)
+    with_prox = (None, None) if task.prox is None else (x0, zero)
+    best = Best(x0, value, zero, tree.zeros_like(aux), *with_prox)
+    needs_trail = task.tol is None or task.prox is not None
+    trail = Trail(x0, x0, tree.zeros_like(x0), zero) if needs_trail else None
+    monitor = Monitor(jnp.int32(FORMAT_VERSION), best, stopping.new_watch(x0, value.dtype), trail)
+    state = method.init(x0)
+    carry = Carry(x0, tree.cast_like(state, state), monitor)
+    return solver, _resumed(task.start, carry, task.tol) if resumed else carry
+
+
+def _resumed(result: Result, fresh: Carry, tol: Any) -> Carry:
+    monitor = result.monitor
+    if (monitor.trail is None) != (fresh.monitor.trail is None):
+        watch = monitor.watch._replace(converged=jnp.asarray(False))
+        monitor = monitor._replace(trail=fresh.monitor.trail, watch=watch)
+    if tol is not None:
+        still = monitor.watch.converged & (monitor.best.grad_norm <= tol)
+        monitor = monitor._replace(watch=monitor.watch._replace(converged=still))
+    carry = Carry(fresh.params, result.state, monitor)
+    if jax.tree.structure(carry) != jax.tree.structure(fresh):
+        raise ValueError(
+            "`x0` is a Result from another kind of solve. To resume, pass the same `method`, "
+            "`prox` and `has_aux` as before; to start afresh from its answer, pass `result.params`."
+        )
+    return tree.cast_like(carry, fresh)
+
+
+def as_result(carry: Carry, answer: Best, num_evals: Array, trace: Trace | None) -> Result:
+    return Result(
+        params=answer.params,
+        value=answer.value,
+        grad_norm=answer.grad_norm,
+        num_evals=num_evals,
+        status=stopping.status(carry.monitor.watch),
+        state=carry.state,
+        trace=trace,
+        aux=answer.aux,
+        next_params=carry.params,
+        monitor=carry.monitor,
+    )

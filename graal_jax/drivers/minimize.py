@@ -1,0 +1,104 @@
+"""`minimize`: solve until a stopping rule fires."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax import _checks as checks
+from graal_jax._tree import Tree
+from graal_jax.drivers import _lanes as lanes
+from graal_jax.drivers import _stopping as stopping
+from graal_jax.drivers._implicit import differentiable
+from graal_jax.drivers._inputs import Task, checked_method, checked_task
+from graal_jax.drivers._programs import call_compiled
+from graal_jax.drivers._progress import ProgressBar
+from graal_jax.drivers._solve import Carry, as_result, begin
+from graal_jax.drivers.result import Result
+from graal_jax.prox import Prox
+
+_MOST_EVALS = 2**31 - 1
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Tree | Result,
+    *,
+    args: Any = (),
+    method: optax.GradientTransformation | None = None,
+    prox: Prox | None = None,
+    tol: ArrayLike | None = None,
+    max_evals: int = 10_000,
+    has_aux: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Minimise `fun`, plus the penalty or constraint `prox`, in one compiled program.
+
+    It works under `jit` and `vmap`. `jax.grad` and `jax.jvp` give the derivatives of `params`,
+    `value` and `aux` by implicit differentiation; they are NaN if the solve ran out of evaluations
+    or was not finite.
+
+    Args:
+      fun: `fun(params, *args)`, which returns a real scalar.
+      x0: the start, any pytree of numbers; or a `Result` of the same problem, to resume it.
+      args: further arguments of `fun`. New arrays and floats of the same shape compile nothing.
+      method: any Optax optimiser. None takes `fast_graal`, with a memory that suits the size.
+      prox: a penalty or constraint from `gj.prox`.
+      tol: stop once the norm of the gradient (of the proximal residual, with a prox) is at most
+        this. None takes a rule that suits the dtype and ignores the loss's scale and offset.
+      max_evals: the most evaluations that this call may spend.
+      has_aux: whether `fun` returns `(value, aux)`.
+      progress: show a progress bar. It needs tqdm.
+
+    Returns:
+      A `Result`. Failure raises nothing, so check `result.converged`.
+
+    Example:
+      >>> import jax.numpy as jnp, graal_jax as gj
+      >>> result = gj.minimize(lambda x: jnp.sum(jnp.exp(x) - 2 * x), jnp.zeros(2))
+      >>> print(result.converged, result.params.round(3))
+      True [0.693 0.693]
+    """
+    task = checked_task(fun, x0, args, prox, tol, has_aux)
+    budget: Any = max_evals
+    if checks.is_concrete(max_evals):
+        budget = np.int32(min(checks.require_count("max_evals", max_evals), _MOST_EVALS))
+    return call_compiled(_minimize, task, checked_method(method), budget, bool(progress))
+
+
+def _minimize(
+    task: Task, method: optax.GradientTransformation | None, max_evals: Array, progress: bool
+) -> Result:
+    solver, carry = begin(task, method)
+    watch = carry.monitor.watch
+    # A resumed solve must meet the rule again, and has its full patience again after a stall.
+    idle = jnp.where(stopping.stalled(watch), 0, watch.idle)
+    watch = watch._replace(converged=jnp.asarray(False), idle=idle)
+    carry = carry._replace(monitor=carry.monitor._replace(watch=watch))
+
+    closing = int(task.prox is not None)  # see Solver.answer
+    budget = jnp.minimum(jnp.asarray(max_evals, jnp.int32), _MOST_EVALS - watch.count)
+    limit = watch.count + budget - (0 if isinstance(task.start, Result) else closing)
+    bar = ProgressBar() if progress else None
+
+    def unfinished(carry: Carry) -> Array:
+        watch = carry.monitor.watch
+        return (watch.count == 0) | (watch.count < limit) & ~stopping.settled(watch)
+
+    def step(carry: Carry) -> Carry:
+        carry, _ = solver.advance(carry, solver.objective.sample(carry.params))
+        if bar:
+            bar.report(carry.monitor, limit)
+        return carry
+
+    carry = lanes.while_loop(unfinished, step, carry)
+    if bar:
+        bar.close(carry.monitor, limit)
+    watch = carry.monitor.watch
+    solved = watch.converged | stopping.stalled(watch) & ~watch.failed
+    answer = differentiable(solver.objective, solver.answer(carry.monitor), solved)
+    return as_result(carry, answer, watch.count + closing, None)

@@ -1,0 +1,136 @@
+"""What a driver returns."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from graal_jax import _tree as tree
+from graal_jax._tree import Tree
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Result.status` holds these as integers, so that it can be batched."""
+
+    CONVERGED = 0
+    OUT_OF_EVALS = 1
+    STALLED = 2
+    NON_FINITE = 3
+
+
+class Trace(NamedTuple):
+    """One entry for each evaluation of a `run`, the first being the start.
+
+    Attributes:
+      value: the objective, with the prox's penalty if there is one.
+      grad_norm: the norm of the gradient, or of the proximal residual.
+      stepsize: the method's stepsize once it has seen that evaluation. For other Optax optimisers,
+        the length of the update divided by that of the gradient.
+      record: what `record(params, state)` returned, or None.
+    """
+
+    value: Array
+    grad_norm: Array
+    stepsize: Array
+    record: Any = None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a solve. Pass it to `minimize` or `run` in place of `x0` to carry on.
+
+    Attributes:
+      params: the answer: the point that met the tolerance, or else the best finite one evaluated.
+      value: the objective at `params`, with the prox's penalty if there is one.
+      grad_norm: the norm of the gradient at `params`, or of the proximal residual.
+      num_evals: the evaluations spent, with those of the solves that this one resumed.
+      status: a `Status`, as an integer.
+      state: the optimiser's state.
+      trace: the `Trace` of `run` or `sweep`; None from `minimize`.
+      aux: the objective's second output at `params` if `has_aux`, else None.
+      next_params: the point that the method would evaluate next; it goes with `state`.
+      monitor: the driver's own memory, for resuming. Its fields are not public.
+    """
+
+    params: Tree
+    value: Array
+    grad_norm: Array
+    num_evals: Array
+    status: Array
+    state: Any
+    trace: Trace | None
+    aux: Any
+    next_params: Tree
+    monitor: Any
+
+    @property
+    def converged(self) -> Array:
+        """Whether `status` is `Status.CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """What happened and, after a failure, what to do. Not available under `jit`."""
+        present = [Status(code) for code in np.unique(np.asarray(self.status))]
+        failures = [status for status in present if status != Status.CONVERGED]
+        return "\n".join(_advice(status, self.params) for status in failures or present)
+
+    def __repr__(self) -> str:
+        scalars = (self.status, self.num_evals, self.value, self.grad_norm)
+        if not all(map(_is_readable, scalars)):
+            return f"Result(params={self.params}, value={self.value}, status={self.status}, ...)"
+        status, num_evals, value, grad_norm = map(np.asarray, scalars)
+        if status.ndim == 0:
+            head = (
+                f"{_name(status)} after {num_evals} evaluation{'s' if num_evals != 1 else ''}, "
+                f"value {float(value):.8g}, gradient norm {float(grad_norm):.3g}"
+            )
+        else:
+            codes, counts = np.unique(status, return_counts=True)
+            tally = ", ".join(f"{n} {_name(code)}" for code, n in zip(codes, counts, strict=True))
+            head = f"batch of shape {status.shape}: {tally or 'empty'}"
+        advice = "" if np.all(status == Status.CONVERGED) else f"\n{self.message}"
+        return f"Result: {head}{advice}"
+
+
+def _is_readable(field: Any) -> bool:
+    if isinstance(field, jax.core.Tracer):
+        return False
+    if isinstance(field, jax.Array):
+        return field.is_fully_addressable or field.is_fully_replicated
+    return isinstance(field, np.ndarray | np.generic)
+
+
+def _name(code: Any) -> str:
+    names = {0: "converged", 1: "out of evaluations", 2: "stalled", 3: "non-finite"}
+    return names.get(code.item(), "unknown")
+
+
+def _advice(status: Status, params: Tree) -> str:
+    scaling = "If features or variables differ widely in size, scaling (standardising) them helps."
+    precision = (
+        "float64, with x64 on, is the most that JAX offers, so loosen `tol`."
+        if tree.epsilon(params) < 1e-10
+        else "Loosen `tol`, or call `jax.config.update('jax_enable_x64', True)` and use float64."
+    )
+    return {
+        Status.CONVERGED: "The tolerance was met.",
+        Status.OUT_OF_EVALS: (
+            "The evaluations ran out; `params` is the best point so far. Allow more, or pass this "
+            f"result as `x0` to carry on. {scaling} A value that keeps falling may be unbounded."
+        ),
+        Status.STALLED: (
+            "Progress stopped short of the tolerance, most likely at the dtype's precision; "
+            f"`params` is the best point. {precision} {scaling} An objective that is noisy, not "
+            "smooth or not convex also ends this way."
+        ),
+        Status.NON_FINITE: (
+            "The objective or its gradient was NaN or infinite; `params` is the best finite point, "
+            "or the start if there was none. Check `x0` and the data for NaN and inf, that `x0` "
+            "is in the objective's domain, and that the stepsize is positive and not too large."
+        ),
+    }[status]

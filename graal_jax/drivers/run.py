@@ -1,0 +1,134 @@
+"""`run`: a fixed number of evaluations, with a trace."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax import _checks as checks
+from graal_jax import _tree as tree
+from graal_jax._tree import Tree
+from graal_jax.drivers import _stopping as stopping
+from graal_jax.drivers._closures import gate, hoist, sparse_jvp
+from graal_jax.drivers._implicit import differentiable
+from graal_jax.drivers._inputs import Task, checked_method, checked_task
+from graal_jax.drivers._objective import Objective, Sample
+from graal_jax.drivers._programs import call_compiled
+from graal_jax.drivers._progress import ProgressBar
+from graal_jax.drivers._solve import Carry, as_result, begin
+from graal_jax.drivers.result import Result, Trace
+from graal_jax.prox import Prox
+
+Record = Callable[[Tree, Any], Any]
+
+
+def run(
+    fun: Callable[..., Any],
+    x0: Tree | Result,
+    *,
+    num_evals: int,
+    args: Any = (),
+    method: optax.GradientTransformation | None = None,
+    prox: Prox | None = None,
+    record: Record | None = None,
+    tol: ArrayLike | None = None,
+    has_aux: bool = False,
+    progress: bool = False,
+) -> Result:
+    """Spend exactly `num_evals` evaluations, in one `lax.scan`, and keep a trace of them.
+
+    Derivatives follow the iterations until the run converges or stalls. From then on the steps
+    are mostly rounding, so the answer gets the derivative of the exact solution instead.
+
+    Args:
+      fun: as in `minimize`.
+      x0: the start, or a `Result` to resume. The trace covers this call only.
+      num_evals: the length of the run. With a prox, one closing evaluation comes on top.
+      args: as in `minimize`.
+      method: as in `minimize`.
+      prox: as in `minimize`.
+      record: `record(params, state)` sees each point before it is evaluated, with the state that
+        asked for it. What it returns is stacked in `result.trace.record`.
+      tol: as in `minimize`, but it only decides the status; the run goes on.
+      has_aux: as in `minimize`.
+      progress: as in `minimize`.
+
+    Returns:
+      A `Result` with a `Trace`. Its `params` is the best point evaluated.
+
+    Example:
+      >>> import jax.numpy as jnp, graal_jax as gj
+      >>> result = gj.run(lambda x: jnp.sum(jnp.cosh(x)), jnp.ones(3), num_evals=50)
+      >>> print(result.trace.value.shape, result.value)
+      (50,) 3.0
+    """
+    task = checked_task(fun, x0, args, prox, tol, has_aux)
+    length = checks.require_count("num_evals", num_evals)
+    return call_compiled(
+        run_task, task, checked_method(method), length, checked_record(record), bool(progress)
+    )
+
+
+def checked_record(record: Any) -> Record | None:
+    if record is not None and not callable(record):
+        raise TypeError(
+            f"`record` must be a function, but it is {record!r}. "
+            "To store the iterates, pass `record=lambda params, state: params`."
+        )
+    return record
+
+
+def run_task(
+    task: Task,
+    method: optax.GradientTransformation | None,
+    num_evals: int,
+    record: Record | None,
+    progress: bool,
+) -> Result:
+    solver, carry = begin(task, method)
+    sample = _sampler(solver.objective, carry.params)
+    bar = ProgressBar() if progress else None
+    total = carry.monitor.watch.count + num_evals
+
+    def step(loop: tuple[Carry, Array], _: None) -> tuple[tuple[Carry, Array], Trace]:
+        carry, unsettled = loop
+        carry = gate(unsettled, carry)
+        recorded = None if record is None else record(carry.params, carry.state)
+        new = sample(carry.params)
+        advance, closed = hoist(solver.advance, carry, new)
+        carry, entry = advance(*gate(unsettled, (closed, carry, new)))
+        if bar:
+            bar.report(carry.monitor, total)
+        unsettled &= ~stopping.settled(carry.monitor.watch)
+        return (carry, unsettled), entry._replace(value=new.value, record=recorded)
+
+    start = carry, ~stopping.settled(carry.monitor.watch) | (carry.monitor.watch.count == 0)
+    (carry, unsettled), trace = jax.lax.scan(step, start, length=num_evals)
+    if bar:
+        bar.close(carry.monitor, total)
+    answer = solver.answer(carry.monitor)
+    solved = ~unsettled & ~carry.monitor.watch.failed
+    implicit = differentiable(solver.objective, answer, solved, otherwise=0.0)
+    answer = tree.select(solved, implicit, answer)
+    return as_result(carry, answer, carry.monitor.watch.count, trace)
+
+
+def _sampler(objective: Objective, example: Tree) -> Callable[[Tree], Sample]:
+    """`objective.sample`, except that a non-finite evaluation adds nothing to any derivative."""
+    pure, closed = hoist(objective.sample, example)
+
+    @jax.custom_jvp
+    def sample(closed: list[Any], params: Tree) -> Sample:
+        return pure(closed, params)
+
+    def sample_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sample, Sample]:
+        new = sample(*primals)
+        finite = jnp.isfinite(new.value) & jnp.isfinite(tree.norm(new.gradient))
+        return new, sparse_jvp(lambda inputs: pure(*gate(finite, inputs)), primals, tangents)
+
+    sample.defjvp(sample_jvp, symbolic_zeros=True)
+    return lambda params: sample(closed, params)

@@ -1,0 +1,158 @@
+"""`sweep`: `run` over initial stepsizes and problem instances at once."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax import _checks as checks
+from graal_jax._tree import Tree
+from graal_jax.drivers._inputs import Task, checked_method, checked_task
+from graal_jax.drivers._programs import call_compiled, is_data
+from graal_jax.drivers.result import Result
+from graal_jax.drivers.run import Record, checked_record, run_task
+from graal_jax.methods.default import DEFAULT_SWEEP_METHOD
+from graal_jax.prox import Prox
+
+Factory = Callable[[Any], optax.GradientTransformation]
+
+
+def sweep(
+    fun: Callable[..., Any],
+    x0: Tree,
+    *,
+    initial_stepsizes: Any,
+    num_evals: int,
+    method: Factory = DEFAULT_SWEEP_METHOD,
+    args: Any = (),
+    instance_axes: Any = None,
+    prox: Prox | None = None,
+    record: Record | None = None,
+    tol: ArrayLike | None = None,
+    has_aux: bool = False,
+    progress: bool = False,
+) -> Result:
+    """`run` from each initial stepsize, and on each problem instance, in one compiled program.
+
+    Args:
+      fun: as in `minimize`.
+      x0: the start, shared by all members.
+      initial_stepsizes: a list or 1-D array of positive numbers.
+      num_evals: the length of every run.
+      method: a factory, such as `gj.fast_graal` or `optax.adam`, called with each stepsize. Fix its
+        other arguments with `functools.partial`.
+      args: as in `minimize`.
+      instance_axes: `in_axes` for `args`, as in `jax.vmap`. None means a single problem.
+      prox: as in `minimize`; shared by all members.
+      record: as in `run`.
+      tol: as in `run`.
+      has_aux: as in `minimize`.
+      progress: as in `minimize`.
+
+    Returns:
+      A `Result` whose arrays have the leading shape `(stepsizes,)`, or `(instances, stepsizes)`.
+
+    Example:
+      >>> import jax.numpy as jnp, graal_jax as gj
+      >>> result = gj.sweep(
+      ...     lambda x, centre: jnp.sum((x - centre) ** 2), jnp.zeros(4), num_evals=500,
+      ...     initial_stepsizes=[1e-8, 1e-2], args=(jnp.arange(3.0),), instance_axes=0,
+      ... )
+      >>> result.params.shape, result.trace.value.shape
+      ((3, 2, 4), (3, 2, 500))
+    """
+    if isinstance(x0, Result):
+        raise TypeError("`sweep` starts afresh. To resume its result, `jax.vmap` `gj.run` over it.")
+    if hasattr(method, "update") or not callable(method):
+        raise TypeError(
+            "The `method` of `sweep` is a factory that takes the initial stepsize: pass "
+            "`method=gj.fast_graal`, not `gj.fast_graal()`."
+        )
+    task = checked_task(fun, x0, args, prox, tol, has_aux)
+    return call_compiled(
+        _sweep,
+        task,
+        method,
+        _checked_stepsizes(initial_stepsizes),
+        _axis_of_each_leaf(instance_axes, task.args),
+        checks.require_count("num_evals", num_evals),
+        checked_record(record),
+        bool(progress),
+    )
+
+
+def _sweep(
+    task: Task,
+    factory: Factory,
+    stepsizes: Array,
+    axes: dict[int, int],
+    num_evals: int,
+    record: Record | None,
+    progress: bool,
+) -> Result:
+    leaves, structure = jax.tree.flatten(task.args)
+
+    def of_instance(own: dict[int, Array]) -> Result:
+        args = structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+        def of_stepsize(stepsize: Array) -> Result:
+            method = checked_method(factory(stepsize))
+            return run_task(task._replace(args=args), method, num_evals, record, progress)
+
+        return jax.vmap(of_stepsize)(stepsizes)
+
+    if not axes:
+        return of_instance({})
+    return jax.vmap(of_instance, in_axes=(axes,))({index: leaves[index] for index in axes})
+
+
+def _checked_stepsizes(stepsizes: Any) -> Array:
+    if not isinstance(stepsizes, jax.Array):
+        concrete = checks.is_concrete(stepsizes)
+        stepsizes = np.asarray(stepsizes, float) if concrete else jnp.asarray(stepsizes)
+    if stepsizes.ndim != 1 or not stepsizes.size:
+        raise ValueError(
+            f"`initial_stepsizes` must be a list or 1-D array, but its shape is {stepsizes.shape}. "
+            "Try `jnp.logspace(-10, 0, 11)`."
+        )
+    if checks.is_concrete(stepsizes) and getattr(stepsizes, "is_fully_addressable", True):
+        for stepsize in np.asarray(stepsizes):
+            checks.require_positive("initial_stepsizes", stepsize)
+    return stepsizes
+
+
+def _axis_of_each_leaf(instance_axes: Any, args: tuple[Any, ...]) -> dict[int, int]:
+    """The batch axis of each batched leaf of `args`, by the leaf's position."""
+    if instance_axes is None:
+        return {}
+    prefix = tuple(instance_axes) if isinstance(instance_axes, list) else instance_axes
+    axes: list[int | None] = []
+    try:
+        jax.tree.map(
+            lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part))),
+            prefix,
+            args,
+            is_leaf=lambda axis: axis is None,
+        )
+    except ValueError as error:
+        raise ValueError(
+            f"`instance_axes` is {instance_axes!r}, which does not match the {len(args)} item(s) "
+            "of `args`. Give one axis for all, or a tuple with an axis or None for each item."
+        ) from error
+    batched = {index: axis for index, axis in enumerate(axes) if axis is not None}
+    leaves, sizes = jax.tree.leaves(args), set()
+    for index, axis in batched.items():
+        shape = np.shape(leaves[index]) if is_data(leaves[index]) else ()
+        sizes.add(shape[axis] if -len(shape) <= axis < len(shape) else None)
+    if len(sizes) != 1 or None in sizes:
+        raise ValueError(
+            f"`instance_axes` is {instance_axes!r}, but the arrays in `args`, of shapes "
+            f"{[np.shape(leaf) for leaf in leaves]}, have no such axis of one common length. "
+            "Give None for what the instances share, and an axis for at least one item."
+        )
+    return batched

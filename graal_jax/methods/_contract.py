@@ -1,0 +1,92 @@
+"""Turns a method's recurrence into an Optax transformation that keeps the Optax contract."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from graal_jax import _tree as tree
+from graal_jax._curvature import Evaluation
+from graal_jax._tree import Tree
+
+State = TypeVar("State")
+
+
+def as_transformation(
+    name: str,
+    init: Callable[[Tree], State],
+    advance: Callable[..., tuple[Tree, State]],
+    *,
+    needs_value: bool = False,
+    takes_prox: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Wrap `init(point) -> state` and `advance(state, evaluation) -> (next point, state)`.
+
+    Both see leaves of at least float32. A state is a NamedTuple of arrays with a `stepsize`
+    (field or property) and a method `output()`, which gives the method's answer, or None if that
+    is the next point itself.
+
+    With `needs_value`, `advance` also gets `epsilon=`, the precision of the values; without,
+    `evaluation.loss` is 0. With `takes_prox` it also gets `prox=`, which may be None.
+    """
+    call = f"opt.update(grads, state, params{', value=value' if needs_value else ''})"
+
+    def init_fn(params: Tree) -> State:
+        for leaf in jax.tree.leaves(params):
+            if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+                raise TypeError(
+                    f"{name} needs floating-point `params`, but one leaf is "
+                    f"{jnp.result_type(leaf)}. Convert it with `jnp.asarray(leaf, float)`."
+                )
+        # Copies, so that donating the parameters or the state frees no buffer twice.
+        return jax.tree.map(
+            lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), init(tree.widen(params))
+        )
+
+    def update_fn(
+        updates: Tree,
+        state: State,
+        params: Tree = None,
+        *,
+        value: Any = None,
+        prox: Any = None,
+        **ignored: Any,
+    ) -> tuple[Tree, State]:
+        if params is None and updates is not None:
+            raise ValueError(f"{name} needs `params`. Call `{call}`.")
+        if prox is not None and not takes_prox:
+            raise ValueError(f"{name} cannot use a `prox`. Use `gj.fast_graal()`, which can.")
+        point = tree.widen(params)
+        options: dict[str, Any] = {"prox": prox} if takes_prox else {}
+        loss = tree.scalar(0, point)
+        if needs_value:
+            loss = tree.scalar(_checked_value(name, value, call), point)
+            options["epsilon"] = tree.epsilon((value, loss))
+        evaluation = Evaluation(point, tree.cast_like(updates, point), loss)
+        target, new_state = advance(state, evaluation, **options)
+        displacement = tree.cast_like(tree.sub(target, point), params)
+        if prox is not None:
+            displacement = jax.tree.map(_without_overshoot, displacement, params, target)
+        return displacement, tree.cast_like(new_state, state)
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)  # type: ignore[arg-type]
+
+
+def _checked_value(name: str, value: Any, call: str) -> Any:
+    if value is None:
+        raise ValueError(
+            f"{name} needs the objective's `value`. Compute `value, grads = "
+            f"jax.value_and_grad(fun)(params)` and call `{call}`. Where no value can be passed, "
+            "as in Flax's TrainState, use `gj.fast_graal()`."
+        )
+    if jnp.ndim(value):
+        raise ValueError(f"`value` must be a scalar, but its shape is {jnp.shape(value)}.")
+    return value
+
+
+def _without_overshoot(displacement: jax.Array, start: jax.Array, target: jax.Array) -> jax.Array:
+    """Shorten by one rounding the steps whose sum with `start` could round past a bound."""
+    lands = (start + displacement).astype(target.dtype) == target
+    return jnp.where(lands, displacement, displacement * (1 - tree.epsilon(displacement)))

@@ -1,0 +1,252 @@
+"""Accelerated GRAAL: Algorithm 1 of Borodich and Kovalev (2025)."""
+
+import warnings
+from typing import Any, Literal, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax import _checks as checks
+from graal_jax import _constants as constants
+from graal_jax import _tree as tree
+from graal_jax._curvature import (
+    Evaluation,
+    blank_evaluation,
+    bregman_curvature,
+    representable_stepsize,
+    secant_curvature,
+)
+from graal_jax._tree import Tree
+from graal_jax.methods._contract import as_transformation
+
+# The point at which the next gradient is taken: x_0, x-bar or x-tilde.
+AT_START, AT_BAR, AT_TILDE = 0, 1, 2
+
+_SHRINK_AFTER_NON_FINITE = 0.1
+
+
+class AcceleratedGraalState(NamedTuple):
+    """The state after K complete iterations, that is, once x-tilde_K has been evaluated."""
+
+    count: Array  # K
+    phase: Array  # AT_START, AT_BAR or AT_TILDE
+    iterate: Tree  # x_K while x-bar_{K+1} is awaited, then x_{K+1}
+    average: Tree  # x-bar_K, the output
+    last: Evaluation  # the latest finite evaluation
+    stepsize: Array  # eta_K
+    previous_stepsize: Array  # eta_{K-1}
+    stepsize_sum: Array  # H_K
+    previous_stepsize_sum: Array  # H_{K-1}
+    beta: Array  # beta_K
+    curvature: Array  # 1 / lambda_K
+    bar_curvature: Array  # 1 / Lambda(x-bar_{K+1}; x-tilde_K)
+    initial_term: Array  # (1 + gamma theta) eta_0^2 |g(x_0)|^2, for Corollary 1
+    certified: Array  # whether Corollary 1 applies to this run
+
+    def output(self) -> Tree:
+        return self.average
+
+
+def accelerated_graal(
+    initial_stepsize: ArrayLike = 1e-10,
+    *,
+    theta: ArrayLike = 3.0,
+    gamma: ArrayLike | None = None,
+    nu: ArrayLike | None = None,
+    curvature: Literal["bregman", "secant"] = "bregman",
+) -> optax.GradientTransformationExtraArgs:
+    """Accelerated GRAAL, exactly as in its paper.
+
+    Nesterov acceleration with a stepsize that follows the local curvature and may grow by the
+    factor 1 + gamma in every iteration. An iteration costs one evaluation when the stepsize has
+    just grown by that factor, and two otherwise. The state holds four parameter-sized vectors.
+
+    Proven for convex f: O(sqrt(L R^2 / eps) + log(1 / (eta_0 L))) iterations reach a gap of eps if
+    f is L-smooth, where R = |x_0 - x*|; for (L0, L1)-smooth f, the same with L0, plus terms free of
+    eps. The answer is `gj.eval_params(state, params)`.
+
+    Ours, for floating point only: a curvature estimate lost to rounding gives way to the secant
+    one, the stepsize is kept within the dtype's range, and after a non-finite evaluation the
+    method starts again from x-bar with a tenth of the stepsize.
+
+    Args:
+      initial_stepsize: eta_0. Each decade too small costs about 24 evaluations; one that is too
+        large can cost far more.
+      theta: the extrapolation. The proof needs it to exceed the golden ratio.
+      gamma: the growth rate of the stepsize. None takes the largest that eq. 19 admits.
+      nu: the weight of the curvature in the stepsize rule. None takes it from eq. 19.
+      curvature: "bregman" is the paper's estimate and needs `value=` in each update. "secant"
+        uses gradients alone; it is the same on quadratics, and not proven beyond them.
+
+    Example:
+      >>> import jax, jax.numpy as jnp, optax, graal_jax as gj
+      >>> fun = lambda x: jnp.sum((x - 1.0) ** 2)
+      >>> opt, params = gj.accelerated_graal(), jnp.zeros(2)
+      >>> state, update = opt.init(params), jax.jit(opt.update)
+      >>> for _ in range(600):
+      ...     value, grads = jax.value_and_grad(fun)(params)
+      ...     updates, state = update(grads, state, params, value=value)
+      ...     params = optax.apply_updates(params, updates)
+      >>> print(gj.eval_params(state, params).round(2))
+      [1. 1.]
+
+    Reference:
+      Borodich and Kovalev, "Nesterov Finds GRAAL", arXiv:2507.09823, 2025.
+    """
+    checks.require_positive("initial_stepsize", initial_stepsize)
+    checks.require_choice("curvature", curvature, ("bregman", "secant"))
+    resolved = _resolve_constants(theta, gamma, nu)
+    uses_values = curvature == "bregman"
+
+    def init(x0: Tree) -> AcceleratedGraalState:
+        eta, zero = tree.scalar(initial_stepsize, x0), tree.scalar(0, x0)
+        return AcceleratedGraalState(
+            count=jnp.int32(0),
+            phase=jnp.int32(AT_START),
+            iterate=x0,
+            average=x0,
+            last=blank_evaluation(x0),
+            stepsize=eta,
+            previous_stepsize=eta,
+            stepsize_sum=eta,
+            previous_stepsize_sum=eta,
+            beta=zero + 1,
+            curvature=zero,
+            bar_curvature=zero,
+            initial_term=zero,
+            certified=jnp.asarray(constants.admissible(*resolved) & uses_values),
+        )
+
+    def advance(
+        state: AcceleratedGraalState, new: Evaluation, epsilon: float = 0.0
+    ) -> tuple[Tree, AcceleratedGraalState]:
+        theta, gamma, nu = (tree.scalar(constant, new.point) for constant in resolved)
+        grad_norm = tree.norm(new.gradient)
+        finite = jnp.isfinite(grad_norm) & jnp.isfinite(new.loss)
+        new, grad_norm = tree.select(finite, (new, grad_norm), (state.last, 0))
+
+        # Both terms of line 10 pair x-bar with the point evaluated just before or just after it.
+        at_bar = state.phase == AT_BAR
+        bar, tilde = tree.select(at_bar, (new, state.last), (state.last, new))
+        measured = (
+            bregman_curvature(bar, tilde, epsilon) if uses_values else secant_curvature(bar, tilde)
+        )
+
+        started = _start(state, new.point, grad_norm, theta, gamma)
+        finished = _finish_iteration(state, measured, grad_norm, gamma, nu)
+        current = tree.select(state.phase == AT_START, started, finished)
+        current = tree.select(at_bar, state._replace(bar_curvature=measured), current)
+        target, current = _next_point(current, new, tilde.gradient, at_bar, theta, gamma)
+        return tree.select(finite, (target, current), (state.average, _step_back(state)))
+
+    return as_transformation("accelerated_graal", init, advance, needs_value=uses_values)
+
+
+def _start(
+    state: AcceleratedGraalState, x0: Tree, grad_norm: Array, theta: Array, gamma: Array
+) -> AcceleratedGraalState:
+    """Line 3."""
+    eta = representable_stepsize(state.stepsize, grad_norm)
+    # A traced stepsize could not be checked: let a wrong one surface as a non-finite point.
+    eta = jnp.where(state.stepsize >= 0, eta, jnp.nan)
+    return state._replace(
+        iterate=x0,
+        average=x0,
+        stepsize=eta,
+        previous_stepsize=eta,
+        stepsize_sum=eta,
+        previous_stepsize_sum=eta,
+        beta=jnp.ones_like(eta),
+        bar_curvature=jnp.zeros_like(eta),
+        initial_term=(1 + gamma * theta) * (eta * grad_norm) ** 2,
+    )
+
+
+def _alpha(state: AcceleratedGraalState, gamma: Array) -> Array:
+    """Line 5."""
+    grown = (1 + gamma) * state.stepsize
+    return tree.divide(grown, state.stepsize_sum + grown)
+
+
+def _next_point(
+    state: AcceleratedGraalState,
+    new: Evaluation,
+    tilde_gradient: Tree,
+    at_bar: Array,
+    theta: Array,
+    gamma: Array,
+) -> tuple[Tree, AcceleratedGraalState]:
+    """Lines 5 to 9. They pause after line 7 when x-bar is a point not yet evaluated."""
+    pause = ~at_bar & (state.beta < 1)
+    alpha = _alpha(state, gamma)
+    x = tree.add_scaled(state.iterate, -state.stepsize, tilde_gradient)
+    x_bar = tree.select(pause, tree.mix(state.beta, new.point, state.average), new.point)
+    x_hat = tree.add_scaled(x, theta, tree.sub(x, state.iterate))
+    x_tilde = tree.mix(alpha, x_hat, x_bar)
+    return tree.select(pause, x_bar, x_tilde), state._replace(
+        phase=jnp.where(pause, jnp.int32(AT_BAR), jnp.int32(AT_TILDE)),
+        iterate=tree.select(pause, state.iterate, x),
+        last=new,
+    )
+
+
+def _finish_iteration(
+    state: AcceleratedGraalState, measured: Array, grad_norm: Array, gamma: Array, nu: Array
+) -> AcceleratedGraalState:
+    """Lines 10 to 12, with the curvature 1 / lambda, which is 0 where lambda is infinite."""
+    curvature = jnp.maximum(state.bar_curvature, measured)
+    grown = (1 + gamma) * state.stepsize
+    allowance = nu * tree.divide(state.previous_stepsize_sum, state.previous_stepsize)
+    eta = jnp.where(grown * curvature <= allowance, grown, tree.divide(allowance, curvature))
+    eta = representable_stepsize(eta, grad_norm)
+    total = state.stepsize_sum + eta
+    beta = tree.divide(tree.divide(eta, total), _alpha(state, gamma))
+    return state._replace(
+        count=optax.safe_increment(state.count),
+        average=state.last.point,
+        stepsize=eta,
+        previous_stepsize=state.stepsize,
+        stepsize_sum=total,
+        previous_stepsize_sum=state.stepsize_sum,
+        # On the growth branch beta is 1 by algebra, but not after rounding.
+        beta=jnp.where(eta >= grown, 1, jnp.minimum(beta, 1)),
+        curvature=curvature,
+        bar_curvature=jnp.zeros_like(curvature),
+    )
+
+
+def _step_back(state: AcceleratedGraalState) -> AcceleratedGraalState:
+    """Start again from x-bar. Corollary 1 survives only if that is still x_0, as for K <= 1."""
+    unmoved = state.count <= 1
+    shrink = jnp.where(state.phase == AT_START, 1, _SHRINK_AFTER_NON_FINITE)
+    return state._replace(
+        count=jnp.where(unmoved, 0, state.count),
+        phase=jnp.int32(AT_START),
+        stepsize=shrink * state.stepsize,
+        certified=state.certified & unmoved,
+    )
+
+
+def _resolve_constants(theta: Any, gamma: Any, nu: Any) -> tuple[Any, Any, Any]:
+    checks.require_positive("theta", theta, or_zero=gamma is not None and nu is not None)
+    if gamma is None:
+        if checks.is_concrete(theta) and float(theta) <= constants.GOLDEN_RATIO:
+            raise ValueError(
+                f"No `gamma` satisfies eq. 19 for theta={theta}. Take `theta` above the golden "
+                "ratio 1.618, or give `gamma` yourself and do without the guarantee."
+            )
+        gamma = constants.largest_gamma(theta)
+    checks.require_positive("gamma", gamma)
+    nu = constants.matching_nu(theta, gamma) if nu is None else nu
+    checks.require_positive("nu", nu)
+    if checks.is_concrete(theta, gamma, nu):
+        theta, gamma, nu = float(theta), float(gamma), float(nu)
+        if not constants.admissible(theta, gamma, nu):
+            warnings.warn(
+                f"theta={theta:g}, gamma={gamma:g} and nu={nu:g} break eq. 19 of the paper, so the "
+                "convergence guarantee is gone. Leave `gamma` and `nu` at None to keep it.",
+                stacklevel=3,
+            )
+    return theta, gamma, nu

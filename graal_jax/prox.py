@@ -1,0 +1,209 @@
+"""Penalties and constraints, given by their proximal operators.
+
+Each acts on the whole parameter tree as one vector; `per_leaf` gives leaves different ones. All are
+pytrees, so their strengths and bounds can be traced, batched and differentiated.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax import _checks as checks
+from graal_jax import _operators as operators
+from graal_jax import _tree as tree
+from graal_jax._tree import Tree
+
+__all__ = [
+    "Prox",
+    "box",
+    "custom",
+    "elastic_net",
+    "group_lasso",
+    "l1",
+    "l2_ball",
+    "non_negative",
+    "per_leaf",
+    "simplex",
+]
+
+
+@jax.tree_util.register_pytree_node_class
+class Prox:
+    """A convex function h, known by its proximal operator. Make one with this module's functions."""
+
+    def __init__(self, rule: operators.Rule, settings: tuple[Any, ...]) -> None:
+        self._rule, self._settings = rule, settings
+
+    def __call__(self, params: Tree, stepsize: ArrayLike = 1.0) -> Tree:
+        """The u that minimises stepsize * h(u) + |u - params|^2 / 2."""
+        params = jax.tree.map(_as_floating, params)
+        moved = self._rule.operator(params, tree.scalar(stepsize, params), *self._settings)
+        return tree.cast_like(moved, params)
+
+    def penalty(self, params: Tree) -> Array:
+        """h(params) for feasible `params`. Constraints add nothing to it."""
+        params = jax.tree.map(_as_floating, params)
+        amount = self._rule.penalty(params, *self._settings) if self._rule.penalty else 0
+        return tree.scalar(amount, params)
+
+    def value(self, params: Tree) -> Array:
+        """h(params): the penalty, or infinity if a constraint is broken by more than rounding."""
+        params = jax.tree.map(_as_floating, params)
+        violation = tree.norm(tree.sub(self(params, 0.0), params))
+        feasible = violation <= 100 * tree.epsilon(params) * tree.norm(params)
+        return jnp.where(feasible, self.penalty(params), jnp.inf)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], operators.Rule]:
+        return self._settings, self._rule
+
+    @classmethod
+    def tree_unflatten(cls, rule: operators.Rule, settings: tuple[Any, ...]) -> "Prox":
+        return cls(rule, tuple(settings))
+
+    def __repr__(self) -> str:
+        return f"prox.{self._rule.name}({', '.join(map(repr, self._settings))})"
+
+
+def l1(strength: Any) -> Prox:
+    """The lasso penalty, sum(strength * |x|).
+
+    Args:
+      strength: a non-negative number, an array that broadcasts against each leaf, or a tree of
+        those shaped like the parameters. An entry of 0 leaves its parameter unpenalised.
+    """
+    return Prox(operators.L1, (_weights("strength", strength),))
+
+
+def elastic_net(l1: Any, l2: Any) -> Prox:
+    """The penalty sum(l1 * |x| + l2 * x^2 / 2). Each weight is given as for `l1`."""
+    return Prox(operators.ELASTIC_NET, (_weights("l1", l1), _weights("l2", l2)))
+
+
+def group_lasso(strength: Any, groups: Any = None, *, axis: int | None = None) -> Prox:
+    """The sum over groups of strength * (the group's Euclidean norm). By default a leaf is a group.
+
+    Args:
+      strength: a non-negative number, or one for each group.
+      groups: for parameters that are one array, the integer label 0, 1, ... of each entry's group.
+      axis: instead of `groups`, take the norms along this axis of each leaf: with `axis=1` the
+        rows of a matrix are the groups.
+    """
+    weights = _weights("strength", strength)
+    if groups is None:
+        return Prox(operators.along_axis(operators.group_lasso, axis), (weights,))
+    if axis is not None:
+        raise ValueError("Give `groups` or `axis` to `group_lasso`, not both.")
+    labels = groups if isinstance(groups, jax.Array) else np.asarray(groups)
+    if labels.dtype.kind not in "iu" or (
+        checks.is_concrete(labels) and not np.all((labels >= 0) & (labels < labels.size))
+    ):
+        raise ValueError(
+            "`groups` must hold a label 0, 1, ... for each parameter. "
+            "`np.unique(names, return_inverse=True)[1]` makes such labels."
+        )
+    count = jnp.size(weights)
+    if jnp.ndim(weights) and checks.is_concrete(labels) and count != labels.max() + 1:
+        raise ValueError(
+            f"`strength` has {count} entries for {labels.max() + 1} groups. "
+            "Give one number, or one for each group."
+        )
+    return Prox(operators.LABELLED_GROUP_LASSO, (weights, labels))
+
+
+def box(lower: Any = None, upper: Any = None) -> Prox:
+    """The constraint lower <= x <= upper.
+
+    Args:
+      lower: a number, an array or a tree, as for `l1`. None or -inf leaves that side open.
+      upper: likewise.
+    """
+    lower = _numbers("lower", -np.inf if lower is None else lower)
+    upper = _numbers("upper", np.inf if upper is None else upper)
+    if checks.is_concrete(lower, upper):
+        fuller = max(lower, upper, key=lambda bound: jax.tree.structure(bound).num_nodes)
+        lows, highs = (jax.tree.leaves(operators.spread(b, fuller)) for b in (lower, upper))
+        if not all(np.all(low <= high) for low, high in zip(lows, highs, strict=True)):
+            raise ValueError("The box is empty: `lower` must be at most `upper`, and neither NaN.")
+    return Prox(operators.BOX, (lower, upper))
+
+
+def non_negative() -> Prox:
+    """The constraint x >= 0."""
+    return box(0.0)
+
+
+def simplex(total: ArrayLike = 1.0, *, axis: int | None = None) -> Prox:
+    """The constraint x >= 0 and sum(x) = total; with `axis`, for each slice along that axis."""
+    checks.require_positive("total", total)
+    return Prox(operators.along_axis(operators.simplex, axis), (_numbers("total", total),))
+
+
+def l2_ball(radius: ArrayLike = 1.0) -> Prox:
+    """The constraint |x| <= radius, in the Euclidean norm."""
+    checks.require_positive("radius", radius, or_zero=True)
+    return Prox(operators.L2_BALL, (_numbers("radius", radius),))
+
+
+def custom(
+    operator: Callable[..., Tree], penalty: Callable[..., ArrayLike] | None = None, args: Any = ()
+) -> Prox:
+    """A convex function of your own.
+
+    Args:
+      operator: `operator(params, stepsize, *args)` returns the u that minimises
+        stepsize * h(u) + |u - params|^2 / 2. A stepsize of 0 must project onto the domain of h.
+      penalty: `penalty(params, *args)` returns h at a feasible point. Leave it out only if h is a
+        constraint and `operator` a projection.
+      args: arrays for both, which can then be batched and changed without compiling again.
+    """
+    if not callable(operator) or not (penalty is None or callable(penalty)):
+        raise TypeError(
+            "`custom` takes the functions `operator(params, stepsize)` and `penalty(params)`."
+        )
+    functions = (f if f is None else jax.tree_util.Partial(f) for f in (operator, penalty))
+    return Prox(operators.CUSTOM, (*functions, args if isinstance(args, tuple) else (args,)))
+
+
+def per_leaf(proxes: Tree) -> Prox:
+    """Different operators for different parts of the parameters.
+
+    Args:
+      proxes: a tree shaped like the parameters, or like their top levels, with a `Prox` for each
+        part, or None to leave it free: `{"weights": gj.prox.l1(0.1), "intercept": None}`.
+    """
+    for part in jax.tree.leaves(proxes, is_leaf=operators.is_prox_or_none):
+        if not operators.is_prox_or_none(part):
+            raise TypeError(f"`per_leaf` takes a tree of proxes and None, but it holds {part!r}.")
+    return Prox(operators.PER_LEAF, (proxes,))
+
+
+def _as_floating(leaf: Any) -> Array:
+    array = jnp.asarray(leaf)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def _numbers(name: str, setting: Any) -> Any:
+    """A setting with floating leaves. A plain list of numbers means an array."""
+    if isinstance(setting, list) and all(isinstance(item, int | float) for item in setting):
+        setting = np.asarray(setting)
+    try:
+        return jax.tree.map(
+            lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, float)[()],
+            setting,
+        )
+    except (TypeError, ValueError):
+        raise TypeError(f"`{name}` must hold only real numbers, but it is {setting!r}.") from None
+
+
+def _weights(name: str, setting: Any) -> Any:
+    weights = _numbers(name, setting)
+    leaves = jax.tree.leaves(weights)
+    concrete = [np.asarray(leaf) for leaf in leaves if checks.is_concrete(leaf)]
+    if not leaves or not all(np.all(np.isfinite(leaf) & (leaf >= 0)) for leaf in concrete):
+        raise ValueError(f"`{name}` must be non-negative and finite, but it is {setting}.")
+    return weights

@@ -1,0 +1,41 @@
+"""Loops and assertions that several test files use."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+
+def optax_loop(opt, fun, x0, steps, record=None, **extras):
+    """A user's training loop. Returns the final params and state, and what `record` saw.
+
+    `record(params, state)` is called after each update, with the point just evaluated.
+    """
+
+    def step(carry, _):
+        params, state = carry
+        value, grads = jax.value_and_grad(fun)(params)
+        grads = jax.tree.map(jnp.conj, grads)
+        updates, state = opt.update(grads, state, params, value=value, **extras)
+        seen = None if record is None else record(params, state)
+        return (optax.apply_updates(params, updates), state), seen
+
+    (params, state), seen = jax.lax.scan(step, (x0, opt.init(x0)), length=steps)
+    return params, state, seen
+
+
+def reference_function(point):
+    """The function on which the methods' reference values are stated; its start is (-2, 3)."""
+    return jnp.exp(point[0]) + jnp.exp(1 - point[0]) + 0.05 * point[1] ** 2
+
+
+def assert_trees_close(actual, expected, **tolerances):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, **tolerances), actual, expected)
+
+
+def assert_trees_equal(actual, expected):
+    jax.tree.map(np.testing.assert_array_equal, actual, expected)
+
+
+def all_finite(tree):
+    return all(np.isfinite(np.asarray(leaf, complex)).all() for leaf in jax.tree.leaves(tree))
