@@ -1,0 +1,144 @@
+"""Several problems of one kind, laid out for `gj.sweep` and `jax.vmap`."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.experimental.sparse import BCOO
+
+from graal_jax import _checks as checks
+from graal_jax._tree import Tree
+from graal_jax.problems._problem import Problem
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Batch:
+    """What `stack` returns.
+
+    `lipschitz`, `l0`, `l1`, `solution` and `optimal_value` are the members' own, stacked along a
+    first axis, or None if a member lacks one.
+
+    Attributes:
+      fun: the members' objective.
+      x0: the first member's start.
+      args: the members' arguments. Those that differ are stacked along a first axis.
+      instance_axes: for each of `args`, 0 if it is stacked and None if it is shared.
+      members: the problems themselves.
+    """
+
+    fun: Callable[..., Array]
+    x0: Tree
+    args: tuple[Any, ...]
+    instance_axes: tuple[int | None, ...]
+    members: tuple[Problem, ...]
+
+    @property
+    def lipschitz(self) -> Any:
+        return self._stacked_fact("lipschitz")
+
+    @property
+    def l0(self) -> Any:
+        return self._stacked_fact("l0")
+
+    @property
+    def l1(self) -> Any:
+        return self._stacked_fact("l1")
+
+    @property
+    def solution(self) -> Tree:
+        return self._stacked_fact("solution")
+
+    @property
+    def optimal_value(self) -> Any:
+        return self._stacked_fact("optimal_value")
+
+    def _stacked_fact(self, name: str) -> Any:
+        facts = [getattr(member, name) for member in self.members]
+        return None if any(fact is None for fact in facts) else _stacked(facts)
+
+    def __repr__(self) -> str:
+        return f"Batch({len(self.members)} x {self.members[0]}, instance_axes={self.instance_axes})"
+
+
+def stack(problems: Iterable[Problem]) -> Batch:
+    """Batch problems of one kind and shape. Data that all of them share is not repeated.
+
+    Example:
+      >>> import graal_jax as gj
+      >>> batch = gj.problems.stack(gj.problems.norm_power(3, power) for power in (2, 4, 6))
+      >>> batch.instance_axes
+      (None, 0)
+      >>> result = gj.sweep(
+      ...     batch.fun, batch.x0, args=batch.args, instance_axes=batch.instance_axes,
+      ...     initial_stepsizes=[1e-6, 1e-3], num_evals=50,
+      ... )
+      >>> result.value.shape
+      (3, 2)
+    """
+    members = () if isinstance(problems, Problem) else tuple(problems)
+    if not members or not all(isinstance(member, Problem) for member in members):
+        raise TypeError("`stack` needs a list of one or more problems, as in `stack([p, q])`.")
+    _require_alike(members)
+    columns = list(zip(*(member.args for member in members), strict=True))
+    shared = [all(_equal(column[0], other) for other in column[1:]) for column in columns]
+    if all(shared):
+        shared[-1] = False  # `vmap` needs one batched argument to learn the size of the batch.
+    args = [
+        column[0] if same else _stacked(column)
+        for column, same in zip(columns, shared, strict=True)
+    ]
+    axes = tuple(None if same else 0 for same in shared)
+    return Batch(members[0].fun, members[0].x0, tuple(args), axes, members)
+
+
+def _require_alike(members: Sequence[Problem]) -> None:
+    first = members[0]
+    if not first.args:
+        raise ValueError("These problems have no `args` to stack. Pass their data in `args`.")
+    for index, member in enumerate(members):
+        if member.fun != first.fun:
+            raise ValueError(
+                f"Stacked problems must share one `fun`, but problem 0 is {first.name} and "
+                f"problem {index} is {member.name}. Stack each kind on its own."
+            )
+        if _layout(member) != _layout(first):
+            raise ValueError(
+                f"Stacked problems must have equal shapes and dtypes, but (x0, args) is "
+                f"{_layout(first)} in problem 0 and {_layout(member)} in problem {index}. "
+                "To use different rows of one data set, give the other rows `sample_weight` 0."
+            )
+
+
+def _is_sparse(node: Any) -> bool:
+    return isinstance(node, BCOO)
+
+
+def _layout(problem: Problem) -> Tree:
+    def describe(leaf: Any) -> str:
+        if _is_sparse(leaf):
+            return f"sparse {leaf.dtype}{list(leaf.shape)}"
+        return f"{jnp.result_type(leaf)}{list(np.shape(leaf))}"
+
+    return jax.tree.map(describe, (problem.x0, problem.args), is_leaf=_is_sparse)
+
+
+def _equal(first: Tree, other: Tree) -> bool:
+    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(other), strict=True)
+    return all(a is b or (checks.is_concrete(a, b) and np.array_equal(a, b)) for a, b in pairs)
+
+
+def _stacked(trees: Sequence[Tree]) -> Tree:
+    def stack_leaves(*leaves: Any) -> Any:
+        if not _is_sparse(leaves[0]):
+            return jnp.stack([jnp.asarray(leaf) for leaf in leaves])
+        # Zeros, stored at position (0, 0), make the numbers of entries equal.
+        most = max(leaf.nse for leaf in leaves)
+        entries = jnp.stack([jnp.pad(leaf.data, (0, most - leaf.nse)) for leaf in leaves])
+        indices = [jnp.pad(leaf.indices, ((0, most - leaf.nse), (0, 0))) for leaf in leaves]
+        return BCOO((entries, jnp.stack(indices)), shape=(len(leaves), *leaves[0].shape))
+
+    return jax.tree.map(stack_leaves, *trees, is_leaf=_is_sparse)
