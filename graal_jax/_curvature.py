@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -59,14 +60,20 @@ def _change_and_slope(x: Evaluation, z: Evaluation) -> tuple[Array, Array]:
     """|g(x) - g(z)|, and S divided by it. Neither overflows where S or the square would."""
     difference = tree.sub(x.gradient, z.gradient)
     change = tree.norm(difference)
-    unit = tree.scale(tree.divide(jnp.ones_like(change), change), difference)
+    unit = tree.scale(tree.reciprocal(change), difference)
     return change, tree.dot(unit, tree.sub(x.point, z.point))
+
+
+def longest_step(dtype: jnp.dtype) -> float:
+    """A length of which very many can be added up and squared without overflow."""
+    return float(jnp.finfo(dtype).max) ** 0.5 * 1e-6
 
 
 def representable_stepsize(stepsize: Array, grad_norm: Array) -> Array:
     """`stepsize`, clipped so that neither it, a long sum of such, nor the step leaves the dtype."""
     limits = jnp.finfo(stepsize.dtype)
-    longest_step = float(limits.max) ** 0.5 * 1e-4
-    ceiling = longest_step / jnp.maximum(grad_norm, longest_step / (float(limits.max) * 1e-10))
+    longest = longest_step(stepsize.dtype)
+    flattest = longest / (float(limits.max) * 1e-10)
+    ceiling = longest / jnp.maximum(jax.lax.stop_gradient(grad_norm), flattest)
     floor = 100 * float(limits.tiny)
     return jnp.where(stepsize > ceiling, ceiling, jnp.where(stepsize < floor, floor, stepsize))

@@ -55,10 +55,6 @@ def _weight(setting: Array, like: Array) -> Array:
     return jnp.where(_fitting(setting, like) >= 0, setting, jnp.nan)
 
 
-def _total(parts: Tree) -> Any:
-    return sum(jnp.sum(part, dtype=tree.scalar_dtype(parts)) for part in jax.tree.leaves(parts))
-
-
 def _shrink(x: Array, size: Array, threshold: Array) -> Array:
     """x, with `size` (its own, or its group's) reduced by `threshold` and stopping at 0."""
     shrunk = x - x * tree.divide(threshold, size).astype(x.dtype)
@@ -80,7 +76,7 @@ def _l1_operator(params: Tree, stepsize: Array, strength: Any) -> Tree:
 
 
 def _l1_penalty(params: Tree, strength: Any) -> Any:
-    return _total(_leafwise(lambda x, own: _weight(own, x) * jnp.abs(x), params, strength))
+    return tree.total(_leafwise(lambda x, own: _weight(own, x) * jnp.abs(x), params, strength))
 
 
 def _elastic_net_operator(params: Tree, stepsize: Array, l1: Any, l2: Any) -> Tree:
@@ -92,7 +88,7 @@ def _elastic_net_operator(params: Tree, stepsize: Array, l1: Any, l2: Any) -> Tr
 
 def _elastic_net_penalty(params: Tree, l1: Any, l2: Any) -> Any:
     squares = _leafwise(lambda x, own: _weight(own, x) * _square(x), params, l2)
-    return _l1_penalty(params, l1) + _total(squares) / 2
+    return _l1_penalty(params, l1) + tree.total(squares) / 2
 
 
 def _square(x: Array) -> Array:
@@ -121,7 +117,7 @@ def group_lasso(axis: int | None) -> Rule:
 
     def penalty(params: Tree, strength: Any) -> Any:
         terms = _leafwise(lambda x, own: jnp.multiply(*norms_and_weights(x, own)), params, strength)
-        return _total(terms)
+        return tree.total(terms)
 
     return Rule("group_lasso", operator, penalty)
 
@@ -230,7 +226,7 @@ def _per_leaf_operator(params: Tree, stepsize: Array, proxes: Tree) -> Tree:
 
 
 def _per_leaf_penalty(params: Tree, proxes: Tree) -> Any:
-    return _total([prox.penalty(x) for prox, x in _parts(proxes, params)[0] if prox is not None])
+    return tree.total([prox.penalty(x) for prox, x in _parts(proxes, params)[0] if prox is not None])
 
 
 L1 = Rule("l1", _l1_operator, _l1_penalty)

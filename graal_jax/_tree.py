@@ -72,11 +72,16 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def total(x: Tree) -> Array:
+    """The sum of all entries of a real tree."""
+    dtype = scalar_dtype(x)
+    parts = jax.tree.map(lambda leaf: jnp.sum(leaf, dtype=dtype), x)
+    return jax.tree.reduce_associative(jnp.add, parts, identity=jnp.zeros((), dtype))
+
+
 def dot(x: Tree, z: Tree) -> Array:
     """The real inner product. A sum of products, since `jnp.vdot` fails under explicit sharding."""
-    dtype = scalar_dtype(x)
-    parts = jax.tree.map(lambda a, b: jnp.sum(jnp.real(jnp.conj(a) * b), dtype=dtype), x, z)
-    return jax.tree.reduce_associative(jnp.add, parts, identity=jnp.zeros((), dtype))
+    return total(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, z))
 
 
 @jax.custom_jvp
@@ -98,10 +103,20 @@ def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return quotient, jnp.where(regular, change / jnp.where(regular, primals[1], 1), 0)
 
 
+def reciprocal(number: Array) -> Array:
+    """1 / number, and 0 where it is 0."""
+    return divide(jnp.ones_like(number), number)
+
+
 def sqrt(square: Array) -> Array:
     """The square root, with value and derivative 0 where `square` is not positive."""
     vanishes = square <= 0
     return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+
+
+def length(x: Tree) -> Array:
+    """The Euclidean norm in one pass, for points and steps, whose squares stay in range."""
+    return sqrt(dot(x, x))
 
 
 def norm(x: Tree) -> Array:
@@ -112,8 +127,7 @@ def norm(x: Tree) -> Array:
     peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, peaks, jnp.zeros((), dtype)))
     smallest = 4 * float(jnp.finfo(dtype).tiny)
     unit = jnp.clip(peak, smallest, 1 / smallest)
-    scaled = scale(1 / unit, x)
-    return unit * sqrt(dot(scaled, scaled))
+    return unit * length(scale(1 / unit, x))
 
 
 def _wide_as(dtype: jnp.dtype, real: jnp.dtype) -> jnp.dtype:

@@ -48,7 +48,7 @@ def solve_semidefinite(operator: Operator, rhs: Tree, epsilon: float) -> Tree:
 
 def _conjugate_gradients(operator: Operator, rhs: Tree, epsilon: float) -> Tree:
     size = tree.norm(rhs)
-    unit = tree.scale(tree.divide(jnp.ones_like(size), size), rhs)
+    unit = tree.scale(tree.reciprocal(size), rhs)
     limit = min(1000 + 20 * sum(leaf.size for leaf in jax.tree.leaves(rhs)), 100_000)
 
     def unfinished(it: _Iteration) -> Array:

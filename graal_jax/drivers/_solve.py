@@ -8,6 +8,7 @@ import optax
 from jax import Array
 
 from graal_jax import _tree as tree
+from graal_jax._proximal import proximal_step
 from graal_jax._tree import Tree
 from graal_jax.drivers import _optimiser as optimiser
 from graal_jax.drivers import _residual as residuals
@@ -28,8 +29,9 @@ class Best(NamedTuple):
     value: Array
     grad_norm: Array
     aux: Any
-    landing: Tree | None  # with a prox: the proximal gradient step from `params`,
-    stepsize: Array | None  # and its stepsize
+    gradient: Tree | None  # these three only with a prox
+    curvature: Array | None
+    stepsize: Array | None  # that with which the residual was measured
 
 
 class Trail(NamedTuple):
@@ -73,10 +75,10 @@ class Solver(NamedTuple):
         norm = tree.norm(sample.gradient)
         if trail is not None:
             trail, motion = _follow(trail, sample, norm, first)
-        landing = residual_stepsize = None
+        for_prox: tuple[Any, Any, Any] = None, None, None
         if self.objective.prox is not None and trail is not None:
-            residual_stepsize = residuals.residual_stepsize(sample, trail.curvature)
-            landing, norm = residuals.residual(self.objective.prox, sample, residual_stepsize)
+            norm, measured_with = residuals.residual(self.objective.prox, sample, trail.curvature)
+            for_prox = sample.gradient, trail.curvature, measured_with
 
         watch = stopping.observe(watch, sample.value, norm, stepsize, epsilon)
         if self.tol is None:
@@ -85,7 +87,7 @@ class Solver(NamedTuple):
             passes = norm <= tree.scalar(self.tol, norm)
         passes &= jnp.isfinite(sample.value) & ~watch.failed
 
-        new = Best(sample.params, sample.value, norm, sample.aux, landing, residual_stepsize)
+        new = Best(sample.params, sample.value, norm, sample.aux, *for_prox)
         take = _is_better(new, best, watch.value_mark, epsilon)
         if self.tol is not None:
             take &= passes | ~watch.converged
@@ -97,12 +99,15 @@ class Solver(NamedTuple):
     def answer(self, monitor: Monitor) -> Best:
         """The best point. With a prox, one more step and evaluation make its zeros exact."""
         best, prox = monitor.best, self.objective.prox
-        if prox is None or best.stepsize is None:
+        if prox is None or best.stepsize is None or best.curvature is None:
             return best
+        stepsize = jnp.minimum(best.stepsize, residuals.safe_stepsize(best.curvature))
+        landing = proximal_step(prox, *tree.widen((best.params, best.gradient)), stepsize)
+        landing = tree.cast_like(landing, best.params)
         sample = self.objective.sample(
-            tree.select(jnp.isfinite(best.grad_norm), best.landing, best.params)
+            tree.select(jnp.isfinite(best.grad_norm), landing, best.params)
         )
-        _, norm = residuals.residual(prox, sample, best.stepsize)
+        norm, _ = residuals.residual(prox, sample, best.curvature)
         noise = stopping.VALUE_ROUNDINGS * tree.epsilon((sample.params, sample.smooth_value))
         no_worse = (sample.value <= best.value + noise * jnp.abs(best.value)) | (
             monitor.watch.converged & (norm <= 4 * best.grad_norm)
@@ -148,7 +153,7 @@ def begin(task: Task, method: optax.GradientTransformation | None) -> tuple[Solv
 
     value, aux = jax.eval_shape(solver.objective.smooth, x0)
     value, zero = tree.scalar(0, (x0, value)), tree.scalar(0, x0)
-    with_prox = (None, None) if task.prox is None else (x0, zero)
+    with_prox = (None, None, None) if task.prox is None else (x0, zero, zero)
     best = Best(x0, value, zero, tree.zeros_like(aux), *with_prox)
     needs_trail = task.tol is None or task.prox is not None
     trail = Trail(x0, x0, tree.zeros_like(x0), zero) if needs_trail else None

@@ -71,17 +71,12 @@ def measure_motion(x: Tree, g: Tree, last_x: Tree, last_g: Tree, origin: Tree) -
     step, change = tree.sub(x, last_x), tree.sub(g, last_g)
     excess = jax.tree.map(lambda s, at: jnp.abs(s) - 4 * epsilon * jnp.abs(at), step, x)
     return Motion(
-        length=_length(step),
+        length=tree.length(step),
         gradient_change=tree.norm(change),
         is_rounding=tree.dot(jax.tree.map(jnp.abs, change), excess) < 0,
-        travelled=_length(tree.sub(x, origin)),
-        size=_length(x),
+        travelled=tree.length(tree.sub(x, origin)),
+        size=tree.length(x),
     )
-
-
-def _length(x: Tree) -> Array:
-    # Points are of moderate size, so one pass will do; an overflow fails every test below.
-    return tree.sqrt(tree.dot(x, x))
 
 
 def observe(watch: Watch, value: Array, norm: Array, stepsize: Array, epsilon: float) -> Watch:

@@ -1,0 +1,141 @@
+"""Accelerated GRAAL with one gradient an iteration, restarts, and a search for the first stepsize.
+
+The gradient at x-bar is not evaluated but averaged like x-bar itself, which is exact on quadratics.
+Letters and line numbers are those of Algorithm 1; see `accelerated_graal`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _tree as tree
+from graal_jax._curvature import Evaluation, representable_stepsize, secant_curvature
+from graal_jax._tree import Tree
+from graal_jax.methods.fast_graal.reading import Reading
+
+# FRESH awaits the gradient at a new start. SEARCHING takes plain gradient steps, whose stepsize
+# may change tenfold each time, until it matches the curvature. RUNNING is Algorithm 1.
+FRESH, SEARCHING, RUNNING = 0, 1, 2
+
+_SEARCH_FACTOR = 10.0
+_WALL = 100.0  # a curvature that would cut the stepsize this much is not where we want to be
+_SHORTEST_RUN = 4.0  # no restart until H is this many stepsizes
+
+
+class Constants(NamedTuple):
+    theta: Array
+    gamma: Array
+    nu: Array
+    restarts: Array
+
+
+class Momentum(NamedTuple):
+    phase: Array
+    iterate: Tree  # x
+    average: Tree  # x-bar
+    average_gradient: Tree  # the stand-in for g(x-bar)
+    stepsize: Array  # eta_k; 0 asks for a probe
+    previous_stepsize: Array  # eta_{k-1}
+    stepsize_sum: Array  # H_k
+    previous_stepsize_sum: Array  # H_{k-1}
+    bar_curvature: Array  # 1 / Lambda(x-bar_{k+1}; x-tilde_k)
+    penalty_slope: Array  # <v, x - x-bar>, where v is the prox's subgradient at x
+
+
+def init(x0: Tree, stepsize: Array) -> Momentum:
+    zero = jnp.zeros_like(stepsize)
+    return Momentum(jnp.int32(FRESH), x0, x0, tree.zeros_like(x0), stepsize, *[zero] * 5)
+
+
+def start_at(point: Tree, state: Momentum, now: Array) -> Momentum:
+    return state._replace(
+        phase=jnp.where(now, FRESH, state.phase),
+        average=tree.select(now, point, state.average),
+        stepsize=jnp.where(now, 0, state.stepsize),
+    )
+
+
+def advance(
+    state: Momentum, new: Reading, constants: Constants, prox: Any
+) -> tuple[Tree, Momentum]:
+    theta, gamma, nu, restarts = constants
+    fresh, running = state.phase == FRESH, state.phase == RUNNING
+    measured = secant_curvature(
+        Evaluation(new.point, new.gradient, new.penalty),
+        Evaluation(state.average, state.average_gradient, new.penalty),
+    )
+
+    # Lines 10 to 12.
+    grown = (1 + gamma) * state.stepsize
+    allowance = nu * tree.divide(state.previous_stepsize_sum, state.previous_stepsize)
+    curvature = jnp.maximum(measured, state.bar_curvature)
+    grows = grown * curvature <= allowance
+    eta = jnp.where(grows, grown, tree.divide(allowance, curvature))
+    beta = tree.divide(tree.divide(eta, state.stepsize_sum + eta), _alpha(state, gamma))
+    beta = jnp.where(grows, 1, jnp.minimum(beta, 1))
+
+    # Restart once the momentum points uphill; step back from a non-finite point or a wall.
+    uphill = tree.dot(new.gradient, tree.sub(state.iterate, state.average)) + state.penalty_slope
+    restart = ~running | restarts & (uphill > 0) & (state.stepsize_sum > _SHORTEST_RUN * grown)
+    too_far = jnp.where(
+        running, restarts & (_WALL * eta < state.stepsize), ~fresh & (state.stepsize * measured > 2)
+    )
+    back = too_far | ~new.finite
+    first_eta, searching = _first_stepsize(state, new, measured, back)
+    restart |= back
+    eta = representable_stepsize(jnp.where(restart, first_eta, eta), new.scales.force)
+    beta = jnp.where(back, 0, jnp.where(restart, 1, beta))
+    # The averaged gradient is too rough to search from, so x-bar is evaluated first.
+    revisit = back & (running | fresh)
+    phase = jnp.where(revisit, FRESH, jnp.where(searching, SEARCHING, RUNNING))
+    state = state._replace(
+        phase=phase.astype(jnp.int32),
+        stepsize=eta,
+        previous_stepsize=jnp.where(restart, eta, state.stepsize),
+        stepsize_sum=jnp.where(restart, eta, state.stepsize_sum + eta),
+        previous_stepsize_sum=jnp.where(restart, eta, state.stepsize_sum),
+        bar_curvature=jnp.where(~restart & (beta < 1), measured, 0),
+    )
+
+    # Lines 5 to 9.
+    x_bar = _blend(beta, new.point, state.average)
+    g_bar = _blend(beta, new.gradient, state.average_gradient)
+    x_before = tree.select(restart, x_bar, state.iterate)
+    moved = tree.add_scaled(x_before, -eta, tree.select(restart, g_bar, new.gradient))
+    x = moved if prox is None else prox(moved, eta)
+    x_hat = x if prox is not None else tree.add_scaled(x, theta, tree.sub(x, x_before))
+    alpha = jnp.where(revisit, 0, jnp.where(searching, 1, _alpha(state, gamma)))
+    x_tilde = _blend(alpha, tree.select(searching, x, x_hat), x_bar)
+
+    if prox is not None:
+        slope = tree.divide(tree.dot(tree.sub(moved, x), tree.sub(x, x_bar)), eta)
+        state = state._replace(penalty_slope=slope)
+    return x_tilde, state._replace(iterate=x, average=x_bar, average_gradient=g_bar)
+
+
+def _alpha(state: Momentum, gamma: Array) -> Array:
+    grown = (1 + gamma) * state.stepsize
+    return tree.divide(grown, state.stepsize_sum + grown)
+
+
+def _blend(weight: Array, x: Tree, z: Tree) -> Tree:
+    """A convex combination that is exact at both ends, so that it cannot round out of a box."""
+    return tree.select(weight == 1, x, tree.mix(weight, x, z))
+
+
+def _first_stepsize(
+    state: Momentum, new: Reading, curvature: Array, back: Array
+) -> tuple[Array, Array]:
+    """The stepsize to start or restart with, and whether it is still being searched for."""
+    eta, running = state.stepsize, state.phase == RUNNING
+    fitting = tree.reciprocal(curvature)
+    most = jnp.maximum(_SEARCH_FACTOR * eta, tree.divide(new.shortest_length(), new.scales.force))
+    most = jnp.where(running, eta, most)
+    flat = most * curvature < 1
+    forward = jnp.where(flat, most, fitting)
+    backward = jnp.maximum(jnp.where(new.finite & ~running, fitting, 0), eta / _SEARCH_FACTOR)
+    start = jnp.where(eta == 0, tree.divide(new.probe_length(), new.scales.force), eta)
+    fresh = state.phase == FRESH
+    stepsize = jnp.where(fresh, start, jnp.where(back, backward, forward))
+    return stepsize, fresh | back | flat & ~running

@@ -1,0 +1,45 @@
+"""One evaluation, measured once for all the parts of `fast_graal`."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _proximal as proximal
+from graal_jax import _tree as tree
+from graal_jax._curvature import Evaluation
+from graal_jax._tree import Tree
+
+# With nothing known yet, the first step is this share of max(|x|, 1) long.
+_PROBE = 0.1
+
+
+class Reading(NamedTuple):
+    point: Tree
+    gradient: Tree  # 0 if it was not finite
+    finite: Array
+    penalty: Array  # h(point)
+    scales: proximal.Scales
+    residual_norm: Array  # |gradient|, or that of the proximal residual
+
+    def probe_length(self) -> Array:
+        return _PROBE * jnp.maximum(self.scales.size, 1)
+
+    def shortest_length(self) -> Array:
+        """A shorter step would be lost to rounding."""
+        return tree.epsilon(self.point) * self.scales.size + 1e-30
+
+
+def read(new: Evaluation, prox: Any) -> Reading:
+    grad_norm = tree.norm(new.gradient)
+    finite = jnp.isfinite(grad_norm)
+    gradient = tree.select(finite, new.gradient, tree.zeros_like(new.gradient))
+    grad_norm = jnp.where(finite, grad_norm, 0)
+    if prox is None:
+        scales = proximal.measure_scales(new.point, grad_norm)
+        return Reading(new.point, gradient, finite, jnp.zeros_like(grad_norm), scales, grad_norm)
+    penalty = prox.penalty(new.point)
+    scales = proximal.measure_scales(new.point, grad_norm, penalty)
+    stepsize = proximal.measuring_stepsize(scales, jnp.inf)
+    residual_norm = proximal.residual_norm(prox, new.point, gradient, stepsize)
+    return Reading(new.point, gradient, finite, penalty, scales, residual_norm)
