@@ -1,0 +1,287 @@
+"""The guarantees of Accelerated GRAAL, as functions to evaluate along a run.
+
+Equations and theorems are numbered as in Borodich and Kovalev, "Nesterov Finds GRAAL",
+arXiv:2507.09823. All of them assume a convex, differentiable objective f with gradient g, and exact
+arithmetic. D(x; z) = f(x) - f(z) - <g(z), x - z> is the Bregman divergence.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax import _checks as checks
+from graal_jax import _tree as tree
+from graal_jax._constants import admissible, largest_gamma, matching_nu
+from graal_jax._states import method_states
+from graal_jax._tree import Tree
+from graal_jax.drivers.result import Trace
+from graal_jax.drivers.run import run
+from graal_jax.methods.accelerated_graal import (
+    AT_BAR,
+    AT_START,
+    AcceleratedGraalState,
+    accelerated_graal,
+)
+
+__all__ = [
+    "Sequences",
+    "admissible",
+    "certificate",
+    "l0_l1_bound",
+    "largest_gamma",
+    "lyapunov",
+    "matching_nu",
+    "sequences",
+    "smooth_bound",
+]
+
+
+def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
+    """Corollary 1: an upper bound on f(`gj.eval_params(state, params)`) - f*.
+
+    It needs no smoothness constant and no f*:
+
+        (radius^2 + (1 + gamma theta) eta_0^2 |g(x_0)|^2) / (2 H_{K-1}).
+
+    It is never less than one rounding of the objective's value. It is inf where nothing is proven:
+    before the first iteration, with constants that break eq. 19, with `curvature="secant"`, and
+    after the method has stepped back from a non-finite evaluation. The state cannot tell if another
+    link of a chain changed gradients or updates; the bound holds only if none did.
+
+    Args:
+      state: the state of `accelerated_graal`, alone or in a chain or wrapper. A batch of states,
+        as from `gj.sweep`, gives a batch of bounds.
+      radius: an upper bound on the distance from the start to a minimiser.
+
+    Example:
+      >>> import graal_jax as gj
+      >>> p = gj.problems.worst_case(9)
+      >>> result = gj.run(p.fun, p.x0, args=p.args, method=gj.accelerated_graal(), num_evals=400)
+      >>> bound = gj.theory.certificate(result.state, radius=3.0)
+      >>> print(result.value - p.optimal_value <= bound < 0.05)
+      True
+    """
+    found = method_states(state)
+    if len(found) != 1 or not isinstance(found[0], AcceleratedGraalState):
+        names = [type(method_state).__name__ for method_state in found] or "none of our methods"
+        raise ValueError(
+            f"The certificate is proven for one `accelerated_graal`, but `state` holds {names}. "
+            "Solve with `method=gj.accelerated_graal()` and pass `result.state`."
+        )
+    checks.require_positive("radius", radius, or_zero=True)
+    (method,) = found
+    total = method.previous_stepsize_sum
+    distance = jnp.asarray(radius, total.dtype)
+    bound = (distance**2 + method.initial_term) / (2 * total)
+    rounding = jnp.finfo(total.dtype).eps * jnp.abs(method.last.loss)
+    proven = method.certified & (method.count >= 1) & (distance >= 0)
+    return jnp.where(proven, jnp.maximum(bound, rounding), jnp.inf)
+
+
+class Sequences(NamedTuple):
+    """The sequences of Algorithm 1. All but the constants have a first axis for k = 0, ..., K."""
+
+    x: Tree  # x_k, which takes the gradient steps
+    x_bar: Tree  # x-bar_k, the output
+    x_tilde: Tree  # x-tilde_k, where the gradient is taken
+    stepsize: Array  # eta_k
+    stepsize_sum: Array  # H_k
+    alpha: Array  # alpha_k
+    beta: Array  # beta_k
+    inverse_curvature: Array  # lambda_k; inf for k = 0
+    value_bar: Array  # f(x-bar_k)
+    value_tilde: Array  # f(x-tilde_k)
+    grad_norm: Array  # |g(x-tilde_k)|
+    divergence: Array  # D(x-bar_k; x-tilde_k)
+    theta: Array
+    gamma: Array
+    nu: Array
+
+
+def sequences(
+    fun: Callable[..., Any],
+    x0: Tree,
+    *,
+    num_iterations: int,
+    args: Any = (),
+    initial_stepsize: ArrayLike = 1e-10,
+    theta: ArrayLike = 3.0,
+    gamma: ArrayLike | None = None,
+    nu: ArrayLike | None = None,
+) -> Sequences:
+    """Run `gj.accelerated_graal` for K = `num_iterations` iterations and return its sequences.
+
+    It spends 2 K + 1 evaluations, and keeps four vectors for each. After a non-finite evaluation
+    the method departs from the paper, so the entries from there on are NaN.
+
+    `fun`, `x0` and `args` are those of `gj.run`; the rest are those of `gj.accelerated_graal`.
+
+    Example:
+      >>> import graal_jax as gj
+      >>> p = gj.problems.exponential_valley()
+      >>> path = gj.theory.sequences(p.fun, p.x0, args=p.args, num_iterations=100)
+      >>> path.x_bar.shape, path.stepsize.shape
+      ((101, 2), (101,))
+    """
+    count = checks.require_count("num_iterations", num_iterations)
+    method = accelerated_graal(initial_stepsize, theta=theta, gamma=gamma, nu=nu)
+    gamma = largest_gamma(theta) if gamma is None else gamma
+    nu = matching_nu(theta, gamma) if nu is None else nu
+    result = run(fun, x0, num_evals=2 * count + 1, args=args, method=method, record=_snapshot)
+    return _by_iteration(result.trace, (theta, gamma, nu), count)
+
+
+def _snapshot(params: Tree, state: AcceleratedGraalState) -> tuple[Tree, AcceleratedGraalState]:
+    return tree.widen(params), state._replace(average=None)
+
+
+@functools.partial(jax.jit, static_argnames="count")
+def _by_iteration(trace: Trace, constants: tuple[Any, Any, Any], count: int) -> Sequences:
+    points, states = trace.record
+    theta, gamma, nu = (jnp.asarray(constant, states.stepsize.dtype) for constant in constants)
+    (at_tilde,) = jnp.nonzero(states.phase != AT_BAR, size=count + 1)
+    first = jnp.arange(count + 1) == 0
+
+    # The state that asks for x-tilde_k holds x_k and x-bar_k; the next one holds the rest.
+    x_tilde, before = _pick((points, states), at_tilde)
+    after = _pick(states, at_tilde + 1)
+    value_bar = jnp.where(first, after.last.loss, before.last.loss)
+    slope = jax.vmap(tree.dot)(after.last.gradient, tree.sub(before.last.point, x_tilde))
+    grown = (1 + gamma) * before.stepsize
+    columns = (
+        before.iterate,
+        before.last.point,
+        x_tilde,
+        after.stepsize,
+        after.stepsize_sum,
+        jnp.where(first, 1, grown / (before.stepsize_sum + grown)),
+        after.beta,
+        1 / after.curvature,
+        value_bar,
+        after.last.loss,
+        jax.vmap(tree.norm)(after.last.gradient),
+        value_bar - after.last.loss - slope,
+    )
+    unbroken = jnp.cumsum(states.phase == AT_START)[at_tilde + 1] == 1
+    kept = jax.vmap(_nan_unless)(unbroken, columns)
+    return Sequences._make((*kept, theta, gamma, nu))
+
+
+def _pick(stacked: Tree, indices: Any) -> Tree:
+    return jax.tree.map(lambda leaf: leaf[indices], stacked)
+
+
+def _nan_unless(condition: Array, leaves: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.where(condition, leaf, jnp.nan), leaves)
+
+
+def lyapunov(path: Sequences, point: Tree, value: ArrayLike) -> Array:
+    """The Lyapunov function Psi_k(`point`) of eq. 21, for k = 0, ..., K.
+
+    By Theorem 1 it never rises, whatever the point. The paper defines it from k = 1; entry 0 is the
+    right-hand side of Corollary 1, which bounds Psi_1.
+
+    Args:
+      path: what `sequences` returned for one run.
+      point: any point, usually a minimiser.
+      value: the objective at `point`.
+    """
+    _require_one_run(path)
+    point = jax.tree.map(jnp.asarray, point)
+    shapes = jax.tree.map(lambda leaf: leaf.shape[1:], path.x)
+    if jax.tree.map(jnp.shape, point) != shapes or jnp.ndim(value):
+        raise ValueError(f"`point` must be shaped like `x0`, {shapes}, and `value` be a scalar.")
+    return _lyapunov(path, point, value)
+
+
+@jax.jit
+def _lyapunov(path: Sequences, point: Tree, value: ArrayLike) -> Array:
+    theta, gamma, eta = path.theta, path.gamma, path.stepsize
+    distance = jax.vmap(lambda x: tree.norm(tree.sub(x, point)))(path.x)
+    step = eta * path.grad_norm  # |x_{k+1} - x_k|, by line 6
+    psi = (
+        distance[1:] ** 2 / 2
+        + path.stepsize_sum[:-1] * (path.value_bar[1:] - value)
+        + theta * eta[1:] / path.inverse_curvature[1:] * eta[:-1] * path.divergence[:-1]
+        + gamma * theta / 2 * step[:-1] ** 2
+    )
+    return jnp.append(_initial_energy(path, distance[0]) / 2, psi)
+
+
+def _initial_energy(path: Sequences, distance: Any) -> Array:
+    """Twice the right-hand side of Corollary 1."""
+    first_step = path.stepsize[0] * path.grad_norm[0]
+    return distance**2 + (1 + path.gamma * path.theta) * first_step**2
+
+
+def smooth_bound(path: Sequences, lipschitz: ArrayLike) -> Array:
+    """Theorem 2: a lower bound on H_k for k = 0, ..., K, if f is L-smooth with L = `lipschitz`.
+
+    It is (c (k - m))^2 / L for k > m, and 0 before. With Corollary 1 it gives the accelerated
+    rate. Of `path` it uses only the length, the constants and eta_0.
+    """
+    _require_one_run(path)
+    checks.require_positive("lipschitz", lipschitz)
+    c = _growth_constant(path)
+    m = jnp.ceil(jnp.maximum(2, _warm_up(path, c, lipschitz)))
+    return (c * jnp.maximum(jnp.arange(len(path.stepsize)) - m, 0)) ** 2 / lipschitz
+
+
+def l0_l1_bound(path: Sequences, l0: ArrayLike, l1: ArrayLike, radius: ArrayLike) -> Array:
+    """Theorem 3: a lower bound on H_k for k = 0, ..., K, if f is (`l0`, `l1`)-smooth.
+
+    It is (c (k - |T2(k)| - |T4(k)| - 1))^2 / L0 where the bracket is positive, and 0 elsewhere.
+    T2 holds the iterations in which a high curvature cut the stepsize, and T4 those spent growing
+    it back (eq. 36). `radius` is an upper bound on the distance from the start to a minimiser.
+    """
+    _require_one_run(path)
+    checks.require_positive("l0", l0)
+    checks.require_positive("l1", l1, or_zero=True)
+    checks.require_positive("radius", radius, or_zero=True)
+    return _l0_l1_bound(path, l0, l1, radius)
+
+
+@jax.jit
+def _l0_l1_bound(path: Sequences, l0: Array, l1: Array, radius: Array) -> Array:
+    theta, gamma = path.theta, path.gamma
+    spread = jnp.max(jnp.stack([1 / (gamma * theta), 2 * (1 + gamma), (1 + 2 * theta) ** 2]))
+    reach = jnp.sqrt(spread * _initial_energy(path, radius))  # eq. 33
+    c = _growth_constant(path) * 2**0.5 / 3  # eq. 39, in terms of eq. 24
+    # lambda_min of eq. 34 underflows, so it enters through its logarithm.
+    recovery = 4 * (jnp.log(2 / 9) + 3 * l1 * reach) / jnp.log1p(gamma)
+    m = jnp.ceil(jnp.maximum(1, jnp.maximum(_warm_up(path, c, l0), recovery)))
+
+    k = jnp.arange(len(path.stepsize))
+    cut = path.beta < 1
+    in_t1 = cut & (path.inverse_curvature >= 2 / (9 * l0))
+    last_cut = jax.lax.cummax(jnp.where(cut, k, 0))  # eq. 37
+    in_t2 = cut & ~in_t1
+    in_t4 = (k > 0) & ~cut & ~in_t1[last_cut] & (k - last_cut <= m)
+    bound = (c * jnp.maximum(k - jnp.cumsum(in_t2 | in_t4) - 1, 0)) ** 2 / l0
+    return jnp.where(jnp.isnan(path.stepsize), jnp.nan, bound)
+
+
+def _growth_constant(path: Sequences) -> Array:
+    """c of eq. 24."""
+    gamma = path.gamma
+    second = gamma / (16 * (gamma * (1 + gamma) ** 5 * (2 + gamma) ** 3) ** 0.25)
+    return jnp.sqrt(path.nu) * jnp.minimum(1 / (3 * (2 + gamma)), second)
+
+
+def _warm_up(path: Sequences, c: Array, smoothness: ArrayLike) -> Array:
+    """The iterations that eta_0 needs to grow to 4 c^2 / (gamma L)."""
+    shortfall = jnp.log(4 * c**2 / (path.gamma * smoothness)) - jnp.log(path.stepsize[0])
+    return shortfall / jnp.log1p(path.gamma)
+
+
+def _require_one_run(path: Sequences) -> None:
+    if not isinstance(path, Sequences):
+        raise TypeError(f"`path` must come from `gj.theory.sequences`, but it is {type(path)}.")
+    if path.stepsize.ndim != 1:
+        raise ValueError("`path` holds a batch of runs. Call this function under `jax.vmap`.")
