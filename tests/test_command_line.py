@@ -48,8 +48,9 @@ def test_the_demo_finds_scikit_learns_optimum_and_saves_a_picture(tmp_path, caps
     printed = capsys.readouterr().out
     features, labels = datasets.load_breast_cancer(return_X_y=True)
     features = preprocessing.scale(features)
-    model = linear_model.LogisticRegression(C=1e4 / 569, solver="newton-cholesky", tol=1e-12)
-    loss = metrics.log_loss(labels, model.fit(features, labels).predict_proba(features))
+    model = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-12)
+    model.fit(features, labels, sample_weight=np.full(569, 1e4 / 569))  # This makes l2 1e-4.
+    loss = metrics.log_loss(labels, model.predict_proba(features))
     optimum = float(re.search(r"f\* = ([\d.]+)", printed)[1])
     np.testing.assert_allclose(optimum, loss + 5e-5 * np.sum(model.coef_**2), rtol=1e-9)
     assert "11 of 11 runs" in printed

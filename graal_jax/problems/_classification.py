@@ -31,7 +31,7 @@ def logistic_regression(
       features: X, one row a sample: NumPy, JAX, pandas, SciPy sparse or BCOO.
       labels: one of two values for each row: numbers, booleans or strings. The one that sorts last
         has s = +1, as in scikit-learn.
-      l2: the ridge penalty. scikit-learn's `C` is 1 / (l2 * number of rows).
+      l2: the ridge penalty. It is scikit-learn's 1 / C, divided by the number of rows.
       intercept: whether to fit b, which is never penalised. The parameters are then
         `{"coef": w, "intercept": b}`, and otherwise the array w.
       sample_weight: non-negative weights, which make the mean a weighted one.

@@ -23,6 +23,13 @@ def default_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def is_readable(data: Any) -> bool:
+    """Whether the entries can be checked: they are not traced, nor held by other processes."""
+    return checks.is_concrete(data) and (
+        not isinstance(data, jax.Array) or data.is_fully_addressable
+    )
+
+
 def is_sparse(data: Any) -> bool:
     # A pandas frame has the accessor `sparse` only if all its columns are sparse.
     sparse_frame = hasattr(data, "columns") and hasattr(getattr(data, "sparse", None), "to_coo")
@@ -67,7 +74,7 @@ def _frame_to_coo(name: str, frame: Any) -> Any:
 
 def as_vector(name: str, data: Any, length: int, dtype: DTypeLike, *, per: str) -> Array:
     """Finite floats, one for each of `length` things called `per`."""
-    return as_finite(name, as_column(name, as_real(name, data), length, per=per), dtype)
+    return as_column(name, as_finite(name, as_real(name, data), dtype), length, per=per)
 
 
 def as_column(name: str, array: Any, length: int, *, per: str) -> Any:
@@ -76,17 +83,19 @@ def as_column(name: str, array: Any, length: int, *, per: str) -> Any:
             f"`{name}` must have one entry for each {per}, so shape ({length},), but its shape is "
             f"{array.shape}."
         )
-    return array.reshape(length)
+    return array if array.ndim == 1 else array[:, 0]
 
 
 def as_real(name: str, data: Any) -> Any:
-    """A NumPy array of real numbers, or a tracer. Missing entries become NaN."""
+    """An array of real numbers. JAX arrays keep their sharding. Missing entries become NaN."""
     if is_sparse(data):
         raise TypeError(f"`{name}` must be dense. Convert it with `.todense()`.")
     if np.ma.isMaskedArray(data):
         data = np.where(np.ma.getmaskarray(data), np.nan, np.ma.getdata(data))
     try:
-        array = np.asarray(data) if checks.is_concrete(data) else jnp.asarray(data)
+        array: Any = data
+        if not isinstance(data, jax.Array):
+            array = np.asarray(data) if checks.is_concrete(data) else jnp.asarray(data)
         if array.dtype == object:
             if hasattr(data, "to_numpy"):
                 array = data.to_numpy(dtype=object, na_value=np.nan)
@@ -110,15 +119,19 @@ def as_finite(name: str, array: Any, dtype: DTypeLike | None = None, positions: 
     if dtype is None:
         narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
         dtype = np.float32 if narrow else default_dtype()
-    if not checks.is_concrete(array):
-        return jnp.asarray(array, dtype)
+    if is_readable(array):
+        _require_finite(name, np.asarray(array), dtype, positions)
+    return jnp.asarray(array, dtype)
+
+
+def _require_finite(name: str, array: np.ndarray, dtype: Any, positions: Any) -> None:
     with np.errstate(over="ignore"):
         converted = array.astype(dtype, copy=False)
     finite = np.isfinite(converted)
     if finite.all():
-        return jnp.asarray(converted)
+        return
     first = np.unravel_index(np.argmin(finite), finite.shape)
-    located = positions is not None and checks.is_concrete(positions)
+    located = positions is not None and is_readable(positions)
     where = [int(index) for index in (positions[first] if located else first)]
     if np.isfinite(array[first]):
         raise ValueError(
@@ -147,12 +160,13 @@ def as_scalar(name: str, number: Any, dtype: DTypeLike, *, or_zero: bool = False
 
 def non_negative(name: str, vector: Any, reason: str) -> Any:
     """`vector`, from `as_real`, once it is known to have no negative entry."""
-    if not checks.is_concrete(vector):
+    if not is_readable(vector):
         return jnp.where(vector >= 0, vector, jnp.nan)
-    if (vector < 0).any():
-        first = int(np.argmax(vector < 0))
+    entries = np.asarray(vector).ravel()
+    if (entries < 0).any():
+        first = int(np.argmax(entries < 0))
         raise ValueError(
-            f"`{name}` must not be negative, {reason}, but entry {first} is {vector.flat[first]}."
+            f"`{name}` must not be negative, {reason}, but entry {first} is {entries[first]}."
         )
     return vector
 

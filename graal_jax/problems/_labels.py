@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from graal_jax import _checks as checks
-from graal_jax.problems._data import as_column
+from graal_jax.problems._data import as_column, is_readable
 
 
 def class_indices(labels: Any, classes: Any, rows: int, dtype: DTypeLike) -> tuple[Array, int]:
@@ -17,10 +16,11 @@ def class_indices(labels: Any, classes: Any, rows: int, dtype: DTypeLike) -> tup
     Positions are floats, so that a traced label that is in no class can be NaN.
     """
     labels = _as_labels(labels, rows)
-    if not checks.is_concrete(labels):
+    if not is_readable(labels):
         if classes is None:
             raise ValueError(
-                "The classes of traced `labels` are not known when the program is compiled. "
+                "The classes cannot be read from `labels` that are traced or held by other "
+                "processes. "
                 "List them, as in `classes=range(10)`."
             )
         matches = labels[:, None] == _as_classes(classes)
@@ -39,7 +39,7 @@ def class_indices(labels: Any, classes: Any, rows: int, dtype: DTypeLike) -> tup
 
 def signs(labels: Any, classes: Any, rows: int, dtype: DTypeLike) -> Array:
     """-1 for the first of two classes and +1 for the second."""
-    if classes is None and not checks.is_concrete(labels):
+    if classes is None and not is_readable(labels):
         labels = _as_labels(labels, rows)
         high, low = labels == labels.max(), labels == labels.min()
         return jnp.where(high != low, 2 * high.astype(dtype) - 1, jnp.nan)
@@ -55,7 +55,7 @@ def signs(labels: Any, classes: Any, rows: int, dtype: DTypeLike) -> Array:
 def _as_labels(labels: Any, rows: int) -> Any:
     if np.ma.is_masked(labels):
         raise ValueError("`labels` has missing (masked) entries. Drop those rows.")
-    if not checks.is_concrete(labels):
+    if not is_readable(labels):
         array: Any = jnp.asarray(labels)
     elif isinstance(labels, list | tuple) and any(isinstance(label, str) for label in labels):
         array = np.array(labels, object)  # NumPy would turn a NaN among strings into "nan".

@@ -6,6 +6,7 @@ Their `args` begin with (features, targets, weights, l2), where the weights sum 
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from graal_jax import _checks as checks
@@ -25,7 +26,7 @@ def shared_args(features: Matrix, targets: Array, sample_weight: Any, l2: Any) -
         return features, targets, jnp.full(rows, 1 / rows, dtype), penalty
     weights = data.as_real("sample_weight", sample_weight)
     weights = data.non_negative("sample_weight", weights, "or the objective is not convex")
-    if checks.is_concrete(weights) and weights.size and not weights.any():
+    if data.is_readable(weights) and weights.size and not np.asarray(weights).any():
         raise ValueError("`sample_weight` is zero everywhere. Give some row a positive weight.")
     weights = data.as_vector("sample_weight", weights, rows, dtype, per=PER_ROW)
     return features, targets, weights / weights.sum(), penalty

@@ -136,3 +136,10 @@ ERRORS = [
 def test_bad_input_names_its_cause(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_a_jax_matrix_is_not_copied_and_is_checked_under_jit():
+    matrix, spoilt = jnp.asarray(X), jnp.asarray(HOLE)
+    assert logistic(matrix, BITS).args[0] is matrix
+    with pytest.raises(ValueError, match="`features` holds NaN"):
+        jax.jit(lambda l2: logistic(spoilt, BITS, l2=l2))(1.0)

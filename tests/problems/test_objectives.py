@@ -96,8 +96,9 @@ def test_classifiers_match_scikit_learn(factory, load):
     bunch = load()
     features, labels = preprocessing.scale(bunch.data), bunch.target_names[bunch.target]
     weights = np.random.default_rng(1).uniform(size=len(labels))
-    ours = fit(factory(features, labels, l2=0.01, intercept=True, sample_weight=weights))
-    theirs = linear_model.LogisticRegression(C=100 / weights.sum(), solver="newton-cg", tol=1e-12)
+    l2 = 1 / weights.sum()  # scikit-learn's default penalty
+    ours = fit(factory(features, labels, l2=l2, intercept=True, sample_weight=weights))
+    theirs = linear_model.LogisticRegression(solver="newton-cg", tol=1e-12)
     theirs.fit(features, labels, sample_weight=weights)
     np.testing.assert_allclose(ours["coef"], theirs.coef_.T.squeeze(), atol=1e-6)
     np.testing.assert_allclose(ours["intercept"], theirs.intercept_.squeeze(), atol=1e-6)
