@@ -5,17 +5,18 @@ from jax import Array
 
 from graal_jax import _proximal as proximal
 from graal_jax import _tree as tree
+from graal_jax._tree import Tree
 from graal_jax.drivers._objective import Sample
-from graal_jax.drivers._stopping import Motion
 from graal_jax.prox import Prox
 
 _FORGETTING = 0.9
 
 
-def track_curvature(curvature: Array, motion: Motion, grad_norm: Array) -> Array:
+def track_curvature(curvature: Array, step: Tree, change: Tree, grad_norm: Array) -> Array:
     """A slowly fading maximum of the curvature met, leaving out steps down from a steep wall."""
-    measured = tree.divide(motion.gradient_change, motion.length)
-    usable = jnp.isfinite(measured) & (motion.gradient_change <= 100 * grad_norm)
+    change_norm = tree.norm(change)
+    measured = tree.divide(change_norm, tree.length(step))
+    usable = jnp.isfinite(measured) & (change_norm <= 100 * grad_norm)
     return jnp.maximum(_FORGETTING * curvature, jnp.where(usable, measured, 0))
 
 

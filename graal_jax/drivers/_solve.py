@@ -10,6 +10,7 @@ from jax import Array
 from graal_jax import _tree as tree
 from graal_jax._proximal import proximal_step
 from graal_jax._tree import Tree
+from graal_jax.drivers import _default_rule as default_rule
 from graal_jax.drivers import _optimiser as optimiser
 from graal_jax.drivers import _residual as residuals
 from graal_jax.drivers import _stopping as stopping
@@ -35,12 +36,11 @@ class Best(NamedTuple):
 
 
 class Trail(NamedTuple):
-    """The vectors that the default rule and the proximal residual need."""
+    """The latest finite evaluation, which the default rule and the proximal residual need."""
 
-    origin: Tree
-    params: Tree  # the latest finite evaluation
+    params: Tree
     gradient: Tree
-    curvature: Array
+    curvature: Array  # tracked only with a prox
 
 
 class Monitor(NamedTuple):
@@ -48,6 +48,7 @@ class Monitor(NamedTuple):
     best: Best
     watch: stopping.Watch
     trail: Trail | None
+    milestone: default_rule.Milestone | None
 
 
 class Carry(NamedTuple):
@@ -68,24 +69,32 @@ class Solver(NamedTuple):
         params, state, stepsize, broken = optimiser.update(
             self.method, self.objective, sample, carry.state
         )
-        version, best, watch, trail = carry.monitor
+        version, best, watch, trail, milestone = carry.monitor
+        prox, first = self.objective.prox, watch.count == 0
         epsilon = tree.epsilon((sample.params, sample.smooth_value))
-        first = watch.count == 0
 
         norm = tree.norm(sample.gradient)
-        if trail is not None:
-            trail, motion = _follow(trail, sample, norm, first)
+        finite = jnp.isfinite(norm) & jnp.isfinite(sample.value)
         for_prox: tuple[Any, Any, Any] = None, None, None
-        if self.objective.prox is not None and trail is not None:
-            norm, measured_with = residuals.residual(self.objective.prox, sample, trail.curvature)
-            for_prox = sample.gradient, trail.curvature, measured_with
+        if trail is not None:
+            step, change = tree.sub(*tree.widen(((sample.params, sample.gradient), trail[:2])))
+            curvature = trail.curvature
+            if prox is not None:
+                curvature = residuals.track_curvature(curvature, step, change, norm)
+                norm, measured_with = residuals.residual(prox, sample, curvature)
+                for_prox = sample.gradient, curvature, measured_with
+            trail = tree.select(finite, Trail(sample.params, sample.gradient, curvature), trail)
 
-        watch = stopping.observe(watch, sample.value, norm, stepsize, epsilon)
-        if self.tol is None:
-            watch, passes = stopping.default_rule(watch, norm, motion, epsilon)
-        else:
+        lingering = stopping.lingers(sample.params, best.params, epsilon)
+        watch = stopping.observe(watch, sample.value, norm, stepsize, lingering, epsilon)
+        if milestone is None:
             passes = norm <= tree.scalar(self.tol, norm)
-        passes &= jnp.isfinite(sample.value) & ~watch.failed
+        else:
+            judged = jnp.where(finite, norm, jnp.inf)
+            milestone, passes = default_rule.check(
+                milestone, watch, sample.params, judged, step, change, epsilon
+            )
+        passes &= finite & ~watch.failed
 
         new = Best(sample.params, sample.value, norm, sample.aux, *for_prox)
         take = _is_better(new, best, watch.value_mark, epsilon)
@@ -93,7 +102,7 @@ class Solver(NamedTuple):
             take &= passes | ~watch.converged
         best = tree.select(first | take | passes & ~watch.converged, new, best)
         watch = watch._replace(converged=watch.converged | passes, failed=watch.failed | broken)
-        monitor = Monitor(version, best, watch, trail)
+        monitor = Monitor(version, best, watch, trail, milestone)
         return Carry(params, state, monitor), Trace(sample.value, norm, stepsize)
 
     def answer(self, monitor: Monitor) -> Best:
@@ -120,18 +129,6 @@ class Solver(NamedTuple):
         return tree.select(no_worse & jnp.isfinite(sample.value + norm), closing, best)
 
 
-def _follow(
-    trail: Trail, sample: Sample, grad_norm: Array, first: Array
-) -> tuple[Trail, stopping.Motion]:
-    motion = stopping.measure_motion(
-        sample.params, sample.gradient, trail.params, trail.gradient, trail.origin
-    )
-    finite = jnp.isfinite(grad_norm) & jnp.isfinite(sample.value)
-    curvature = residuals.track_curvature(trail.curvature, motion, grad_norm)
-    moved = Trail(trail.origin, sample.params, sample.gradient, jnp.where(first, 0, curvature))
-    return tree.select(finite, moved, trail), motion
-
-
 def _is_better(new: Best, best: Best, value_mark: Array, epsilon: float) -> Array:
     """Lower in value or, where rounding hides the difference, in gradient norm."""
     noise = stopping.VALUE_ROUNDINGS * epsilon * jnp.abs(new.value)
@@ -156,8 +153,10 @@ def begin(task: Task, method: optax.GradientTransformation | None) -> tuple[Solv
     with_prox = (None, None, None) if task.prox is None else (x0, zero, zero)
     best = Best(x0, value, zero, tree.zeros_like(aux), *with_prox)
     needs_trail = task.tol is None or task.prox is not None
-    trail = Trail(x0, x0, tree.zeros_like(x0), zero) if needs_trail else None
-    monitor = Monitor(jnp.int32(FORMAT_VERSION), best, stopping.new_watch(x0, value.dtype), trail)
+    trail = Trail(x0, tree.zeros_like(x0), zero) if needs_trail else None
+    milestone = default_rule.init(x0) if task.tol is None else None
+    watch = stopping.new_watch(x0, value.dtype)
+    monitor = Monitor(jnp.int32(FORMAT_VERSION), best, watch, trail, milestone)
     state = method.init(x0)
     carry = Carry(x0, tree.cast_like(state, state), monitor)
     return solver, _resumed(task.start, carry, task.tol) if resumed else carry
@@ -165,9 +164,9 @@ def begin(task: Task, method: optax.GradientTransformation | None) -> tuple[Solv
 
 def _resumed(result: Result, fresh: Carry, tol: Any) -> Carry:
     monitor = result.monitor
-    if (monitor.trail is None) != (fresh.monitor.trail is None):
+    if (monitor.milestone is None) != (fresh.monitor.milestone is None):  # the rule has changed
         watch = monitor.watch._replace(converged=jnp.asarray(False))
-        monitor = monitor._replace(trail=fresh.monitor.trail, watch=watch)
+        monitor = fresh.monitor._replace(best=monitor.best, watch=watch)
     if tol is not None:
         still = monitor.watch.converged & (monitor.best.grad_norm <= tol)
         monitor = monitor._replace(watch=monitor.watch._replace(converged=still))

@@ -95,7 +95,7 @@ def _sweep(
     record: Record | None,
     progress: bool,
 ) -> Result:
-    leaves, structure = jax.tree.flatten(task.args)
+    leaves, structure = jax.tree.flatten(task.args, is_leaf=_is_sparse)
 
     def of_instance(own: dict[int, Array]) -> Result:
         args = structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)])
@@ -109,6 +109,11 @@ def _sweep(
     if not axes:
         return of_instance({})
     return jax.vmap(of_instance, in_axes=(axes,))({index: leaves[index] for index in axes})
+
+
+def _is_sparse(node: Any) -> bool:
+    """A BCOO or BCSR matrix is mapped whole: mapping its leaves would keep the batched shape."""
+    return hasattr(node, "n_batch")
 
 
 def _checked_stepsizes(stepsizes: Any) -> Array:
@@ -134,7 +139,7 @@ def _axis_of_each_leaf(instance_axes: Any, args: tuple[Any, ...]) -> dict[int, i
     axes: list[int | None] = []
     try:
         jax.tree.map(
-            lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part))),
+            lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part, _is_sparse))),
             prefix,
             args,
             is_leaf=lambda axis: axis is None,
@@ -145,9 +150,10 @@ def _axis_of_each_leaf(instance_axes: Any, args: tuple[Any, ...]) -> dict[int, i
             "of `args`. Give one axis for all, or a tuple with an axis or None for each item."
         ) from error
     batched = {index: axis for index, axis in enumerate(axes) if axis is not None}
-    leaves, sizes = jax.tree.leaves(args), set()
+    leaves, sizes = jax.tree.leaves(args, _is_sparse), set()
     for index, axis in batched.items():
-        shape = np.shape(leaves[index]) if is_data(leaves[index]) else ()
+        leaf = leaves[index]
+        shape = np.shape(leaf) if is_data(leaf) or _is_sparse(leaf) else ()
         sizes.add(shape[axis] if -len(shape) <= axis < len(shape) else None)
     if len(sizes) != 1 or None in sizes:
         raise ValueError(

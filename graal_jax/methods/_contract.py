@@ -29,7 +29,8 @@ def as_transformation(
     is the next point itself.
 
     With `needs_value`, `advance` also gets `epsilon=`, the precision of the values; without,
-    `evaluation.loss` is 0. With `takes_prox` it also gets `prox=`, which may be None.
+    `evaluation.loss` is 0, or NaN if a non-finite value came anyway. With `takes_prox` it also
+    gets `prox=`, which may be None.
     """
     call = f"opt.update(grads, state, params{', value=value' if needs_value else ''})"
 
@@ -64,6 +65,9 @@ def as_transformation(
         if needs_value:
             loss = tree.scalar(_checked_value(name, value, call), point)
             options["epsilon"] = tree.epsilon((value, loss))
+        elif value is not None:
+            # Outside its domain a logarithm is NaN, but its gradient is finite and looks harmless.
+            loss = jnp.where(jnp.all(jnp.isfinite(value)), loss, jnp.nan)
         evaluation = Evaluation(point, tree.cast_like(updates, point), loss)
         target, new_state = advance(state, evaluation, **options)
         displacement = tree.cast_like(tree.sub(target, point), params)

@@ -101,8 +101,8 @@ def cancer():
     features, labels = load_breast_cancer(return_X_y=True)
     features = (features - features.mean(0)) / features.std(0)
     signed = features * (2 * labels - 1)[:, None]
-    fit = LogisticRegression(C=1 / (1e-2 * 569), fit_intercept=False, tol=1e-12, max_iter=1000)
-    return signed, fit.fit(features, labels).coef_[0]
+    fit = LogisticRegression(fit_intercept=False, tol=1e-12, max_iter=1000)
+    return signed, fit.fit(features, labels, np.full(569, 1 / (1e-2 * 569))).coef_[0]
 
 
 def logistic(w, signed, shift=0.0):

@@ -31,7 +31,7 @@ def test_dense_and_sparse_data_reach_the_closed_form(dtype):
             np.testing.assert_allclose(result.params[name], expected, atol=10 * tolerance)
 
 
-@pytest.mark.parametrize("form", [np.asarray])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_a_sweep_over_a_stack_solves_each_member(form):
     cases = [(X, 0.1), (np.tril(X), 1.0)]
     batch = problems.stack(problems.least_squares(form(x), Y, l2=l2) for x, l2 in cases)

@@ -87,8 +87,11 @@ def _products(rows: Tree, vector: Tree, coupling: Array) -> Array:
     """The inner product of each row with `vector`."""
 
     def of_leaf(stack: Array, leaf: Array) -> Array:
-        terms = jnp.real(stack * jnp.conj(leaf)[None])
-        return jnp.sum(terms, axis=tuple(range(1, stack.ndim)), dtype=coupling.dtype)
+        if any(jax.typeof(stack).sharding.spec):  # explicit sharding rejects this contraction
+            products = jnp.sum(stack * jnp.conj(leaf), axis=tuple(range(1, stack.ndim)))
+        else:
+            products = jnp.tensordot(stack, jnp.conj(leaf), leaf.ndim, precision="highest")
+        return jnp.real(products).astype(coupling.dtype)
 
     parts = jax.tree.map(of_leaf, rows, vector)
     return jax.tree.reduce_associative(jnp.add, parts, identity=jnp.zeros_like(coupling[0]))
@@ -96,9 +99,7 @@ def _products(rows: Tree, vector: Tree, coupling: Array) -> Array:
 
 def _combine(weights: Array, rows: Tree) -> Tree:
     """The weighted sum of the rows."""
-
-    def of_leaf(stack: Array) -> Array:
-        shaped = weights.astype(stack.dtype).reshape(-1, *[1] * (stack.ndim - 1))
-        return jnp.sum(shaped * stack, axis=0)
-
-    return jax.tree.map(of_leaf, rows)
+    return jax.tree.map(
+        lambda stack: jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest"),
+        rows,
+    )

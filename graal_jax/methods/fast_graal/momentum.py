@@ -32,7 +32,7 @@ class Constants(NamedTuple):
 
 class Momentum(NamedTuple):
     phase: Array
-    iterate: Tree  # x
+    lead: Tree  # x - x-bar, which keeps steps that x itself would round away
     average: Tree  # x-bar
     average_gradient: Tree  # the stand-in for g(x-bar)
     stepsize: Array  # eta_k; 0 asks for a probe
@@ -44,8 +44,8 @@ class Momentum(NamedTuple):
 
 
 def init(x0: Tree, stepsize: Array) -> Momentum:
-    zero = jnp.zeros_like(stepsize)
-    return Momentum(jnp.int32(FRESH), x0, x0, tree.zeros_like(x0), stepsize, *[zero] * 5)
+    zero, zeros = jnp.zeros_like(stepsize), tree.zeros_like(x0)
+    return Momentum(jnp.int32(FRESH), zeros, x0, zeros, stepsize, *[zero] * 5)
 
 
 def start_at(point: Tree, state: Momentum, now: Array) -> Momentum:
@@ -76,7 +76,7 @@ def advance(
     beta = jnp.where(grows, 1, jnp.minimum(beta, 1))
 
     # Restart once the momentum points uphill; step back from a non-finite point or a wall.
-    uphill = tree.dot(new.gradient, tree.sub(state.iterate, state.average)) + state.penalty_slope
+    uphill = tree.dot(new.gradient, state.lead) + state.penalty_slope
     restart = ~running | restarts & (uphill > 0) & (state.stepsize_sum > _SHORTEST_RUN * grown)
     too_far = jnp.where(
         running, restarts & (_WALL * eta < state.stepsize), ~fresh & (state.stepsize * measured > 2)
@@ -101,17 +101,19 @@ def advance(
     # Lines 5 to 9.
     x_bar = _blend(beta, new.point, state.average)
     g_bar = _blend(beta, new.gradient, state.average_gradient)
-    x_before = tree.select(restart, x_bar, state.iterate)
-    moved = tree.add_scaled(x_before, -eta, tree.select(restart, g_bar, new.gradient))
-    x = moved if prox is None else prox(moved, eta)
-    x_hat = x if prox is not None else tree.add_scaled(x, theta, tree.sub(x, x_before))
     alpha = jnp.where(revisit, 0, jnp.where(searching, 1, _alpha(state, gamma)))
-    x_tilde = _blend(alpha, tree.select(searching, x, x_hat), x_bar)
-
-    if prox is not None:
-        slope = tree.divide(tree.dot(tree.sub(moved, x), tree.sub(x, x_bar)), eta)
-        state = state._replace(penalty_slope=slope)
-    return x_tilde, state._replace(iterate=x, average=x_bar, average_gradient=g_bar)
+    step = tree.scale(-eta, tree.select(restart, g_bar, new.gradient))
+    carried = tree.sub(state.lead, tree.sub(x_bar, state.average))
+    lead = tree.select(restart, step, tree.add_scaled(carried, 1, step))
+    if prox is None:
+        x_hat_lead = tree.add_scaled(lead, jnp.where(searching, 0, theta), step)
+        x_tilde = tree.add_scaled(x_bar, alpha, x_hat_lead)
+    else:  # no extrapolation, which would leave the feasible set
+        moved = tree.add_scaled(x_bar, 1, lead)
+        x = prox(moved, eta)
+        x_tilde, lead = _blend(alpha, x, x_bar), tree.sub(x, x_bar)
+        state = state._replace(penalty_slope=tree.divide(tree.dot(tree.sub(moved, x), lead), eta))
+    return x_tilde, state._replace(lead=lead, average=x_bar, average_gradient=g_bar)
 
 
 def _alpha(state: Momentum, gamma: Array) -> Array:

@@ -32,7 +32,7 @@ class Reading(NamedTuple):
 
 def read(new: Evaluation, prox: Any) -> Reading:
     grad_norm = tree.norm(new.gradient)
-    finite = jnp.isfinite(grad_norm)
+    finite = jnp.isfinite(grad_norm) & jnp.isfinite(new.loss)
     gradient = tree.select(finite, new.gradient, tree.zeros_like(new.gradient))
     grad_norm = jnp.where(finite, grad_norm, 0)
     if prox is None:

@@ -1,0 +1,1 @@
+"""Benchmarks. Each module with a `main` rewrites its own tables in docs/."""
