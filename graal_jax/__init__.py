@@ -13,7 +13,15 @@ from graal_jax.drivers.minimize import minimize
 from graal_jax.drivers.result import Result, Status, Trace
 from graal_jax.drivers.run import run
 from graal_jax.drivers.sweep import sweep
+from graal_jax.methods.ac_fgm import ac_fgm
 from graal_jax.methods.accelerated_graal import accelerated_graal
+from graal_jax.methods.adagrad_norm import adagrad_norm
+from graal_jax.methods.adanag import adanag
+from graal_jax.methods.adgd import adgd, adgd_accelerated
+from graal_jax.methods.backtracking_agd import backtracking_agd
+from graal_jax.methods.barzilai_borwein import barzilai_borwein
+from graal_jax.methods.fast_graal import fast_graal
+from graal_jax.methods.graal import graal
 
 if TYPE_CHECKING:
     from graal_jax import plot, problems, theory
@@ -24,8 +32,17 @@ __all__ = [
     "Result",
     "Status",
     "Trace",
+    "ac_fgm",
     "accelerated_graal",
+    "adagrad_norm",
+    "adanag",
+    "adgd",
+    "adgd_accelerated",
+    "backtracking_agd",
+    "barzilai_borwein",
     "eval_params",
+    "fast_graal",
+    "graal",
     "minimize",
     "plot",
     "problems",

@@ -25,4 +25,17 @@ class Case(NamedTuple):
 CASES = {
     "accelerated_graal": Case(gj.accelerated_graal, 1e-10, needs_value=True, steps=1000),
     "accelerated_graal-secant": Case(gj.accelerated_graal, 1e-3, {"curvature": "secant"}),
+    "fast_graal": Case(gj.fast_graal, 1e-3, takes_prox=True),
+    "fast_graal-memory": Case(gj.fast_graal, None, {"memory": 5}, takes_prox=True),
+    "graal": Case(gj.graal, takes_prox=True),
+    "adgd": Case(gj.adgd, takes_prox=True),
+    "adgd-2020": Case(gj.adgd, 1e-10, {"rule": "2020"}),
+    "adgd_accelerated": Case(gj.adgd_accelerated),
+    "ac_fgm": Case(gj.ac_fgm, None, {"line_search": True}, needs_value=True, takes_prox=True),
+    "adanag": Case(gj.adanag, needs_value=True),
+    "backtracking_agd": Case(
+        gj.backtracking_agd, None, {"restart": True}, needs_value=True, takes_prox=True
+    ),
+    "barzilai_borwein": Case(gj.barzilai_borwein),
+    "adagrad_norm": Case(gj.adagrad_norm, 1.0),
 }
