@@ -8,6 +8,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from graal_jax import prox
+from graal_jax._compare import compare
+from graal_jax._comparison import Comparison
+from graal_jax._smoothness import Smoothness
 from graal_jax._states import eval_params
 from graal_jax.drivers.minimize import minimize
 from graal_jax.drivers.result import Result, Status, Trace
@@ -18,10 +21,14 @@ from graal_jax.methods.accelerated_graal import accelerated_graal
 from graal_jax.methods.adagrad_norm import adagrad_norm
 from graal_jax.methods.adanag import adanag
 from graal_jax.methods.adgd import adgd, adgd_accelerated
+from graal_jax.methods.agmsdr import agmsdr
 from graal_jax.methods.backtracking_agd import backtracking_agd
 from graal_jax.methods.barzilai_borwein import barzilai_borwein
 from graal_jax.methods.fast_graal import fast_graal
+from graal_jax.methods.gd import gd, generalized_gd
 from graal_jax.methods.graal import graal
+from graal_jax.methods.similar_triangles import agd, l0l1_stm, li_nag
+from graal_jax.methods.tyurin import tyurin_agd, tyurin_warm_agd
 
 if TYPE_CHECKING:
     from graal_jax import plot, problems, theory
@@ -29,7 +36,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Comparison",
     "Result",
+    "Smoothness",
     "Status",
     "Trace",
     "ac_fgm",
@@ -38,11 +47,18 @@ __all__ = [
     "adanag",
     "adgd",
     "adgd_accelerated",
+    "agd",
+    "agmsdr",
     "backtracking_agd",
     "barzilai_borwein",
+    "compare",
     "eval_params",
     "fast_graal",
+    "gd",
+    "generalized_gd",
     "graal",
+    "l0l1_stm",
+    "li_nag",
     "minimize",
     "plot",
     "problems",
@@ -50,6 +66,8 @@ __all__ = [
     "run",
     "sweep",
     "theory",
+    "tyurin_agd",
+    "tyurin_warm_agd",
 ]
 
 

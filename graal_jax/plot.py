@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from graal_jax._comparison import Comparison
 from graal_jax._extras import require
 from graal_jax.drivers.result import Result, Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["color", "convergence", "stepsizes"]
+__all__ = ["color", "comparison", "convergence", "stepsizes"]
 
 _COLORS = {
     "accelerated_graal": "#d62728",
@@ -104,6 +105,28 @@ def stepsizes(
     )
 
 
+def comparison(compared: Comparison, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the gap at each method's answer against evaluations, from the result of `gj.compare`.
+
+    The dotted line is the target. Gaps below one rounding of the values are drawn at that level.
+    """
+    if not isinstance(compared, Comparison):
+        raise TypeError(f"Expected the result of `gj.compare`, but got {type(compared)}.")
+    curves = {}
+    for label, gaps in compared.gaps.items():
+        rounding = np.finfo(gaps.dtype).eps * np.abs(compared.values[label])
+        curves[label] = _drawable(np.maximum(gaps, rounding)[1:])
+    ax = _new_axes() if ax is None else ax
+    _draw_labelled(ax, curves)
+    _finish(ax, "gap $f - f^*$" if compared.optimal_value is not None else "gap to the least value")
+    if (first := float(gaps[0])) > 0:
+        ax.axhline(compared.target * first, color="black", linestyle=":", linewidth=1)
+        # A method that diverges would otherwise flatten all the other curves.
+        ax.set_ylim(top=min(ax.get_ylim()[1], 1e3 * first))
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-6 * compared.target * first))
+    return ax
+
+
 def _drawable(values: Any) -> np.ndarray:
     array = np.asarray(values, float)
     return np.where(np.abs(array) < _HIGHEST, array, np.nan)
@@ -140,15 +163,22 @@ def _draw(
     curves = {}
     for label, result in labelled.items():  # A comprehension would shift the warning's stacklevel.
         curves[str(label)] = curves_of(_trace(result))
-    if ax is None:
-        pyplot = require("matplotlib.pyplot", "plot")
-        _, ax = pyplot.subplots(figsize=(7.5, 4.2), layout="constrained")
+    ax = _new_axes() if ax is None else ax
     if isinstance(results, Mapping):
         _draw_labelled(ax, curves)
     elif curves[""].ndim == 1:
         _lines(ax, curves[""], None)
     else:
         _draw_sweep(ax, curves[""], initial_stepsizes)
+    return _finish(ax, quantity)
+
+
+def _new_axes() -> "Axes":
+    pyplot = require("matplotlib.pyplot", "plot")
+    return pyplot.subplots(figsize=(7.5, 4.2), layout="constrained")[1]
+
+
+def _finish(ax: "Axes", quantity: str) -> "Axes":
     low, high = ax.dataLim.intervaly
     if 0 < low <= high < 2 * low:
         # A constant stepsize would otherwise be magnified until its rounding shows.

@@ -88,11 +88,18 @@ def optimal_value(problem: Problem) -> float:
     return float(solved.fun)
 
 
-def methods() -> dict[str, Callable[[Any], optax.GradientTransformation]]:
+def methods() -> dict[str, Callable[..., optax.GradientTransformation]]:
     """Our factories that need only an initial stepsize, and two of Optax's for contrast."""
     public = {name: getattr(graal_jax, name) for name in graal_jax.__all__}
     ours = {name: factory for name, factory in public.items() if _takes_a_stepsize(factory)}
     return ours | {"sgd": optax.sgd, "adam": optax.adam}
+
+
+def rivals() -> dict[str, Callable[[], optax.GradientTransformation]]:
+    """The factories that need no argument."""
+    ours = {name: factory for name, factory in methods().items() if name in graal_jax.__all__}
+    others: dict[str, Any] = {"adagrad_norm": graal_jax.adagrad_norm, "lbfgs": optax.lbfgs}
+    return ours | others
 
 
 def _takes_a_stepsize(factory: Any) -> bool:

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import jax
 
-from graal_jax._cli import catalogue, stepsize_sweep
-from graal_jax._cli.options import parser
+from graal_jax._cli import catalogue, comparison, stepsize_sweep
+from graal_jax._cli.options import parse
 from graal_jax._extras import require
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
-    options = parser().parse_args(arguments)
+    options = parse(arguments)
     entry = catalogue.PROBLEMS[options.problem]
     options.evals = options.evals or entry.num_evals
     try:
@@ -22,7 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             problem = entry.build()
             optimal_value = catalogue.optimal_value(problem)
             print(f"{options.problem}: {entry.description}; f* = {optimal_value:.10g}")
-            stepsize_sweep.report(problem, optimal_value, options)
+            job = stepsize_sweep if options.compare is None else comparison
+            job.report(problem, optimal_value, options)
     except (ImportError, OSError) as error:
         print(f"python -m graal_jax: error: {error}", file=sys.stderr)
         return 1

@@ -2,18 +2,30 @@
 
 import argparse
 import pathlib
+from collections.abc import Sequence
 
 from graal_jax import __version__
-from graal_jax._cli.catalogue import PROBLEMS, methods
+from graal_jax._cli.catalogue import PROBLEMS, methods, rivals
 
 _DESCRIPTION = """\
 Solve one problem from many initial stepsizes, in one compiled call and in float64,
-and print how many evaluations each needs to reach the target."""
+and print how many evaluations each needs to reach the target. With --compare,
+solve it with several methods instead."""
 
 _WIDEST_DECADE = 100
 
 
-def parser() -> argparse.ArgumentParser:
+def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    if options.compare is not None and (options.method or options.decades):
+        parser.error("--method and --decades are for a sweep; list the methods after --compare")
+    options.method = options.method or "accelerated_graal"
+    options.decades = options.decades or (-10, 0)
+    return options
+
+
+def _parser() -> argparse.ArgumentParser:
     listed = "\n".join(f"  {name:15}{entry.description}" for name, entry in PROBLEMS.items())
     result = argparse.ArgumentParser(
         prog="python -m graal_jax",
@@ -31,15 +43,21 @@ def parser() -> argparse.ArgumentParser:
     result.add_argument(
         "--method",
         choices=methods(),
-        default="accelerated_graal",
         metavar="NAME",
-        help="one of %(choices)s (default: %(default)s)",
+        help="one of %(choices)s (default: accelerated_graal)",
+    )
+    result.add_argument(
+        "--compare",
+        type=_rival,
+        nargs="*",
+        metavar="NAME",
+        help=f"compare methods at their defaults: any of {', '.join(rivals())} "
+        "(with no name: the main tuning-free ones)",
     )
     result.add_argument(
         "--decades",
         type=_decade,
         nargs=2,
-        default=(-10, 0),
         metavar=("LOW", "HIGH"),
         help="try each power of ten from 10^LOW to 10^HIGH (default: -10 0)",
     )
@@ -64,6 +82,12 @@ def parser() -> argparse.ArgumentParser:
     )
     result.add_argument("--version", action="version", version=f"graal_jax {__version__}")
     return result
+
+
+def _rival(text: str) -> str:
+    if text not in rivals():
+        raise argparse.ArgumentTypeError(f"{text} is not one of {', '.join(rivals())}")
+    return text
 
 
 def _decade(text: str) -> int:

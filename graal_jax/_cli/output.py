@@ -1,8 +1,7 @@
-"""Counts, tables and picture files."""
+"""Counts and picture files."""
 
 import dataclasses
 import pathlib
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -25,27 +24,18 @@ def evaluations_to_reach(gaps: np.ndarray, target: float) -> int | None:
     return int(reached.argmax()) + 1 if reached.any() else None
 
 
-def format_gap(gap: float) -> str:
-    return "< 1e-14" if gap < 1e-14 else f"{gap:.0e}"
-
-
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    return "\n".join("   ".join(map(str.rjust, line, widths)) for line in (header, *rows))
-
-
 def truncated(result: Result, num_evals: int) -> Result:
     """`result` with only the start of its trace."""
     trace = jax.tree.map(lambda column: np.asarray(column)[..., :num_evals], result.trace)
     return dataclasses.replace(result, trace=trace)
 
 
-def two_panels(title: str) -> tuple[Any, Any]:
+def panels(title: str, count: int) -> Any:
     """Axes side by side, made without pyplot, so that no display is needed."""
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 4.2), layout="constrained")
+    size = 5 + 3 * count, 4.2
+    figure = require("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
     figure.suptitle(title)
-    left, right = figure.subplots(1, 2)
-    return left, right
+    return figure.subplots(1, count)
 
 
 def save(ax: Any, path: pathlib.Path) -> None:

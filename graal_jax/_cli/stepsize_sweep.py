@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from graal_jax import Result, plot, sweep
+from graal_jax import _tables as tables
 from graal_jax._cli import catalogue, output
 from graal_jax.problems import Problem
 
@@ -29,11 +30,11 @@ def report(problem: Problem, optimal_value: float, options: argparse.Namespace) 
     gaps = output.relative_gaps(result, optimal_value)
     counts = [output.evaluations_to_reach(run, options.target) for run in gaps]
     rows = [
-        (f"{stepsize:.0e}", str(count or f"> {options.evals}"), output.format_gap(run[-1]))
+        (f"{stepsize:.0e}", str(count or f"> {options.evals}"), tables.format_gap(run[-1]))
         for stepsize, count, run in zip(stepsizes, counts, gaps, strict=True)
     ]
     print(f"{options.method}: evaluations until f - f* <= {options.target:g} (f(x0) - f*)\n")
-    print(output.table(("initial stepsize", "evaluations", "final relative gap"), rows))
+    print(tables.table(("initial stepsize", "evaluations", "final relative gap"), rows))
     print(
         f"\n{sum(map(bool, counts))} of {len(counts)} runs reached the target. One compiled call "
         f"of {len(counts)} x {options.evals} evaluations took {seconds:.1f} s, compiling included."
@@ -48,7 +49,7 @@ def _draw(
     result: Result, optimal_value: float, stepsizes: np.ndarray, options: argparse.Namespace
 ) -> None:
     assert result.trace is not None
-    left, right = output.two_panels(f"{options.method} on {options.problem}")
+    left, right = output.panels(f"{options.method} on {options.problem}", 2)
     plot.convergence(result, optimal_value=optimal_value, ax=left)
     plot.stepsizes(result, initial_stepsizes=stepsizes, ax=right)
     target = options.target * (result.trace.value[0, 0] - optimal_value)

@@ -28,7 +28,7 @@ _SEARCH_DIVISOR = 1.5
 class Progress(NamedTuple):
     """The frame's part of a state."""
 
-    count: Array  # steps taken since the method last started
+    count: Array  # type: ignore[assignment]  # steps taken since the method last started
     probes_left: Array  # 0 once the first stepsize is known
     last: Evaluation  # where the latest step was taken from; always finite
 

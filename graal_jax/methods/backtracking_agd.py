@@ -26,7 +26,7 @@ _LONGEST_LEAP = 1000  # from the probe's stepsize to the next
 class BacktrackingAgdState(NamedTuple):
     """The state after k accepted steps."""
 
-    count: Array  # k
+    count: Array  # type: ignore[assignment]  # k
     phase: Array  # AT_START, AT_BASE or AT_TRIAL
     accepted: Evaluation  # x_k, the output
     base: Evaluation  # y, from which the trial step is taken

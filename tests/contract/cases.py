@@ -22,6 +22,8 @@ class Case(NamedTuple):
         return self.factory(*(() if self.first is None else (self.first,)), **self.options)
 
 
+SMOOTHNESS = gj.Smoothness(4.0, 0.1)
+
 CASES = {
     "accelerated_graal": Case(gj.accelerated_graal, 1e-10, needs_value=True, steps=1000),
     "accelerated_graal-secant": Case(gj.accelerated_graal, 1e-3, {"curvature": "secant"}),
@@ -38,4 +40,12 @@ CASES = {
     ),
     "barzilai_borwein": Case(gj.barzilai_borwein),
     "adagrad_norm": Case(gj.adagrad_norm, 1.0),
+    "gd": Case(gj.gd, 0.25),
+    "agd": Case(gj.agd, 0.25, takes_prox=True),
+    "generalized_gd": Case(gj.generalized_gd, SMOOTHNESS),
+    "tyurin_agd": Case(gj.tyurin_agd, SMOOTHNESS, {"radius": 5.0}),
+    "tyurin_warm_agd": Case(gj.tyurin_warm_agd, SMOOTHNESS, {"radius": 5.0}),
+    "l0l1_stm": Case(gj.l0l1_stm, SMOOTHNESS),
+    "agmsdr": Case(gj.agmsdr, SMOOTHNESS, needs_value=True),
+    "li_nag": Case(gj.li_nag, 4.0, {"radius": 5.0}, steps=1000),
 }
