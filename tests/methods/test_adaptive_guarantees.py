@@ -1,0 +1,181 @@
+"""The bounds of the classical and the adaptive methods, at every iteration of random problems.
+
+A method that takes a prox gets an l1 penalty, whose strength may be 0.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from method_support import (
+    assert_at_most,
+    assert_never_rises,
+    path_of,
+    smooth_instance,
+    squared,
+    steep_instance,
+    unsolved,
+)
+
+import graal_jax as gj
+
+STEPS = 120
+K = np.arange(STEPS)
+
+seeds = st.integers(0, 1000)
+strengths = st.sampled_from([0.0, 0.01, 0.1])
+stepsizes = st.floats(-4, 0.5).map(lambda exponent: 10**exponent)
+smooth_problems = st.builds(smooth_instance, seeds)
+composite_problems = st.builds(smooth_instance, seeds, strengths)
+
+GD = path_of(gj.gd, STEPS)
+AGD = path_of(gj.agd, STEPS, prox=True)
+BACKTRACKING = path_of(lambda t, growth: gj.backtracking_agd(t, growth=growth), STEPS, prox=True)
+ADAGRAD = path_of(gj.adagrad_norm, STEPS)
+GRAAL = path_of(lambda t, ratio: gj.graal(t, ratio=ratio), STEPS, prox=True)
+ADGD_2020 = path_of(lambda t: gj.adgd(t, rule="2020"), STEPS)
+ADGD_2024 = path_of(gj.adgd, STEPS, prox=True)
+AC_FGM = path_of(lambda t, alpha: gj.ac_fgm(t, acceleration=alpha), STEPS, prox=True)
+ADANAG = {
+    variant: path_of(lambda t, variant=variant: gj.adanag(t, variant=variant), STEPS)
+    for variant in ("plain", "g12", "g_half")
+}
+
+
+@given(smooth_problems)
+def test_gd(p):
+    x, _, _ = GD(p, 1 / p.lipschitz)
+    assert_at_most(p.gap(x[1:]), p.lipschitz * p.radius**2 / (2 * K[1:]))
+    np.testing.assert_allclose(x[1:], x[:-1] - p.gradient(x[:-1]) / p.lipschitz, atol=1e-12)
+
+
+@given(composite_problems)
+def test_agd(p):
+    _, x, state = AGD(p, 1 / p.lipschitz)
+    energy = state.weight_sum / p.lipschitz * p.gap(x) + p.distance2(state.iterate) / 2
+    assert_never_rises(np.append(p.radius**2 / 2, energy))
+    assert_at_most(p.gap(x), 2 * p.lipschitz * p.radius**2 / (K + 2) ** 2)
+
+
+@given(composite_problems, stepsizes, st.sampled_from([1.0, 1.1, 2.0]))
+def test_backtracking_agd(p, stepsize, growth):
+    _, x, state = BACKTRACKING(p, stepsize, growth)
+    energy = state.weight * state.stepsize * p.gap(x) + p.distance2(state.iterate) / 2
+    assert_never_rises(energy[unsolved(p.gap(x))])
+    bound = 2 * max(1 / stepsize, 2 * p.lipschitz) * p.radius**2 / (state.count + 1) ** 2
+    assert_at_most(p.gap(x), bound)
+    assert state.count[-1] > STEPS / 6
+
+
+@given(smooth_problems, stepsizes)
+def test_adagrad_norm(p, radius):
+    x, _, state = ADAGRAD(p, radius)
+    squares = squared(p.gradient(x))
+    t = radius / np.sqrt(np.cumsum(squares))
+    np.testing.assert_allclose(state.stepsize, t, rtol=1e-9)
+    allowed = p.distance2(x) - 2 * t * p.gap(x) + t**2 * squares
+    assert_at_most(p.distance2(x[1:]), allowed[:-1])
+    # The regret is at most c sqrt(sum |g|^2), and |g|^2 <= 2 L gap.
+    c = np.maximum.accumulate(p.distance2(x)) / (2 * radius) + radius
+    assert_at_most(p.gap(np.cumsum(x, axis=0) / (K[:, None] + 1)), 2 * p.lipschitz * c**2 / (K + 1))
+
+
+@given(composite_problems | st.builds(steep_instance, seeds), stepsizes, st.floats(1.1, 1.6))
+def test_graal(p, stepsize, phi):
+    z, _, state = GRAAL(p, stepsize / 100, phi)
+    lam, theta = state.stepsize, phi * state.stepsize / state.previous_stepsize
+    energy = phi / (phi - 1) * p.distance2(state.anchor[1:])
+    energy += theta[:-1] / 2 * squared(np.diff(z, axis=0))
+    spent = (2 * lam * p.gap(z) + theta * squared(z - state.anchor))[1:]
+    live = unsolved(p.gap(z[2:]))
+    assert_at_most((energy[1:] + spent[:-1])[live], energy[:-1][live])
+    total = np.cumsum(lam[1:])
+    average = np.cumsum(lam[1:, None] * z[1:], axis=0) / total[:, None]
+    assert_at_most(p.gap(average), energy[0] / (2 * total))
+
+
+@given(smooth_problems, stepsizes)
+def test_adgd_2020(p, stepsize):
+    x, _, state = ADGD_2020(p, stepsize)
+    lam, theta = state.stepsize[1:], state.stepsize[1:] / state.stepsize[:-1]
+    weights = np.append(lam[0] * theta[0], lam * (1 + theta))
+    energy = p.distance2(x[1:]) + squared(np.diff(x, axis=0)) / 2 + (2 * weights * p.gap(x))[:-1]
+    live = unsolved(p.gap(x[1:]))
+    assert_never_rises(energy[live])
+    total = weights[0] + np.cumsum(lam)
+    ahead = lam[:, None] * (x[1:] + theta[:, None] * np.diff(x, axis=0))
+    average = (weights[0] * x[0] + np.cumsum(ahead, axis=0)) / total[:, None]
+    assert_at_most(p.gap(average), energy[0] / (2 * total))
+    assert_at_most(1 / (2 * p.lipschitz), lam[live])
+
+
+@given(composite_problems, stepsizes)
+def test_adgd_2024(p, stepsize):
+    x, _, state = ADGD_2024(p, stepsize)
+    a, g = state.stepsize, p.gradient(x)
+    theta = np.append(1 / 3, a[1:] / a[:-1])
+    subgradient = np.vstack([p.strength * np.sign(x[0]), (x[:-1] - x[1:]) / a[:-1, None] - g[:-1]])
+    steps = a**2 * squared(g + subgradient)
+    energy = p.distance2(x[1:]) + (steps + a * (2 + 3 * theta) * p.gap(x))[:-1]
+    constant = p.radius**2 + 2 * steps[0] + a[0] * p.gap(x[0])
+    assert_never_rises(np.append(constant, energy[unsolved(p.gap(x[1:]))]))
+    assert_at_most(np.minimum.accumulate(p.gap(x[1:])), constant / (2 * np.cumsum(a[1:])))
+
+
+def cocoercivity(p, x):
+    """The estimates L_1, L_2, ... of AC-FGM and AdaNAG along the points x."""
+    g, f = p.gradient(x), p.smooth(x)
+    divergence = f[:-1] - f[1:] - np.sum(g[1:] * (x[:-1] - x[1:]), axis=1)
+    estimates = squared(np.diff(g, axis=0)) / (2 * np.maximum(divergence, 1e-300))
+    return np.where(divergence > 1e-9, estimates, p.lipschitz)
+
+
+@given(composite_problems, stepsizes, st.sampled_from([0.0, 0.1, 0.5, 1.0]))
+def test_ac_fgm(p, stepsize, alpha):
+    x, _, state = AC_FGM(p, stepsize, alpha)
+    beta, eta, tau = 1 - 6**0.5 / 3, state.stepsize, state.inertia  # eta[k] is eta_{k+1}
+    first = np.sqrt(squared(p.gradient(x[1]) - p.gradient(x[0])) / squared(x[1] - x[0]))
+    constant = p.radius**2 / beta + eta[1] * (2.5 * first - 1 / stepsize) * squared(x[1] - x[0])
+    seen = np.append([1 / (4 * (1 - beta) * stepsize), first], cocoercivity(p, x)[1:])
+    k = K[unsolved(p.gap(x))][2:]
+    largest = np.maximum.accumulate(seen)[k] * (1 + 1e-5)
+    assert_at_most(p.gap(x[k]), constant / (2 * (tau[k - 1] + 1) * eta[k]))
+    assert_at_most((3 + alpha * (k - 2)) / (12 * largest), eta[k])
+    rate = (alpha * k + 4 - 2 * alpha) * (alpha * k + 3 - 2 * alpha)
+    assert_at_most(p.gap(x[k]), 12 * largest * constant / rate)
+
+
+@pytest.mark.parametrize(
+    ("variant", "product", "floor"),
+    [
+        ("plain", 0.4254988386, 0.0784319),
+        ("g12", 21 / 802, 27 / 12030),
+        ("g_half", 2 * 3**0.5 / 5, 1 / 10),
+    ],
+)
+@given(p=smooth_problems, stepsize=stepsizes)
+def test_adanag(variant, product, floor, p, stepsize):
+    x, _, state = ADANAG[variant](p, stepsize)
+    (tau, a, b), s, squares = state.weights, state.stepsize, squared(p.gradient(x))
+    energy = (s * a * tau * (tau - 1))[1:] * p.gap(x[:-1])
+    energy += (s**2 * b * squares + p.distance2(state.iterate))[:-1] / 2
+    start = p.radius**2 / 2 + s[0] ** 2 * (b[0] + (a[0] * tau[0]) ** 2) * squares[0] / 2
+    live = unsolved(p.gap(x[1:]))
+    assert_never_rises(np.append(start, energy[live]))
+    largest = np.maximum.accumulate(np.maximum(product / stepsize, cocoercivity(p, x))) * (1 + 1e-5)
+    assert_at_most((floor / largest)[live], (a * s)[1:][live])
+    if variant == "plain":
+        assert_at_most(p.gap(x[:-1]), 52 * largest * start / (K[:-1] + 4) ** 2)
+
+
+def test_polyaks_stepsize_through_the_drivers():
+    p = smooth_instance(1)
+    method = optax.polyak_sgd(max_learning_rate=np.inf, f_min=p.smooth(p.solution))
+    fun = lambda z: p.smooth(z, jnp)  # noqa: E731
+    trace = gj.run(fun, p.x0, method=method, num_evals=30, record=lambda z, _: z).trace
+    x = np.asarray(trace.record)
+    stepsize = p.gap(x) / squared(p.gradient(x))
+    np.testing.assert_allclose(trace.stepsize, stepsize, rtol=1e-6)
+    assert_at_most(p.distance2(x[1:]), (p.distance2(x) - stepsize * p.gap(x))[:-1])
