@@ -69,8 +69,8 @@ def adgd(
       >>> import jax.numpy as jnp, graal_jax as gj
       >>> fun = lambda x: jnp.sum((x - jnp.array([2.0, 0.25])) ** 2)
       >>> result = gj.minimize(fun, jnp.zeros(2), method=gj.adgd(), prox=gj.prox.l1(1.0))
-      >>> print(result.params.round(3))
-      [1.5 0. ]
+      >>> print(f"{result.params[0]:.3f}", result.params[1] == 0)
+      1.500 True
 
     References:
       Malitsky and Mishchenko, "Adaptive gradient descent without descent", 2020.
