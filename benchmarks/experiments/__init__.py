@@ -1,0 +1,1 @@
+"""The experiments of docs/experiments.md. `python -m benchmarks.experiments` regenerates it."""
