@@ -39,11 +39,21 @@ def init(x0: Tree) -> Milestone:
 
 
 def check(
-    mark: Milestone, watch: Watch, x: Tree, norm: Array, step: Tree, change: Tree, epsilon: float
+    mark: Milestone,
+    watch: Watch,
+    x: Tree,
+    norm: Array,
+    motion: tuple[Tree, Tree],
+    measured_with: Array | None,
+    epsilon: float,
 ) -> tuple[Milestone, Array]:
-    """`step` and `change` are the differences in point and gradient from the last evaluation."""
+    """`motion` is the change of point and of gradient since the last evaluation.
+
+    With a prox, `norm` is that of the residual, and `measured_with` its stepsize.
+    """
+    step, change = motion
     rtol = 1e-8 if epsilon < 1e-10 else 1e-5 if epsilon < 1e-5 else 1e-3
-    unit_size = sum(leaf.size for leaf in jax.tree.leaves(x)) ** 0.5
+    unit_size = tree.size(x) ** 0.5
     wide = tree.widen(x)
     moved = tree.length(tree.sub(wide, tree.widen(mark.params)))
     first, fell = mark.norm == 0, norm <= _FALL * mark.norm
@@ -53,9 +63,12 @@ def check(
     # Weighted by where the gradient changed, so that large, idle entries do not vouch for the rest.
     excess = jax.tree.map(lambda s, at: jnp.abs(s) - 4 * epsilon * jnp.abs(at), step, wide)
     is_rounding = tree.dot(jax.tree.map(jnp.abs, change), excess) < 0
-    at_floor = is_rounding & (2 * tree.norm(change) >= norm) & (norm <= 10 * watch.norm_mark)
+    size, at_floor = tree.length(wide), is_rounding & (2 * tree.norm(change) >= norm)
+    if measured_with is not None:  # the residual has a rounding error of its own
+        at_floor |= norm * measured_with <= 2 * epsilon * size
+    at_floor &= norm <= 10 * watch.norm_mark
     signs = jnp.where(watch.idle == 0, 0, mark.floor_signs + at_floor)
-    near = norm * mark.compliance <= rtol**0.5 * jnp.maximum(tree.length(wide), unit_size)
+    near = norm * mark.compliance <= rtol**0.5 * jnp.maximum(size, unit_size)
     exhausted = at_floor & near & (signs >= _FLOOR_SIGNS) & idle_for(watch, 10, 16)
 
     reached = Milestone(

@@ -10,17 +10,15 @@ from jax import Array
 from graal_jax import _tree as tree
 from graal_jax._tree import Tree
 from graal_jax.drivers._closures import gate, hoist, sparse_jvp
-from graal_jax.drivers._linear_solve import solve_semidefinite
+from graal_jax.drivers._linear_solve import solve_sensitivity
 from graal_jax.drivers._objective import Objective
 from graal_jax.drivers._solve import Best
 
 
-def differentiable(
-    objective: Objective, answer: Best, solved: Array, *, otherwise: float = jnp.nan
-) -> Best:
+def differentiable(objective: Objective, answer: Best, solved: Array, *, strict: bool) -> Best:
     """`answer`, with the derivatives of an exact solution in all that the objective closes over.
 
-    Where it is not `solved`, every derivative is `otherwise`: NaN, or 0.
+    Where it is not `solved`, every derivative is NaN if `strict`, and else 0.
     """
     answer = jax.lax.stop_gradient(answer)
     prox = objective.prox
@@ -43,10 +41,11 @@ def differentiable(
     def attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Best, Best]:
         closed, _, solved = primals
         best = attach(*primals)  # so that higher derivatives follow the solution too
-        x, t = best.params, best.stepsize
+        x = best.params
+        t: Any = best.stepsize
 
         def along_closed(function: Callable[[list[Any]], Any]) -> Any:
-            return sparse_jvp(lambda c: function(gate(solved, c)), closed, tangents[0])
+            return sparse_jvp(lambda c: function(gate(solved | strict, c)), closed, tangents[0])
 
         def gradient(closed: list[Any], x: Tree) -> Tree:
             raw = jax.grad(lambda y: pure(closed, y, tree.widen(y), t)[0])(x)
@@ -61,13 +60,13 @@ def differentiable(
             return linear(tree.cast_like(direction, x))
 
         g_change = along_closed(lambda c: gradient(c, x))
-        if prox is None:
-            dx = solve_semidefinite(hessian, tree.scale(-1, g_change), tree.epsilon(x))
-        else:
+        jacobian, rhs = None, tree.scale(-1, g_change)
+        if prox is not None:  # from x = prox(x - t g(x)) in place of g(x) = 0
             z = tree.add_scaled(tree.widen(x), -t, g)
             _, jacobian = jax.linearize(lambda point: pure(closed, x, point, t)[3], z)
             prox_change = along_closed(lambda c: pure(c, x, z, t)[3])
-            dx = _proximal_tangent(hessian, jacobian, t, g_change, prox_change, tree.epsilon(x))
+            rhs = tree.add_scaled(jacobian(rhs), 1 / t, prox_change)
+        dx = solve_sensitivity(hessian, jacobian, t, rhs, tree.epsilon(x))
         dx = tree.cast_like(dx, x)
 
         d_value, d_aux = along_closed(lambda c: outputs(c, x))
@@ -76,7 +75,7 @@ def differentiable(
             d_value += value_via_x
         d_aux = jax.tree.map(lambda a, b: a if _is_discrete(a) else a + b, d_aux, aux_via_x)
 
-        factor = jnp.where(solved, 1, otherwise)
+        factor = jnp.where(solved, 1, jnp.nan if strict else 0.0)
         dx, d_value, d_aux = jax.tree.map(
             lambda d: d if _is_discrete(d) else d * factor.astype(d.dtype), (dx, d_value, d_aux)
         )
@@ -89,26 +88,3 @@ def differentiable(
 
 def _is_discrete(tangent: Any) -> bool:
     return tangent.dtype == jax.dtypes.float0
-
-
-def _proximal_tangent(
-    hessian: Callable[[Tree], Tree],
-    jacobian: Callable[[Tree], Tree],
-    t: Any,
-    g_change: Tree,
-    prox_change: Tree,
-    epsilon: float,
-) -> Tree:
-    """Differentiate x = prox(x - t g(x)).
-
-    With J the prox's Jacobian, dx = J (dx - t H dx - t dg) + dp. That system is not symmetric,
-    but putting dx = dp + J w gives (J (I - J) / t + J H J) w = J (dp / t - H dp - dg), which is.
-    """
-
-    def operator(w: Tree) -> Tree:
-        free = jacobian(w)
-        return jacobian(tree.add_scaled(hessian(free), 1 / t, tree.sub(w, free)))
-
-    push = tree.sub(tree.sub(tree.scale(1 / t, prox_change), hessian(prox_change)), g_change)
-    w = solve_semidefinite(operator, jacobian(push), epsilon)
-    return tree.add_scaled(prox_change, 1, jacobian(w))

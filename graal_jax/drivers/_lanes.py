@@ -15,6 +15,7 @@ from jax import Array
 
 from graal_jax._tree import Tree
 from graal_jax.drivers._closures import hoist
+from graal_jax.drivers._meshes import on_mesh
 
 Step = Callable[[Tree, Tree], Any]  # (closed-over values, carry) -> ...
 
@@ -48,7 +49,7 @@ def while_loop(cond: Callable[[Tree], Any], body: Callable[[Tree], Tree], init: 
     # idle lane must not print.
     on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
     if not on_one_cpu or jax.make_jaxpr(step)(closed, init).effects:
-        return _alone(keep_going, step, closed, init)
+        return _alone(keep_going, step, closed, on_mesh(init))
     levels = [()] * len(jax.tree.leaves((closed, init)))
     return _batchable(keep_going, step, (), levels)(closed, init)
 

@@ -41,13 +41,15 @@ class Objective(NamedTuple):
         return Sample(params, value, penalty, jax.tree.map(jnp.conj, gradient), aux)
 
 
-def traced_objective(task: Task, example: Tree) -> Objective:
+def traced(task: Task, example: Tree) -> tuple[Callable[[Tree], tuple[Array, Any]], int]:
+    """`params -> (value, aux)`, and how many numbers it reads besides the parameters."""
+
     def smooth(params: Tree) -> tuple[Array, Any]:
         _check_signature(task.fun, task.args)
         return _checked_output(task.fun(params, *task.args), task.has_aux)
 
     pure, closed = hoist(smooth, example)
-    return Objective(lambda params: pure(closed, params), task.prox)
+    return lambda params: pure(closed, params), sum(map(jnp.size, closed))
 
 
 def _check_signature(fun: Callable[..., Any], args: tuple[Any, ...]) -> None:

@@ -13,6 +13,8 @@ from graal_jax._tree import Tree
 from graal_jax.drivers._objective import Objective, Sample
 from graal_jax.prox import Prox
 
+_NO_PROX = "This `method` cannot use a `prox`. Use `gj.fast_graal()`, which can."
+
 
 class _WatchedProx:
     """Notes whether the optimiser applied the prox: Optax ignores keywords it does not know."""
@@ -44,12 +46,14 @@ def update(
         "value_fn": lambda params: objective.smooth(tree.cast_like(params, sample.params))[0],
     }
     if objective.prox is not None:
+        if not method_states(state):
+            raise ValueError(_NO_PROX)
         extras["prox"] = _WatchedProx(objective.prox, sample.params)
     updates, new_state = optax.with_extra_args_support(method).update(
         sample.gradient, state, sample.params, **extras
     )
     if objective.prox is not None and not extras["prox"].applied:
-        raise ValueError("This `method` cannot use a `prox`. Use `gj.fast_graal()`, which can.")
+        raise ValueError(_NO_PROX)
 
     if ours := method_states(new_state):
         stepsize = ours[0].stepsize

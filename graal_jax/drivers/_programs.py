@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from graal_jax.drivers._fingerprint import HoldsTracerError, fingerprint
+from graal_jax.drivers._meshes import mesh_of, on_mesh
 
 Output = TypeVar("Output")
 
@@ -31,16 +32,19 @@ def call_compiled(function: Callable[..., Output], *arguments: Any) -> Output:
     fixed = [None if is_data(leaf) else leaf for leaf in leaves]
 
     def program(data: list[Any]) -> Output:
-        merged = [given if leaf is None else leaf for given, leaf in zip(data, fixed, strict=True)]
-        return function(*structure.unflatten(merged))
+        with mesh_of(data):
+            pairs = zip(on_mesh(data), fixed, strict=True)
+            merged = [given if leaf is None else leaf for given, leaf in pairs]
+            return function(*structure.unflatten(merged))
 
-    def current_key() -> Hashable:
-        return function, structure, tuple(map(fingerprint, fixed))
+    def current_key() -> Hashable | None:
+        try:
+            return function, structure, tuple(map(fingerprint, fixed))
+        except HoldsTracerError:
+            return None
 
     program.__name__ = function.__name__.lstrip("_")
-    try:
-        key = current_key()
-    except HoldsTracerError:
+    if (key := current_key()) is None:
         return jax.jit(program)(data)
     with _lock:
         if (known := _programs.get(key)) is not None:
@@ -51,10 +55,8 @@ def call_compiled(function: Callable[..., Output], *arguments: Any) -> Output:
     output = compiled(data)
     _remember(key, compiled)
     # Tracing can itself change what the objective sees, if that counts its calls, say.
-    try:
-        _remember(current_key(), compiled)
-    except HoldsTracerError:
-        return output
+    if (later_key := current_key()) is not None:
+        _remember(later_key, compiled)
     return output
 
 

@@ -1,4 +1,4 @@
-"""The start, the step and the end of a solve, which `minimize` and `run` share."""
+"""The step and the end of a solve, which `minimize` and `run` share."""
 
 from typing import Any, NamedTuple
 
@@ -14,13 +14,9 @@ from graal_jax.drivers import _default_rule as default_rule
 from graal_jax.drivers import _optimiser as optimiser
 from graal_jax.drivers import _residual as residuals
 from graal_jax.drivers import _stopping as stopping
-from graal_jax.drivers._inputs import Task
-from graal_jax.drivers._objective import Objective, Sample, traced_objective
+from graal_jax.drivers._objective import Objective, Sample
+from graal_jax.drivers._packing import Layout
 from graal_jax.drivers.result import Result, Trace
-from graal_jax.methods.default import default_method
-
-# The layout of a saved Result. Raise it, and migrate, whenever a field changes.
-FORMAT_VERSION = 1
 
 
 class Best(NamedTuple):
@@ -63,6 +59,7 @@ class Solver(NamedTuple):
     objective: Objective
     method: optax.GradientTransformation
     tol: Any
+    layout: Layout
 
     def advance(self, carry: Carry, sample: Sample) -> tuple[Carry, Trace]:
         """Hand one evaluation to the method and to the stopping rules."""
@@ -92,7 +89,7 @@ class Solver(NamedTuple):
         else:
             judged = jnp.where(finite, norm, jnp.inf)
             milestone, passes = default_rule.check(
-                milestone, watch, sample.params, judged, step, change, epsilon
+                milestone, watch, sample.params, judged, (step, change), for_prox[2], epsilon
             )
         passes &= finite & ~watch.failed
 
@@ -128,6 +125,21 @@ class Solver(NamedTuple):
         )
         return tree.select(no_worse & jnp.isfinite(sample.value + norm), closing, best)
 
+    def result(self, carry: Carry, answer: Best, num_evals: Array, trace: Trace | None) -> Result:
+        carry = self.layout.unpack(carry)
+        return Result(
+            params=self.layout.unpack(answer.params),
+            value=answer.value,
+            grad_norm=answer.grad_norm,
+            num_evals=num_evals,
+            status=stopping.status(carry.monitor.watch),
+            state=carry.state,
+            trace=trace,
+            aux=answer.aux,
+            next_params=carry.params,
+            monitor=carry.monitor,
+        )
+
 
 def _is_better(new: Best, best: Best, value_mark: Array, epsilon: float) -> Array:
     """Lower in value or, where rounding hides the difference, in gradient norm."""
@@ -136,59 +148,3 @@ def _is_better(new: Best, best: Best, value_mark: Array, epsilon: float) -> Arra
     ties = new.value <= jnp.minimum(best.value, value_mark) + noise
     better = (new.value < best.value - noise) | ties & (new.grad_norm < best.grad_norm)
     return better & jnp.isfinite(new.value) & jnp.isfinite(new.grad_norm)
-
-
-def begin(task: Task, method: optax.GradientTransformation | None) -> tuple[Solver, Carry]:
-    resumed = isinstance(task.start, Result)
-    x0 = task.start.next_params if resumed else task.start
-    x0 = tree.cast_like(x0, x0)
-    if task.prox is not None and not resumed:
-        # With a stepsize of 0 a prox projects onto its domain and does nothing else.
-        x0 = tree.cast_like(task.prox(tree.widen(x0), tree.scalar(0, x0)), x0)
-    method = default_method(x0) if method is None else method
-    solver = Solver(traced_objective(task, x0), method, task.tol)
-
-    value, aux = jax.eval_shape(solver.objective.smooth, x0)
-    value, zero = tree.scalar(0, (x0, value)), tree.scalar(0, x0)
-    with_prox = (None, None, None) if task.prox is None else (x0, zero, zero)
-    best = Best(x0, value, zero, tree.zeros_like(aux), *with_prox)
-    needs_trail = task.tol is None or task.prox is not None
-    trail = Trail(x0, tree.zeros_like(x0), zero) if needs_trail else None
-    milestone = default_rule.init(x0) if task.tol is None else None
-    watch = stopping.new_watch(x0, value.dtype)
-    monitor = Monitor(jnp.int32(FORMAT_VERSION), best, watch, trail, milestone)
-    state = method.init(x0)
-    carry = Carry(x0, tree.cast_like(state, state), monitor)
-    return solver, _resumed(task.start, carry, task.tol) if resumed else carry
-
-
-def _resumed(result: Result, fresh: Carry, tol: Any) -> Carry:
-    monitor = result.monitor
-    if (monitor.milestone is None) != (fresh.monitor.milestone is None):  # the rule has changed
-        watch = monitor.watch._replace(converged=jnp.asarray(False))
-        monitor = fresh.monitor._replace(best=monitor.best, watch=watch)
-    if tol is not None:
-        still = monitor.watch.converged & (monitor.best.grad_norm <= tol)
-        monitor = monitor._replace(watch=monitor.watch._replace(converged=still))
-    carry = Carry(fresh.params, result.state, monitor)
-    if jax.tree.structure(carry) != jax.tree.structure(fresh):
-        raise ValueError(
-            "`x0` is a Result from another kind of solve. To resume, pass the same `method`, "
-            "`prox` and `has_aux` as before; to start afresh from its answer, pass `result.params`."
-        )
-    return tree.cast_like(carry, fresh)
-
-
-def as_result(carry: Carry, answer: Best, num_evals: Array, trace: Trace | None) -> Result:
-    return Result(
-        params=answer.params,
-        value=answer.value,
-        grad_norm=answer.grad_norm,
-        num_evals=num_evals,
-        status=stopping.status(carry.monitor.watch),
-        state=carry.state,
-        trace=trace,
-        aux=answer.aux,
-        next_params=carry.params,
-        monitor=carry.monitor,
-    )

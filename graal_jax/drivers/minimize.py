@@ -17,7 +17,8 @@ from graal_jax.drivers._implicit import differentiable
 from graal_jax.drivers._inputs import Task, checked_method, checked_task
 from graal_jax.drivers._programs import call_compiled
 from graal_jax.drivers._progress import ProgressBar
-from graal_jax.drivers._solve import Carry, as_result, begin
+from graal_jax.drivers._solve import Carry
+from graal_jax.drivers._start import begin
 from graal_jax.drivers.result import Result
 from graal_jax.prox import Prox
 
@@ -100,5 +101,5 @@ def _minimize(
         bar.close(carry.monitor, limit)
     watch = carry.monitor.watch
     solved = watch.converged | stopping.stalled(watch) & ~watch.failed
-    answer = differentiable(solver.objective, solver.answer(carry.monitor), solved)
-    return as_result(carry, answer, watch.count + closing, None)
+    answer = differentiable(solver.objective, solver.answer(carry.monitor), solved, strict=True)
+    return solver.result(carry, answer, watch.count + closing, None)

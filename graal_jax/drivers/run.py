@@ -16,10 +16,12 @@ from graal_jax.drivers import _stopping as stopping
 from graal_jax.drivers._closures import gate, hoist, sparse_jvp
 from graal_jax.drivers._implicit import differentiable
 from graal_jax.drivers._inputs import Task, checked_method, checked_task
+from graal_jax.drivers._meshes import on_mesh
 from graal_jax.drivers._objective import Objective, Sample
 from graal_jax.drivers._programs import call_compiled
 from graal_jax.drivers._progress import ProgressBar
-from graal_jax.drivers._solve import Carry, as_result, begin
+from graal_jax.drivers._solve import Carry
+from graal_jax.drivers._start import begin
 from graal_jax.drivers.result import Result, Trace
 from graal_jax.prox import Prox
 
@@ -97,8 +99,8 @@ def run_task(
     def step(loop: tuple[Carry, Array], _: None) -> tuple[tuple[Carry, Array], Trace]:
         carry, unsettled = loop
         carry = gate(unsettled, carry)
-        recorded = None if record is None else record(carry.params, carry.state)
-        new = sample(carry.params)
+        recorded = None if record is None else record(*solver.layout.unpack(carry[:2]))
+        new = on_mesh(sample(carry.params))
         advance, closed = hoist(solver.advance, carry, new)
         carry, entry = advance(*gate(unsettled, (closed, carry, new)))
         if bar:
@@ -107,14 +109,14 @@ def run_task(
         return (carry, unsettled), entry._replace(value=new.value, record=recorded)
 
     start = carry, ~stopping.settled(carry.monitor.watch) | (carry.monitor.watch.count == 0)
-    (carry, unsettled), trace = jax.lax.scan(step, start, length=num_evals)
+    (carry, unsettled), trace = jax.lax.scan(step, on_mesh(start), length=num_evals)
     if bar:
         bar.close(carry.monitor, total)
     answer = solver.answer(carry.monitor)
     solved = ~unsettled & ~carry.monitor.watch.failed
-    implicit = differentiable(solver.objective, answer, solved, otherwise=0.0)
+    implicit = differentiable(solver.objective, answer, solved, strict=False)
     answer = tree.select(solved, implicit, answer)
-    return as_result(carry, answer, carry.monitor.watch.count, trace)
+    return solver.result(carry, answer, carry.monitor.watch.count, trace)
 
 
 def _sampler(objective: Objective, example: Tree) -> Callable[[Tree], Sample]:

@@ -26,7 +26,7 @@ def as_transformation(
 
     Both see leaves of at least float32. A state is a NamedTuple of arrays with a `stepsize`
     (field or property) and a method `output()`, which gives the method's answer, or None if that
-    is the next point itself.
+    is the next point itself. A true `ignores_structure` lets the drivers pack trees into a vector.
 
     With `needs_value`, `advance` also gets `epsilon=`, the precision of the values; without,
     `evaluation.loss` is 0, or NaN if a non-finite value came anyway. With `takes_prox` it also

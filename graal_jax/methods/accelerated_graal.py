@@ -45,6 +45,10 @@ class AcceleratedGraalState(NamedTuple):
     initial_term: Array  # (1 + gamma theta) eta_0^2 |g(x_0)|^2, for Corollary 1
     certified: Array  # whether Corollary 1 applies to this run
 
+    @property
+    def ignores_structure(self) -> bool:
+        return True
+
     def output(self) -> Tree:
         return self.average
 

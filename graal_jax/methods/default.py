@@ -1,15 +1,28 @@
 """What the drivers use when no method is named."""
 
-import jax
+from typing import Any
+
 import optax
 
-from graal_jax._tree import Tree
 from graal_jax.methods.accelerated_graal import accelerated_graal
 from graal_jax.methods.fast_graal import fast_graal
 
 DEFAULT_SWEEP_METHOD = accelerated_graal
 
+_FULL_MEMORY, _LEAST_MEMORY = 20, 3
+_FEW_UNKNOWNS = 20_000
 
-def default_method(params: Tree) -> optax.GradientTransformationExtraArgs:
-    unknowns = sum(leaf.size for leaf in jax.tree.leaves(params))
-    return fast_graal(memory=10 if unknowns <= 100_000 else 0)
+
+def default_method(
+    unknowns: int, data_size: int, resumed_state: Any = None
+) -> optax.GradientTransformationExtraArgs:
+    """`fast_graal` with as much memory as pays.
+
+    A step reads the metric as an evaluation reads the data, so beyond a few unknowns the metric is
+    kept smaller than the data. A resumed solve keeps the memory that it had.
+    """
+    memory = _FULL_MEMORY
+    if unknowns > _FEW_UNKNOWNS:
+        memory = min(memory, data_size // (2 * unknowns))
+    memory = memory if memory >= _LEAST_MEMORY else 0
+    return fast_graal(memory=getattr(resumed_state, "memory", memory))

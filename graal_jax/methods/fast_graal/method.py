@@ -24,6 +24,14 @@ class FastGraalState(NamedTuple):
     momentum: momentum.Momentum
     quasi_newton: quasi_newton.QuasiNewton | None
 
+    @property
+    def ignores_structure(self) -> bool:
+        return True
+
+    @property
+    def memory(self) -> int:
+        return 0 if self.quasi_newton is None else len(self.quasi_newton.metric.coupling)
+
     def output(self) -> Tree:
         if self.quasi_newton is None:
             return self.momentum.average

@@ -1,0 +1,202 @@
+"""The proximal operators against their definition, and solves with them."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+from hypothesis import given
+from hypothesis import strategies as st
+from sklearn.linear_model import ElasticNet, MultiTaskLasso
+
+import graal_jax as gj
+from benchmarks import losses
+from graal_jax import prox
+
+WEIGHTS, GROUPS = np.array([0.0, 0.5, 1.0, 2.0]), np.array([0, 1, 0, 1])
+
+
+def inside(feasible):
+    return 0.0 if feasible else np.inf
+
+
+# Each operator with its function h, written out in NumPy.
+DEFINITIONS = {
+    "l1": (prox.l1(WEIGHTS), lambda x: WEIGHTS @ abs(x)),
+    "elastic_net": (
+        prox.elastic_net(0.3, WEIGHTS),
+        lambda x: 0.3 * sum(abs(x)) + WEIGHTS @ x**2 / 2,
+    ),
+    "one group": (prox.group_lasso(2), lambda x: 2 * np.linalg.norm(x)),
+    "labelled groups": (
+        prox.group_lasso([1, 3], GROUPS),
+        lambda x: np.hypot(*x[::2]) + 3 * np.hypot(*x[1::2]),
+    ),
+    "box": (prox.box(-1, WEIGHTS), lambda x: inside(np.all((x >= -1) & (x <= WEIGHTS)))),
+    "non_negative": (prox.non_negative(), lambda x: inside(np.all(x >= 0))),
+    "simplex": (prox.simplex(2), lambda x: inside(np.all(x >= 0) and abs(sum(x) - 2) < 1e-12)),
+    "l2_ball": (prox.l2_ball(1.5), lambda x: inside(np.linalg.norm(x) <= 1.5 + 1e-12)),
+    "custom": (
+        prox.custom(lambda x, t, c: x / (1 + t * c), lambda x, c: c * x @ x / 2, args=3.0),
+        lambda x: 1.5 * x @ x,
+    ),
+}
+apply = jax.jit(lambda operator, x, t: operator(x, t))
+value = jax.jit(lambda operator, x: operator.value(x))
+
+
+@pytest.mark.parametrize(("operator", "h"), DEFINITIONS.values(), ids=DEFINITIONS.keys())
+@given(seed=st.integers(0, 10_000), stepsize=st.floats(1e-3, 10), size=st.floats(0.01, 100))
+def test_the_move_is_a_subgradient_at_the_landing_point(operator, h, seed, stepsize, size):
+    x, *others = size * np.random.default_rng(seed).normal(size=(20, 4))
+    landing = np.asarray(apply(operator, x, stepsize))
+    for point in (x, landing):
+        assert float(value(operator, point)) == pytest.approx(h(point))
+    for other in others:
+        for near in (other, landing + 1e-3 * other):
+            feasible = np.asarray(apply(operator, near, 0.0))
+            support = h(landing) + (x - landing) @ (feasible - landing) / stepsize
+            assert support - 1e-7 * (1 + size**2) <= h(feasible) < np.inf
+
+
+def test_trees_axes_and_complex_numbers():
+    params = {"w": jnp.array([[3.0, 4.0], [0.3, 0.4]]), "b": jnp.array([-2.0])}
+    rows = prox.per_leaf({"w": prox.group_lasso(1, axis=1), "b": None})
+    np.testing.assert_allclose(rows(params)["w"], [[2.4, 3.2], [0, 0]])
+    assert (rows(params)["b"], rows.value(params)) == (-2, 5.5)
+    assert prox.l1({"w": 0, "b": 0.5})(params)["b"] == -1.5
+    assert prox.box({"w": 0, "b": -1}, 1)(params)["b"] == -1
+    np.testing.assert_allclose(prox.simplex(axis=1)(params["w"]), [[0, 1], [0.45, 0.55]])
+    assert sum(leaf.sum() for leaf in prox.simplex()(params).values()) == pytest.approx(1)
+    np.testing.assert_allclose(prox.l1(1)(np.array([3 + 4j, 0.5j])), [2.4 + 3.2j, 0])
+
+
+def test_a_far_point_projects_onto_the_simplex_in_float32(float32):
+    np.testing.assert_array_equal(prox.simplex()(jnp.array([1e9, 1e9, 0.0])), [0.5, 0.5, 0])
+
+
+@pytest.fixture(params=[0, 10], ids=["no-memory", "memory"])
+def method(request):
+    return gj.fast_graal(memory=request.param)
+
+
+def regression(rows=30, columns=8):
+    rng = np.random.default_rng(1)
+    return rng.normal(size=(rows, columns)) + 0.5, rng.normal(size=rows)
+
+
+def test_elastic_net_with_more_columns_than_rows(method):
+    args = regression(10, 25)
+    expected = ElasticNet(0.1, fit_intercept=False, tol=1e-14, max_iter=10**5).fit(*args).coef_
+    operator = prox.elastic_net(0.05, 0.05)
+    result = gj.minimize(losses.least_squares, np.ones(25), args=args, prox=operator, method=method)
+    assert result.converged
+    np.testing.assert_array_equal(result.params == 0, expected == 0)
+    np.testing.assert_allclose(result.params, expected, atol=1e-7)
+
+
+def test_group_lasso_matches_the_multi_task_lasso(method):
+    features, targets = regression()[0], np.random.default_rng(2).normal(size=(30, 3))
+    expected = MultiTaskLasso(0.25, fit_intercept=False, tol=1e-14).fit(features, targets).coef_.T
+    assert 0 < np.count_nonzero(expected) < expected.size
+    result = gj.minimize(
+        lambda w: 3 * losses.least_squares(w, features, targets),
+        np.ones((8, 3)),
+        prox=prox.group_lasso(0.25, axis=1),
+        method=method,
+    )
+    assert result.converged
+    np.testing.assert_array_equal(result.params == 0, expected == 0)
+    np.testing.assert_allclose(result.params, expected, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["box", "simplex", "ball"])
+def test_only_feasible_points_are_evaluated_even_from_an_infeasible_start(name, method, float32):
+    features, targets = regression()
+    operator, bounds, constraints = {
+        "box": (prox.box(-0.1, 0.07), [(-0.1, 0.07)] * 8, ()),
+        "simplex": (prox.simplex(), [(0, 1)] * 8, {"type": "eq", "fun": lambda w: sum(w) - 1}),
+        "ball": (prox.l2_ball(0.1), None, {"type": "ineq", "fun": lambda w: 0.01 - w @ w}),
+    }[name]
+    expected = scipy.optimize.minimize(
+        lambda w: np.mean((features @ w - targets) ** 2) / 2,
+        np.zeros(8),
+        method="SLSQP",
+        bounds=bounds,
+        constraints=constraints,
+        tol=1e-14,
+    ).x
+    options = {"args": (features, targets), "prox": operator, "method": method, "num_evals": 1000}
+    result = gj.run(losses.least_squares, 50.0 * np.arange(8), record=lambda w, _: w, **options)
+    points = np.vstack([result.trace.record, result.params])
+    if name == "box":
+        assert np.float32(-0.1) == points.min() < points.max() == np.float32(0.07)
+    elif name == "simplex":
+        assert points.min() == 0
+        np.testing.assert_allclose(points.sum(axis=1), 1, atol=1e-5)
+    else:
+        assert np.linalg.norm(points, axis=1).max() <= 0.1 * (1 + 1e-5)
+    assert result.converged
+    np.testing.assert_allclose(result.params, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-3])
+def test_a_start_where_the_smooth_part_is_flat_is_not_convergence(method, tol):
+    def solve(centre, scale, strength):
+        options = {"args": (centre, scale), "method": method, "tol": tol and tol * scale}
+        fun = lambda x, c, s: s * jnp.sum((x - c) ** 2) / 2  # noqa: E731
+        return gj.minimize(fun, centre, prox=prox.l1(scale * strength), **options)
+
+    centres = np.array([[1.0, -0.2], [1e4, 1e4], [0.0, 0.0], [1.0, 1.0], [3.0, 0.1]])
+    scales, strengths = np.array([1, 1, 1, 1e-8, 1e8]), np.array([0.5, 0.5, 0.5, 5, 0.5])
+    result = jax.vmap(solve)(centres, scales, strengths)
+    assert result.converged.all()
+    expected = np.sign(centres) * np.maximum(abs(centres) - strengths[:, None], 0)
+    np.testing.assert_allclose(result.params, expected, atol=tol or 1e-7)
+    np.testing.assert_array_equal(result.params == 0, expected == 0)
+
+
+def test_a_traced_negative_strength_gives_a_status():
+    solve = jax.jit(lambda s: gj.minimize(jnp.square, 1.0, prox=prox.l1(s), method=gj.fast_graal()))
+    assert solve(-1.0).status == gj.Status.NON_FINITE
+
+
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [
+        (optax.adam(0.1), "cannot use a `prox`"),
+        (optax.lbfgs(), "cannot use a `prox`"),
+        (optax.chain(optax.clip(1.0), gj.accelerated_graal()), "cannot use a `prox`"),
+        (optax.masked(gj.fast_graal(), (True, False)), "per_leaf"),
+    ],
+)
+def test_a_method_that_would_ignore_the_prox_raises(method, message):
+    with pytest.raises(ValueError, match=message):
+        gj.minimize(lambda x: x[0] * x[1], (1.0, 1.0), prox=prox.l1(0.1), method=method)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (functools.partial(prox.l1, -1), "`strength` must be non-negative"),
+        (functools.partial(prox.l1, "big"), "real numbers"),
+        (functools.partial(prox.l1, [1.0, 2.0]), "does not fit shape"),
+        (functools.partial(prox.l1, {"w": 1.0}), "a tree like the parameters"),
+        (functools.partial(prox.box, 1, 0), "box is empty"),
+        (functools.partial(prox.box, np.nan), "box is empty"),
+        (functools.partial(prox.simplex, 0), "`total` must be positive"),
+        (functools.partial(prox.l2_ball, -1), "`radius` must be non-negative"),
+        (functools.partial(prox.group_lasso, 1, ["a", "b", "a"]), "np.unique"),
+        (functools.partial(prox.group_lasso, 1, [0, 1]), "a label for each entry"),
+        (functools.partial(prox.group_lasso, [1, 2, 3], [0, 1, 1]), "3 entries for 2 groups"),
+        (functools.partial(prox.per_leaf, {"w": 0.1}), "tree of proxes"),
+        (functools.partial(prox.per_leaf, {"w": None}), "Name every part"),
+        (functools.partial(prox.custom, lambda x, t: x[0]), "must return the shapes"),
+    ],
+)
+def test_bad_settings(make, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        make()(jnp.ones(3))
