@@ -147,9 +147,7 @@ def _labelled_penalty(params: Tree, strength: Any, labels: Array) -> Array:
 
 def _require_real(name: str, params: Tree) -> None:
     if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
-        raise TypeError(
-            f"`{name}` needs real parameters. Split them into real and imaginary parts."
-        )
+        raise TypeError(f"`{name}` needs real parameters. Split off the imaginary parts.")
 
 
 def _box_operator(params: Tree, stepsize: Array, lower: Any, upper: Any) -> Tree:
@@ -210,6 +208,7 @@ def is_prox_or_none(node: Any) -> bool:
 
 
 def _parts(proxes: Tree, params: Tree) -> tuple[list[tuple[Any, Tree]], Any]:
+    structure: Any
     owners, structure = jax.tree.flatten(proxes, is_leaf=is_prox_or_none)
     try:
         return list(zip(owners, structure.flatten_up_to(params), strict=True)), structure
@@ -226,7 +225,9 @@ def _per_leaf_operator(params: Tree, stepsize: Array, proxes: Tree) -> Tree:
 
 
 def _per_leaf_penalty(params: Tree, proxes: Tree) -> Any:
-    return tree.total([prox.penalty(x) for prox, x in _parts(proxes, params)[0] if prox is not None])
+    return tree.total(
+        [prox.penalty(x) for prox, x in _parts(proxes, params)[0] if prox is not None]
+    )
 
 
 L1 = Rule("l1", _l1_operator, _l1_penalty)

@@ -30,7 +30,7 @@ def eval_params(state: optax.OptState, params: Tree) -> Tree:
     Returns:
       A tree with the structure and dtypes of `params`.
     """
-    if isinstance(state, jax.Array) or (method_states(params) and not method_states(state)):
+    if method_states(params) and not method_states(state):
         raise TypeError("The state comes first: call `gj.eval_params(state, params)`.")
     for method_state in method_states(state):
         output = method_state.output()

@@ -34,7 +34,7 @@ __all__ = [
 
 @jax.tree_util.register_pytree_node_class
 class Prox:
-    """A convex function h, known by its proximal operator. Make one with this module's functions."""
+    """A convex function h, known by its proximal operator. This module's functions make one."""
 
     def __init__(self, rule: operators.Rule, settings: tuple[Any, ...]) -> None:
         self._rule, self._settings = rule, settings
@@ -125,7 +125,7 @@ def box(lower: Any = None, upper: Any = None) -> Prox:
     lower = _numbers("lower", -np.inf if lower is None else lower)
     upper = _numbers("upper", np.inf if upper is None else upper)
     if checks.is_concrete(lower, upper):
-        fuller = max(lower, upper, key=lambda bound: jax.tree.structure(bound).num_nodes)
+        fuller = upper if hasattr(lower, "shape") else lower
         lows, highs = (jax.tree.leaves(operators.spread(b, fuller)) for b in (lower, upper))
         if not all(np.all(low <= high) for low, high in zip(lows, highs, strict=True)):
             raise ValueError("The box is empty: `lower` must be at most `upper`, and neither NaN.")

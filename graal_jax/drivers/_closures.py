@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from graal_jax._checks import is_concrete
 from graal_jax._tree import Tree
 
 
@@ -22,7 +23,9 @@ def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., A
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
     def pure(closed: list[Any], *xs: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, closed, *jax.tree.leaves(xs)))
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, closed, *jax.tree.leaves(xs))
+        )
 
     return pure, list(traced.consts)
 
@@ -31,7 +34,7 @@ def gate(is_open: Any, values: Tree) -> Tree:
     """`values`, with derivatives passing only where `is_open`. It also stops NaN cotangents."""
 
     def gate_leaf(leaf: Any) -> Any:
-        if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+        if is_concrete(leaf) or not jnp.issubdtype(leaf.dtype, jnp.inexact):
             return leaf
         return jnp.where(is_open, leaf, jax.lax.stop_gradient(leaf))
 
@@ -48,6 +51,8 @@ def sparse_jvp(function: Callable[[Tree], Any], primals: Tree, tangents: Tree) -
     }
 
     def of_moving(moved: dict[int, Any]) -> Any:
-        return function(structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]

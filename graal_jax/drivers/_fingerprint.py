@@ -43,7 +43,7 @@ def fingerprint(thing: Any) -> Hashable:
     return _describe(thing, _MAX_DEPTH, {})
 
 
-def _describe(thing: Any, depth: int, seen: dict[int, tuple[int, Any]]) -> Hashable:
+def _describe(thing: Any, depth: int, seen: dict[int, tuple[int, Any]]) -> Any:
     if isinstance(thing, _ATOMS):
         return type(thing), thing
     if isinstance(thing, float | complex | np.generic):

@@ -34,6 +34,7 @@ class _Pool(NamedTuple):
 
 def while_loop(cond: Callable[[Tree], Any], body: Callable[[Tree], Tree], init: Tree) -> Tree:
     """`lax.while_loop`, through which no derivative flows."""
+    init = on_mesh(init)
     pure_cond, cond_closed = hoist(cond, init)
     pure_body, body_closed = hoist(body, init)
     closed, init = jax.lax.stop_gradient((cond_closed + body_closed, init))
@@ -49,8 +50,8 @@ def while_loop(cond: Callable[[Tree], Any], body: Callable[[Tree], Tree], init: 
     # idle lane must not print.
     on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
     if not on_one_cpu or jax.make_jaxpr(step)(closed, init).effects:
-        return _alone(keep_going, step, closed, on_mesh(init))
-    levels = [()] * len(jax.tree.leaves((closed, init)))
+        return _alone(keep_going, step, closed, init)
+    levels: list[tuple[bool, ...]] = [()] * len(jax.tree.leaves((closed, init)))
     return _batchable(keep_going, step, (), levels)(closed, init)
 
 
@@ -130,9 +131,8 @@ def _in_lanes(
         )
 
     leaves, structure = jax.tree.flatten(init)
-    store = structure.unflatten(
-        _spread(leaf, has, shape) for leaf, has in zip(leaves, init_levels, strict=True)
-    )
+    spread = [_spread(leaf, has, shape) for leaf, has in zip(leaves, init_levels, strict=True)]
+    store = jax.tree.unflatten(structure, spread)
     if size:
         first = jnp.arange(width, dtype=jnp.int32)
         pool = _Pool(store, jnp.int32(width), first, _take(store, first), own_share(first))

@@ -18,7 +18,7 @@ Operator = Callable[[Tree], Tree]
 
 
 class _Iteration(NamedTuple):
-    count: Array
+    number: Array
     x: Tree
     residual: Tree
     direction: Tree
@@ -87,7 +87,7 @@ def _conjugate_gradients(operator: Operator, rhs: Tree, epsilon: float) -> Tree:
 
     def unfinished(it: _Iteration) -> Array:
         diverging = it.square > it.best_square / epsilon
-        return (it.count < limit) & (it.square > (4 * tree.epsilon(rhs)) ** 2) & ~diverging
+        return (it.number < limit) & (it.square > (4 * tree.epsilon(rhs)) ** 2) & ~diverging
 
     def iterate(it: _Iteration) -> _Iteration:
         image = operator(it.direction)
@@ -97,7 +97,7 @@ def _conjugate_gradients(operator: Operator, rhs: Tree, epsilon: float) -> Tree:
         square = tree.dot(residual, residual)
         direction = tree.add_scaled(residual, square / it.square, it.direction)
         best = tree.select(square < it.best_square, (x, square), (it.best, it.best_square))
-        return _Iteration(it.count + 1, x, residual, direction, square, *best)
+        return _Iteration(it.number + 1, x, residual, direction, square, *best)
 
     zero, square = tree.zeros_like(rhs), tree.dot(unit, unit)
     start = _Iteration(jnp.int32(0), zero, unit, unit, square, zero, square)

@@ -19,7 +19,7 @@ def mesh_of(inputs: Tree) -> contextlib.AbstractContextManager[Any]:
 
 
 def on_mesh(carry: Tree) -> Tree:
-    """Replicate on the current mesh the leaves that have none, so that they can be batched on it."""
+    """Replicate on the current mesh the leaves that have none, so that they can be batched."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
         return carry
 

@@ -20,11 +20,12 @@ class _WatchedProx:
     """Notes whether the optimiser applied the prox: Optax ignores keywords it does not know."""
 
     def __init__(self, prox: Prox, params: Tree) -> None:
-        self._prox, self._structure = prox, jax.tree.structure(params)
+        self._prox = prox
+        self._structure: Any = jax.tree.structure(params)
         self.applied = False
 
     def __call__(self, params: Tree, stepsize: Any) -> Tree:
-        if jax.tree.structure(params) != self._structure:
+        if self._structure != jax.tree.structure(params):
             raise ValueError(
                 "A `prox` acts on all parameters, so `method` cannot be masked or partitioned. "
                 "To treat leaves differently, use `gj.prox.per_leaf`."

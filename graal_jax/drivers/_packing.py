@@ -38,7 +38,7 @@ class Layout:
     def pack(self, params: Tree) -> Tree:
         if not self.packs:
             return params
-        leaves = self._structure.flatten_up_to(params)
+        leaves = jax.tree.leaves(params)
         lead = leaves[0].shape[: leaves[0].ndim - len(self._shapes[0])]
         rows = [
             leaf.reshape(*lead, math.prod(shape))
@@ -64,9 +64,10 @@ class Layout:
             return node
         lead = node.entries.shape[:-1]
         parts = jax.lax.split(node.entries, list(map(math.prod, self._shapes)), len(lead))
-        return self._structure.unflatten(
+        leaves = [
             part.reshape(lead + shape) for part, shape in zip(parts, self._shapes, strict=True)
-        )
+        ]
+        return jax.tree.unflatten(self._structure, leaves)
 
     def pack_prox(self, prox: proxes.Prox | None) -> proxes.Prox | None:
         if prox is None or not self.packs:

@@ -35,7 +35,7 @@ def call_compiled(function: Callable[..., Output], *arguments: Any) -> Output:
         with mesh_of(data):
             pairs = zip(on_mesh(data), fixed, strict=True)
             merged = [given if leaf is None else leaf for given, leaf in pairs]
-            return function(*structure.unflatten(merged))
+            return function(*jax.tree.unflatten(structure, merged))
 
     def current_key() -> Hashable | None:
         try:

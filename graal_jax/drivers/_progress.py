@@ -19,7 +19,7 @@ class ProgressBar:
         self._bar: Any = None
 
     def report(self, monitor: Monitor, total: Any) -> None:
-        due = monitor.watch.count % _EVALS_PER_REPORT == 1
+        due = monitor.watch.evals % _EVALS_PER_REPORT == 1
         jax.lax.cond(due, lambda: self._send(monitor, total, last=False), lambda: None)
 
     def close(self, monitor: Monitor, total: Any) -> None:
@@ -39,4 +39,4 @@ class ProgressBar:
                 self._bar = None
 
         best = jax.lax.stop_gradient(monitor.best)
-        jax.debug.callback(show, monitor.watch.count, total, best.value, best.grad_norm)
+        jax.debug.callback(show, monitor.watch.evals, total, best.value, best.grad_norm)

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -67,7 +66,7 @@ class Solver(NamedTuple):
             self.method, self.objective, sample, carry.state
         )
         version, best, watch, trail, milestone = carry.monitor
-        prox, first = self.objective.prox, watch.count == 0
+        prox, first = self.objective.prox, watch.evals == 0
         epsilon = tree.epsilon((sample.params, sample.smooth_value))
 
         norm = tree.norm(sample.gradient)
@@ -108,7 +107,7 @@ class Solver(NamedTuple):
         if prox is None or best.stepsize is None or best.curvature is None:
             return best
         stepsize = jnp.minimum(best.stepsize, residuals.safe_stepsize(best.curvature))
-        landing = proximal_step(prox, *tree.widen((best.params, best.gradient)), stepsize)
+        landing = proximal_step(prox, tree.widen(best.params), tree.widen(best.gradient), stepsize)
         landing = tree.cast_like(landing, best.params)
         sample = self.objective.sample(
             tree.select(jnp.isfinite(best.grad_norm), landing, best.params)

@@ -22,7 +22,7 @@ _WARM_UP = 40  # near a solution, no stepsize grows this many times in a row
 class Watch(NamedTuple):
     """What the rules remember, all scalars."""
 
-    count: Array  # evaluations so far
+    evals: Array  # evaluations so far
     converged: Array
     failed: Array  # non-finite for good
     non_finite_streak: Array
@@ -37,7 +37,7 @@ def new_watch(x0: Tree, value_dtype: Any) -> Watch:
     zero, count = tree.scalar(0, x0), jnp.int32(0)
     finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(x0)]
     return Watch(
-        count=count,
+        evals=count,
         converged=jnp.asarray(False),
         failed=~jax.tree.reduce_associative(jnp.logical_and, finite),
         non_finite_streak=count,
@@ -64,7 +64,7 @@ def observe(
     watch: Watch, value: Array, norm: Array, stepsize: Array, lingering: Array, epsilon: float
 ) -> Watch:
     """Count one evaluation, and note whether it was finite and whether it made progress."""
-    first = watch.count == 0
+    first = watch.evals == 0
     finite = jnp.isfinite(value) & jnp.isfinite(norm)
     lower = first | finite & (value < watch.value_mark - VALUE_ROUNDINGS * epsilon * jnp.abs(value))
     flatter = first | finite & (norm < 0.999 * watch.norm_mark)
@@ -74,7 +74,7 @@ def observe(
     streak = jnp.where(finite, 0, watch.non_finite_streak + 1)
     hopeless = first & ~finite | (streak >= _NON_FINITE_PATIENCE)
     return watch._replace(
-        count=optax.safe_increment(watch.count),
+        evals=optax.safe_increment(watch.evals),
         failed=watch.failed | hopeless,
         non_finite_streak=streak,
         idle=jnp.where(lower | flatter, 0, watch.idle + (lingering & ~warming)),
@@ -91,7 +91,7 @@ def stalled(watch: Watch) -> Array:
 
 def idle_for(watch: Watch, least: int, divisor: int) -> Array:
     # A method that was slow to get here may also be slow between two signs of progress.
-    return watch.idle >= least + jax.lax.div(watch.count - watch.idle, jnp.int32(divisor))
+    return watch.idle >= least + jax.lax.div(watch.evals - watch.idle, jnp.int32(divisor))
 
 
 def settled(watch: Watch) -> Array:

@@ -82,13 +82,13 @@ def _minimize(
     carry = carry._replace(monitor=carry.monitor._replace(watch=watch))
 
     closing = int(task.prox is not None)  # see Solver.answer
-    budget = jnp.minimum(jnp.asarray(max_evals, jnp.int32), _MOST_EVALS - watch.count)
-    limit = watch.count + budget - (0 if isinstance(task.start, Result) else closing)
+    budget = jnp.minimum(jnp.asarray(max_evals, jnp.int32), _MOST_EVALS - watch.evals)
+    limit = watch.evals + budget - (0 if isinstance(task.start, Result) else closing)
     bar = ProgressBar() if progress else None
 
     def unfinished(carry: Carry) -> Array:
         watch = carry.monitor.watch
-        return (watch.count == 0) | (watch.count < limit) & ~stopping.settled(watch)
+        return (watch.evals == 0) | (watch.evals < limit) & ~stopping.settled(watch)
 
     def step(carry: Carry) -> Carry:
         carry, _ = solver.advance(carry, solver.objective.sample(carry.params))
@@ -102,4 +102,4 @@ def _minimize(
     watch = carry.monitor.watch
     solved = watch.converged | stopping.stalled(watch) & ~watch.failed
     answer = differentiable(solver.objective, solver.answer(carry.monitor), solved, strict=True)
-    return solver.result(carry, answer, watch.count + closing, None)
+    return solver.result(carry, answer, watch.evals + closing, None)

@@ -94,7 +94,7 @@ def run_task(
     solver, carry = begin(task, method)
     sample = _sampler(solver.objective, carry.params)
     bar = ProgressBar() if progress else None
-    total = carry.monitor.watch.count + num_evals
+    total = carry.monitor.watch.evals + num_evals
 
     def step(loop: tuple[Carry, Array], _: None) -> tuple[tuple[Carry, Array], Trace]:
         carry, unsettled = loop
@@ -108,7 +108,7 @@ def run_task(
         unsettled &= ~stopping.settled(carry.monitor.watch)
         return (carry, unsettled), entry._replace(value=new.value, record=recorded)
 
-    start = carry, ~stopping.settled(carry.monitor.watch) | (carry.monitor.watch.count == 0)
+    start = carry, ~stopping.settled(carry.monitor.watch) | (carry.monitor.watch.evals == 0)
     (carry, unsettled), trace = jax.lax.scan(step, on_mesh(start), length=num_evals)
     if bar:
         bar.close(carry.monitor, total)
@@ -116,7 +116,7 @@ def run_task(
     solved = ~unsettled & ~carry.monitor.watch.failed
     implicit = differentiable(solver.objective, answer, solved, strict=False)
     answer = tree.select(solved, implicit, answer)
-    return solver.result(carry, answer, carry.monitor.watch.count, trace)
+    return solver.result(carry, answer, carry.monitor.watch.evals, trace)
 
 
 def _sampler(objective: Objective, example: Tree) -> Callable[[Tree], Sample]:

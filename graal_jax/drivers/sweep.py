@@ -16,7 +16,7 @@ from graal_jax.drivers._inputs import Task, checked_method, checked_task
 from graal_jax.drivers._programs import call_compiled, is_data
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.run import Record, checked_record, run_task
-from graal_jax.methods.default import DEFAULT_SWEEP_METHOD
+from graal_jax.methods.accelerated_graal import accelerated_graal
 from graal_jax.prox import Prox
 
 Factory = Callable[[Any], optax.GradientTransformation]
@@ -28,7 +28,7 @@ def sweep(
     *,
     initial_stepsizes: Any,
     num_evals: int,
-    method: Factory = DEFAULT_SWEEP_METHOD,
+    method: Factory = accelerated_graal,
     args: Any = (),
     instance_axes: Any = None,
     prox: Prox | None = None,
@@ -98,7 +98,7 @@ def _sweep(
     leaves, structure = jax.tree.flatten(task.args, is_leaf=_is_sparse)
 
     def of_instance(own: dict[int, Array]) -> Result:
-        args = structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)])
+        args = jax.tree.unflatten(structure, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
 
         def of_stepsize(stepsize: Array) -> Result:
             method = checked_method(factory(stepsize))

@@ -30,7 +30,7 @@ _SHRINK_AFTER_NON_FINITE = 0.1
 class AcceleratedGraalState(NamedTuple):
     """The state after K complete iterations, that is, once x-tilde_K has been evaluated."""
 
-    count: Array  # K
+    count: Array  # type: ignore[assignment]  # K
     phase: Array  # AT_START, AT_BAR or AT_TILDE
     iterate: Tree  # x_K while x-bar_{K+1} is awaited, then x_{K+1}
     average: Tree  # x-bar_K, the output

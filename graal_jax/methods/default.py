@@ -4,10 +4,7 @@ from typing import Any
 
 import optax
 
-from graal_jax.methods.accelerated_graal import accelerated_graal
 from graal_jax.methods.fast_graal import fast_graal
-
-DEFAULT_SWEEP_METHOD = accelerated_graal
 
 _FULL_MEMORY, _LEAST_MEMORY = 20, 3
 _FEW_UNKNOWNS = 20_000

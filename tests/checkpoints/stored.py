@@ -1,4 +1,4 @@
-"""The solve whose Result is stored in format-1/, and a command that saves it: `stored.py FOLDER`."""
+"""The solve whose Result is stored in format-1/, which `stored.py FOLDER` saves anew."""
 
 import sys
 from pathlib import Path

@@ -40,7 +40,8 @@ class QuasiNewton(NamedTuple):
 def init(x0: Tree, stepsize: Array, memory: int) -> QuasiNewton:
     zero = jnp.zeros_like(stepsize)
     scales, metric = proximal.Scales(zero, zero), metrics.init(x0, memory)
-    return QuasiNewton(x0, tree.zeros_like(x0), zero, scales, metric, *[zero] * 3, stepsize, zero)
+    zeros = tree.zeros_like(x0)
+    return QuasiNewton(x0, zeros, zero, scales, metric, zero, zero, zero, stepsize, zero)
 
 
 def advance(
