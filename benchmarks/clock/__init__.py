@@ -1,0 +1,1 @@
+"""Wall-clock time against other solvers: `python -m benchmarks.clock`."""
