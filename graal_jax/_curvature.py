@@ -35,10 +35,17 @@ def lipschitz_curvature(x: Evaluation, z: Evaluation) -> Array:
     return tree.divide(change, tree.norm(tree.sub(x.point, z.point)))
 
 
-def secant_curvature(x: Evaluation, z: Evaluation) -> Array:
-    """|g(x) - g(z)|^2 / <g(x) - g(z), x - z>. It needs no values."""
-    change, slope = _change_and_slope(x, z)
-    return tree.divide(change, jnp.maximum(slope, 0))
+def secant_curvature(x: Evaluation, z: Evaluation, bound: Array | None = None) -> Array:
+    """|g(x) - g(z)|^2 / <g(x) - g(z), x - z>. It needs no values.
+
+    A `bound` on the two gradients' norms, good to a few orders of magnitude, saves a pass.
+    """
+    if bound is None:
+        change, slope = _change_and_slope(x, z)
+        return tree.divide(change, jnp.maximum(slope, 0))
+    scaled = tree.scale(tree.reciprocal(bound), tree.sub(x.gradient, z.gradient))
+    slope = jnp.maximum(tree.dot(scaled, tree.sub(x.point, z.point)), 0)
+    return bound * tree.divide(tree.dot(scaled, scaled), slope)
 
 
 def bregman_curvature(x: Evaluation, z: Evaluation, epsilon: float) -> Array:

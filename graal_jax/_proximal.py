@@ -21,10 +21,7 @@ class Scales(NamedTuple):
     force: Array  # |g|, plus a typical slope of the penalty
 
 
-def measure_scales(point: Tree, grad_norm: Array, penalty: Array | None = None) -> Scales:
-    size = tree.length(point)
-    if penalty is None:
-        return Scales(size, grad_norm)
+def measure_scales(size: Array, grad_norm: Array, penalty: Array) -> Scales:
     return Scales(size, grad_norm + tree.divide(jnp.abs(penalty).astype(size.dtype), size))
 
 

@@ -1,6 +1,7 @@
 """Vector arithmetic on pytrees, in a form that survives sharding, overflow and differentiation."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -9,6 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 Tree: TypeAlias = Any
+
+_WORTH_A_BRANCH = 10_000  # entries
 
 
 def scalar_dtype(tree: Tree) -> jnp.dtype:
@@ -74,6 +77,13 @@ def mix(weight: ArrayLike, x: Tree, z: Tree) -> Tree:
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def either(known: Array, test: Callable[[], Array], over: Tree) -> Array:
+    """`known | test()`, where `test` passes over a tree. A large pass is really skipped."""
+    if size(over) < _WORTH_A_BRANCH:
+        return known | test()
+    return jax.lax.cond(known, lambda: known, test)
 
 
 def total(x: Tree) -> Array:

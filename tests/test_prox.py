@@ -159,6 +159,30 @@ def test_a_start_where_the_smooth_part_is_flat_is_not_convergence(method, tol):
     np.testing.assert_array_equal(result.params == 0, expected == 0)
 
 
+def test_an_operator_that_rounds_away_short_steps_near_the_origin(method, float32):
+    def towards_one(x, t):
+        return 1 + jnp.sign(x - 1) * jnp.maximum(jnp.abs(x - 1) - t, 0)
+
+    def fun(x):
+        return jnp.sum((x - np.array([1.2, 4.0])) ** 2)
+
+    operator = prox.custom(towards_one, lambda x: jnp.sum(jnp.abs(x - 1)))
+    for start in (0.0, 1e-10):
+        result = gj.minimize(fun, np.full(2, start), prox=operator, method=method)
+        assert result.converged
+        np.testing.assert_allclose(result.params, [1, 3.5], atol=1e-4)
+
+
+def test_variables_of_any_size_in_a_box(method, float32):
+    def fun(x, size):
+        return jnp.sum(np.array([1, 10, 30]) * (x / size - np.array([0.3, -0.2, 2.0])) ** 2)
+
+    for size in (1e-8, 1.0, 1e8):
+        result = gj.minimize(fun, np.zeros(3), args=size, prox=prox.box(0, size), method=method)
+        assert result.converged
+        np.testing.assert_allclose(result.params / size, [0.3, 0, 1], atol=1e-4)
+
+
 def test_a_traced_negative_strength_gives_a_status():
     solve = jax.jit(lambda s: gj.minimize(jnp.square, 1.0, prox=prox.l1(s), method=gj.fast_graal()))
     assert solve(-1.0).status == gj.Status.NON_FINITE

@@ -67,7 +67,7 @@ def check(
     if measured_with is not None:  # the residual has a rounding error of its own
         at_floor |= norm * measured_with <= 2 * epsilon * size
     at_floor &= norm <= 10 * watch.norm_mark
-    signs = jnp.where(watch.idle == 0, 0, mark.floor_signs + at_floor)
+    signs = jnp.where(watch.idle == 0, 0, mark.floor_signs + at_floor.astype(jnp.int32))
     near = norm * mark.compliance <= rtol**0.5 * jnp.maximum(size, unit_size)
     exhausted = at_floor & near & (signs >= _FLOOR_SIGNS) & idle_for(watch, 10, 16)
 

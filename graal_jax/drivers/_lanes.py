@@ -20,7 +20,7 @@ from graal_jax.drivers._meshes import on_mesh
 Step = Callable[[Tree, Tree], Any]  # (closed-over values, carry) -> ...
 
 _FEWEST_LANES, _MOST_LANES = 16, 128
-_MEMBERS_PER_LANE = 8
+_MEMBERS_PER_LANE = 4
 _LANES_PER_SWAP = 16  # a swap handles one lane in this many
 
 

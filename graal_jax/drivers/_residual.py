@@ -30,7 +30,16 @@ def residual(prox: Prox, sample: Sample, curvature: Array) -> tuple[Array, Array
     The norm shrinks as t grows, so t cannot be the method's own, which may grow without bound.
     """
     x, g = tree.widen((sample.params, sample.gradient))
-    scales = proximal.measure_scales(x, tree.norm(g), sample.penalty)
-    stepsize = proximal.measuring_stepsize(scales, safe_stepsize(curvature))
-    norm = proximal.residual_norm(prox, x, g, stepsize)
-    return jnp.where(jnp.isfinite(scales.force), norm, jnp.nan), stepsize
+    grad_norm = tree.norm(g)
+
+    def measure(size: Array) -> tuple[Array, Array]:
+        scales = proximal.measure_scales(size, grad_norm, sample.penalty)
+        stepsize = proximal.measuring_stepsize(scales, safe_stepsize(curvature))
+        return proximal.residual_norm(prox, x, g, stepsize), stepsize
+
+    # Near the origin a step sized by |x| can vanish in an operator's own rounding, and one sized by
+    # 1 can cross a small feasible set. Either mishap makes the norm too small.
+    size = tree.length(x)
+    short, long = measure(size), measure(jnp.maximum(size, 1))
+    norm, stepsize = tree.select(short[0] > 2 * long[0], short, long)
+    return jnp.where(jnp.isfinite(grad_norm), norm, jnp.nan), stepsize

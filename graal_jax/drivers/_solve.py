@@ -81,8 +81,9 @@ class Solver(NamedTuple):
                 for_prox = sample.gradient, curvature, measured_with
             trail = tree.select(finite, Trail(sample.params, sample.gradient, curvature), trail)
 
-        lingering = stopping.lingers(sample.params, best.params, epsilon)
-        watch = stopping.observe(watch, sample.value, norm, stepsize, lingering, epsilon)
+        watch = stopping.observe(
+            watch, sample.params, best.params, sample.value, norm, stepsize, epsilon
+        )
         if milestone is None:
             passes = norm <= tree.scalar(self.tol, norm)
         else:

@@ -49,35 +49,35 @@ def new_watch(x0: Tree, value_dtype: Any) -> Watch:
     )
 
 
-def lingers(x: Tree, best: Tree, epsilon: float) -> Array:
-    """Whether x is too near the best point for values to tell them apart.
+def _strays(x: Tree, best: Tree, epsilon: float) -> Array:
+    """Whether x is far enough from the best point for values to tell them apart.
 
-    A method that swings wider than that is slow or unstable, but not held back by precision.
+    A method that swings that wide is slow or unstable, but not held back by precision.
     """
     x, best = tree.widen((x, best))
-    reach = epsilon / 10  # squared, and relative to |best|^2 + 1
-    excess = jax.tree.map(lambda a, b: jnp.abs(a - b) ** 2 - reach * jnp.abs(b) ** 2, x, best)
-    return tree.total(excess) <= reach
+    gap = tree.sub(x, best)
+    return ~(tree.dot(gap, gap) <= epsilon / 10 * (tree.dot(x, x) + 1))
 
 
 def observe(
-    watch: Watch, value: Array, norm: Array, stepsize: Array, lingering: Array, epsilon: float
+    watch: Watch, x: Tree, best: Tree, value: Array, norm: Array, stepsize: Array, epsilon: float
 ) -> Watch:
-    """Count one evaluation, and note whether it was finite and whether it made progress."""
+    """Count the evaluation at x, and note whether it was finite and whether it made progress."""
     first = watch.evals == 0
     finite = jnp.isfinite(value) & jnp.isfinite(norm)
     lower = first | finite & (value < watch.value_mark - VALUE_ROUNDINGS * epsilon * jnp.abs(value))
     flatter = first | finite & (norm < 0.999 * watch.norm_mark)
     # A stepsize that is still growing from far too small changes nothing that can be seen yet.
     growth_streak = jnp.where(stepsize > watch.last_stepsize, watch.growth_streak + 1, 0)
-    warming = growth_streak > _WARM_UP
+    excused = lower | flatter | ~finite | (growth_streak > _WARM_UP)
+    excused = tree.either(excused, lambda: _strays(x, best, epsilon), x)
     streak = jnp.where(finite, 0, watch.non_finite_streak + 1)
     hopeless = first & ~finite | (streak >= _NON_FINITE_PATIENCE)
     return watch._replace(
         evals=optax.safe_increment(watch.evals),
         failed=watch.failed | hopeless,
         non_finite_streak=streak,
-        idle=jnp.where(lower | flatter, 0, watch.idle + (lingering & ~warming)),
+        idle=jnp.where(lower | flatter, 0, jnp.where(excused, watch.idle, watch.idle + 1)),
         value_mark=jnp.where(lower, value, watch.value_mark),
         norm_mark=jnp.where(flatter, norm, watch.norm_mark),
         last_stepsize=stepsize,

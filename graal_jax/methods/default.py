@@ -6,8 +6,8 @@ import optax
 
 from graal_jax.methods.fast_graal import fast_graal
 
-_FULL_MEMORY, _LEAST_MEMORY = 20, 3
-_FEW_UNKNOWNS = 20_000
+_FULL_MEMORY, _LEAST_MEMORY = 30, 3
+_FEW_UNKNOWNS = 10_000
 
 
 def default_method(

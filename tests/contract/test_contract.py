@@ -88,6 +88,16 @@ def test_types_never_change(case, leaves, value_dtype):
     assert {leaf.dtype.name for leaf in floating} <= {"float32", *leaves} - {"bfloat16", "float16"}
 
 
+def test_strict_promotion_through_the_drivers(case):
+    def solve(x0):
+        prox = gj.prox.l1(0.1) if case.takes_prox else None
+        return gj.minimize(loss, x0, method=case.build(), prox=prox).params
+
+    x0 = jax.tree.map(lambda leaf: leaf.astype(jnp.float32), start())
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        assert types(jax.eval_shape(solve, x0)) == types(x0)
+
+
 @pytest.mark.parametrize("params", [{}, {"w": np.ones(2), "frozen": None}], ids=["empty", "none"])
 def test_degenerate_trees(case, params):
     opt = case.build()

@@ -30,7 +30,7 @@ def test_the_last_level_is_algorithm_1_on_a_quadratic():
     state = opt.init(x0)
     etas = [jnp.asarray(eta)] * 4
     running = momentum.Momentum(
-        jnp.int32(momentum.RUNNING), -eta * gradient, x0, gradient, *etas, *jnp.zeros(2)
+        jnp.int32(momentum.RUNNING), -eta * gradient, x0, gradient, *etas, *jnp.array([0, 1.0, 0])
     )
     guard = state.safeguard._replace(level=jnp.int32(safeguard.PROVEN))
     state, x = state._replace(momentum=running, safeguard=guard), tildes[0]

@@ -67,8 +67,8 @@ def fast_graal(
       ...     grads = jax.grad(lambda x: jnp.sum(jnp.cosh(x - 3.0)))(params)
       ...     updates, state = update(grads, state, params)
       ...     params = optax.apply_updates(params, updates)
-      >>> print(gj.eval_params(state, params).round(3))
-      [3. 3.]
+      >>> print(jnp.allclose(gj.eval_params(state, params), 3.0))
+      True
     """
     if initial_stepsize is not None:
         checks.require_positive("initial_stepsize", initial_stepsize)

@@ -38,7 +38,7 @@ def learn(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
         return jax.lax.dynamic_update_index_in_dim(rows, row, metric.slot, 0)
 
     steps, changes = jax.tree.map(store, (metric.steps, metric.changes), (s, y))
-    new = jnp.arange(memory) == metric.slot
+    new = jnp.arange(memory, dtype=jnp.int32) == metric.slot
     kept = jnp.where(new[:, None] | new[None, :], 0, metric.coupling)
     column = -jnp.sum(kept * _products(steps, y, kept), axis=1)
     coupling = jnp.where(new[None, :], column[:, None], kept)

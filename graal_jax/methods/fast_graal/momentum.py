@@ -40,12 +40,13 @@ class Momentum(NamedTuple):
     stepsize_sum: Array  # H_k
     previous_stepsize_sum: Array  # H_{k-1}
     bar_curvature: Array  # 1 / Lambda(x-bar_{k+1}; x-tilde_k)
+    average_force: Array  # the gradients' norms, averaged like the gradients
     penalty_slope: Array  # <v, x - x-bar>, where v is the prox's subgradient at x
 
 
 def init(x0: Tree, stepsize: Array) -> Momentum:
     zero, zeros = jnp.zeros_like(stepsize), tree.zeros_like(x0)
-    return Momentum(jnp.int32(FRESH), zeros, x0, zeros, stepsize, *[zero] * 5)
+    return Momentum(jnp.int32(FRESH), zeros, x0, zeros, stepsize, *[zero] * 6)
 
 
 def start_at(point: Tree, state: Momentum, now: Array) -> Momentum:
@@ -64,6 +65,7 @@ def advance(
     measured = secant_curvature(
         Evaluation(new.point, new.gradient, new.penalty),
         Evaluation(state.average, state.average_gradient, new.penalty),
+        bound=jnp.maximum(new.scales.force, state.average_force),
     )
 
     # Lines 10 to 12.
@@ -95,6 +97,7 @@ def advance(
         previous_stepsize=jnp.where(restart, eta, state.stepsize),
         stepsize_sum=jnp.where(restart, eta, state.stepsize_sum + eta),
         previous_stepsize_sum=jnp.where(restart, eta, state.stepsize_sum),
+        average_force=_blend(beta, new.scales.force, state.average_force),
         bar_curvature=jnp.where(~restart & (beta < 1), measured, 0),
     )
 

@@ -64,7 +64,9 @@ def advance(
     probe = jnp.where(state.stepsize == 0, new.probe_length(), state.stepsize * scales.force)
     short = jnp.where(usable, short, state.short_stepsize)
     short = jnp.where(first, tree.divide(probe, scales.force), short)
-    face = _Face(prox, base, gradient, proximal.measuring_stepsize(scales, short))
+    # At the origin the length of the steps is the only scale there is.
+    extent = scales._replace(size=jnp.maximum(scales.size, jnp.where(first, probe, state.length)))
+    face = _Face(prox, base, gradient, proximal.measuring_stepsize(extent, short))
 
     if prox is not None:
         y = face.project(y)

@@ -44,11 +44,14 @@ def init(x0: Tree, top: int) -> Safeguard:
 
 def observe(state: Safeguard, new: Reading, first: Array, top: int) -> tuple[Safeguard, Array]:
     """The new state, and whether to fall back to its best point now."""
-    # For convex f, f(x) - f(best) <= <g(x), x - best>.
-    excess = tree.dot(new.gradient, tree.sub(new.point, state.best))
-    lower = excess + (new.penalty - state.best_penalty) < 0
+
+    def is_lower() -> Array:
+        # For convex f, f(x) - f(best) <= <g(x), x - best>.
+        excess = tree.dot(new.gradient, tree.sub(new.point, state.best))
+        return excess + (new.penalty - state.best_penalty) < 0
+
     record = new.finite & (first | (new.residual_norm < 0.99 * state.least_norm))
-    progress = record | new.finite & lower
+    progress = new.finite & tree.either(record, is_lower, new.point)
     least_norm = jnp.where(record, new.residual_norm, state.least_norm)
     idle = jnp.where(progress | first | (state.level == PROVEN), 0, state.idle + 1)
     fall_back = idle >= _PATIENCE
