@@ -1,0 +1,45 @@
+# Every target sets up what it needs, in $(VENV).
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+DATA = $(if $(LIBSVM),--libsvm "$(LIBSVM)")
+
+.PHONY: demo test lint bench bench-clock experiments notebooks matrix installs
+
+demo: $(VENV)/has-demo
+	$(BIN)/python -m graal_jax --problem breast_cancer --plot demo.png
+
+test: $(VENV)/has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.evaluations $(DATA)
+	$(BIN)/python -m benchmarks.robustness
+
+bench-clock: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.clock $(DATA)
+
+experiments: $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.experiments
+
+notebooks: $(VENV)/has-test
+	$(BIN)/python tests/notebook_runner.py notebooks/*.ipynb
+
+matrix:
+	bash .ci/matrix
+
+installs:
+	PYTHON=$(PYTHON) bash .ci/installs
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "graal_jax needs Python 3.11 or later. Name one, as in: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable ".[$*]"
+	@touch $@

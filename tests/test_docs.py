@@ -1,0 +1,78 @@
+"""The code in the docs and docstrings runs, links lead somewhere, and the reference is complete."""
+
+import doctest
+import importlib
+import inspect
+import pkgutil
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import graal_jax as gj
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [
+    module.name
+    for module in pkgutil.walk_packages(gj.__path__, "graal_jax.")
+    if ">>>" in Path(module.module_finder.find_spec(module.name).origin).read_text()
+]
+
+
+def code_blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, float32, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "page"}
+    for block in code_blocks(page):
+        exec(compile(block, page.name, "exec"), namespace)
+    plt.close("all")
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_docstring_examples(name, float32):
+    outcome = doctest.testmod(importlib.import_module(name))
+    plt.close("all")
+    assert outcome.attempted > 0
+    assert outcome.failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for path, anchor in re.findall(r"\]\(([\w./-]*)(?:#([\w-]+))?\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_reference_has_every_public_name_with_its_signature():
+    reference = " ".join((ROOT / "docs" / "api.md").read_text().split())
+    for module in (gj, gj.prox, gj.problems, gj.theory, gj.plot):
+        for name in module.__all__:
+            member, call = getattr(module, name), ""
+            if inspect.isfunction(member):
+                signature = inspect.signature(member)
+                plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
+                call = re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(plain)))
+            assert f"{module.__name__.replace('graal_jax', 'gj')}.{name}{call}" in reference
+
+
+def test_importing_changes_no_setting_and_needs_no_extra():
+    program = """
+import sys, jax, optax
+before = dict(jax.config.values)
+import graal_jax as gj
+gj.problems, gj.theory, gj.prox
+assert {name: jax.config.values[name] for name in before} == before
+assert not {"matplotlib", "sklearn", "pandas", "tqdm"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
