@@ -10,7 +10,7 @@ demo: $(VENV)/has-demo
 	$(BIN)/python -m graal_jax --problem breast_cancer --plot demo.png
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist loadfile
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

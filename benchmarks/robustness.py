@@ -17,7 +17,7 @@ METHODS = {
 def main():
     rows = []
     for first, dtype in enumerate((np.float32, np.float64)):
-        seeds = range(10_000 + first, 10_000 + CASES, 2)
+        seeds = range(20_000 + first, 20_000 + CASES, 2)
         reference = None
         for name, method in METHODS.items():
             outcomes = np.array([families.attempt(method, seed, dtype) for seed in seeds])

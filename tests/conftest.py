@@ -10,6 +10,12 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 
+# Nearly all of the suite's time goes into compiling tiny programs, so compile them cheaply. The
+# notebooks run with XLA's defaults, and tests that take `optimised` with its optimisations.
+jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -31,6 +37,13 @@ def dtype(request):
 def float32():
     with jax.enable_x64(False):
         yield np.float32
+
+
+@pytest.fixture
+def optimised():
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(autouse=True, scope="module")

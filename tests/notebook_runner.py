@@ -7,10 +7,12 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
+TEST_SETTINGS = ("MPLBACKEND", "XLA_FLAGS")
+
 
 def execute(path):
     notebook = nbformat.read(path, as_version=4)
-    environment = {key: value for key, value in os.environ.items() if key != "MPLBACKEND"}
+    environment = {key: value for key, value in os.environ.items() if key not in TEST_SETTINGS}
     resources = {"metadata": {"path": str(Path(path).parent)}}
     client = NotebookClient(notebook, timeout=600, record_timing=False, resources=resources)
     return client.execute(env=environment)

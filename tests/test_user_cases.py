@@ -67,7 +67,9 @@ def test_huber_regression_from_afar(minimize, dtype):
 
 def test_steps_back_from_outside_the_domain(minimize, dtype):
     c = np.array([1.0, 10.0, 1000.0], dtype)
-    result = minimize(lambda x: jnp.sum(c * x - jnp.log(x)), np.full(3, 5.0))
+    # The condition number is 1e6, which takes over 10,000 evaluations without a metric.
+    options = {"max_evals": 15_000} if minimize.keywords["method"] else {}
+    result = minimize(lambda x: jnp.sum(c * x - jnp.log(x)), np.full(3, 5.0), **options)
     assert result.converged
     np.testing.assert_allclose(result.params, 1 / c, rtol=10 * accuracy(dtype))
 

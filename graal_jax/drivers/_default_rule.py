@@ -69,7 +69,9 @@ def check(
     at_floor &= norm <= 10 * watch.norm_mark
     signs = jnp.where(watch.idle == 0, 0, mark.floor_signs + at_floor.astype(jnp.int32))
     near = norm * mark.compliance <= rtol**0.5 * jnp.maximum(size, unit_size)
-    exhausted = at_floor & near & (signs >= _FLOOR_SIGNS) & idle_for(watch, 10, 16)
+    # A short journey far from the origin is too coarsely rounded to show that it has ended.
+    resolved = epsilon * size <= max(rtol, 4 * epsilon) * jnp.maximum(mark.travelled, unit_size) / 2
+    exhausted = at_floor & near & resolved & (signs >= _FLOOR_SIGNS) & idle_for(watch, 10, 16)
 
     reached = Milestone(
         params=x,

@@ -58,7 +58,7 @@ def test_a_path_with_closed_over_floats_and_integers():
     np.testing.assert_allclose(result.params[:, 0], table / (1 + penalties), atol=1e-7)
 
 
-def test_finished_members_cost_almost_nothing():
+def test_a_large_batch_costs_a_fraction_of_lockstep():
     evaluated = []
 
     def gradient(x):
@@ -73,7 +73,7 @@ def test_finished_members_cost_almost_nothing():
         return (cotangent * jax.pure_callback(gradient, x, x, vmap_method="broadcast_all"),)
 
     fun.defvjp(lambda x: (fun(x), x), backward)
-    rates = np.where(np.arange(256) % 32 == 0, 0.1, 0.8)
+    rates = np.where(np.arange(1024) % 32 == 0, 0.1, 0.8)
     result = jax.vmap(lambda r: gj.minimize(fun, 1.0, method=optax.sgd(r), tol=1e-6))(rates)
     assert result.converged.all()
-    assert result.num_evals.sum() <= sum(evaluated) < 0.25 * 256 * result.num_evals.max()
+    assert result.num_evals.sum() <= sum(evaluated) < 0.25 * len(rates) * result.num_evals.max()

@@ -14,6 +14,8 @@ from support import assert_trees_close, assert_trees_equal
 import graal_jax as gj
 from benchmarks import data, losses
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 CANCER = *data.cancer(), 1e-4
 
 

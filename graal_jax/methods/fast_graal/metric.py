@@ -40,7 +40,7 @@ def learn(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
     steps, changes = jax.tree.map(store, (metric.steps, metric.changes), (s, y))
     new = jnp.arange(memory, dtype=jnp.int32) == metric.slot
     kept = jnp.where(new[:, None] | new[None, :], 0, metric.coupling)
-    column = -jnp.sum(kept * _products(steps, y, kept), axis=1)
+    column = -jnp.sum(kept * _products(steps, y, kept)[None, :], axis=1)
     coupling = jnp.where(new[None, :], column[:, None], kept)
     # Nearly dependent pairs have made the factor meaningless: forget all but the new one.
     sound = jnp.max(jnp.abs(column)) < 1 / tree.epsilon(column)
@@ -52,7 +52,7 @@ def learn(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
 
 def apply(metric: Metric, vector: Tree) -> Tree:
     coupling = metric.coupling
-    first = jnp.sum(coupling * _products(metric.steps, vector, coupling), axis=1)
+    first = jnp.sum(coupling * _products(metric.steps, vector, coupling)[None, :], axis=1)
     scaled = _times(metric.diagonal, tree.sub(vector, _combine(first, metric.changes)))
     gap = first - _products(metric.changes, scaled, coupling)
     second = jnp.sum(coupling * gap[:, None], axis=0)
@@ -88,7 +88,7 @@ def _products(rows: Tree, vector: Tree, coupling: Array) -> Array:
 
     def of_leaf(stack: Array, leaf: Array) -> Array:
         if any(jax.typeof(stack).sharding.spec):  # explicit sharding rejects this contraction
-            products = jnp.sum(stack * jnp.conj(leaf), axis=tuple(range(1, stack.ndim)))
+            products = jnp.sum(stack * jnp.conj(leaf)[None], axis=tuple(range(1, stack.ndim)))
         else:
             products = jnp.tensordot(stack, jnp.conj(leaf), leaf.ndim, precision="highest")
         return jnp.real(products).astype(coupling.dtype)
