@@ -130,7 +130,7 @@ def configurations(work):
             "jaxopt.ProximalGradient": (True, variants(jaxopt_fista, backtracking=(True, False))),
             "scikit-learn (liblinear)": (False, [liblinear]),
         }
-    memory = (3, 10) if work.x0.size > 100_000 else (10, 30)
+    memory = (3, 10) if work.x0.size > 100_000 else (10, 20, 30) if work.x0.size < 100 else (10, 30)
     return {
         "graal_jax": (True, [ours]),
         "optax.lbfgs, zoom": (True, variants(optax_lbfgs, memory=memory, backtracking=[False])),

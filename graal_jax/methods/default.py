@@ -6,8 +6,9 @@ import optax
 
 from graal_jax.methods.fast_graal import fast_graal
 
-_FULL_MEMORY, _LEAST_MEMORY = 30, 3
-_FEW_UNKNOWNS = 10_000
+# These numbers fix the shapes of a saved Result, so they are part of its format.
+_FULL_MEMORY, _TINY_PROBLEM_MEMORY, _LEAST_MEMORY = 30, 20, 3
+_TINY_UNKNOWNS, _FEW_UNKNOWNS = 100, 10_000
 
 
 def default_method(
@@ -18,7 +19,7 @@ def default_method(
     A step reads the metric as an evaluation reads the data, so beyond a few unknowns the metric is
     kept smaller than the data. A resumed solve keeps the memory that it had.
     """
-    memory = _FULL_MEMORY
+    memory = _TINY_PROBLEM_MEMORY if unknowns <= _TINY_UNKNOWNS else _FULL_MEMORY
     if unknowns > _FEW_UNKNOWNS:
         memory = min(memory, data_size // (2 * unknowns))
     memory = memory if memory >= _LEAST_MEMORY else 0
