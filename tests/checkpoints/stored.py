@@ -25,8 +25,9 @@ def first_part():
 
 
 def restore(folder):
+    template = jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), jax.eval_shape(first_part))
     with ocp.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(Path(folder).resolve(), jax.eval_shape(first_part))
+        return checkpointer.restore(Path(folder).resolve(), template)
 
 
 if __name__ == "__main__":
