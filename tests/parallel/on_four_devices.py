@@ -93,4 +93,6 @@ check_parameters(gj.accelerated_graal(), None)
 check_parameters(gj.fast_graal(), None)
 check_parameters(gj.fast_graal(memory=MEMORY), gj.prox.non_negative())
 check_derivative()
-check_members()
+# Older JAX cannot batch a `where` along an explicit axis, as the docs say.
+if sys.argv[1] == "Auto" or jax.__version_info__ >= (0, 10, 2):
+    check_members()
