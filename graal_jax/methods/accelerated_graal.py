@@ -19,12 +19,11 @@ from graal_jax._curvature import (
     secant_curvature,
 )
 from graal_jax._tree import Tree
+from graal_jax.methods._adaptation import SHRINK_AFTER_NON_FINITE, capped
 from graal_jax.methods._contract import as_transformation
 
 # The point at which the next gradient is taken: x_0, x-bar or x-tilde.
 AT_START, AT_BAR, AT_TILDE = 0, 1, 2
-
-_SHRINK_AFTER_NON_FINITE = 0.1
 
 
 class AcceleratedGraalState(NamedTuple):
@@ -203,8 +202,7 @@ def _finish_iteration(
     curvature = jnp.maximum(state.bar_curvature, measured)
     grown = (1 + gamma) * state.stepsize
     allowance = nu * tree.divide(state.previous_stepsize_sum, state.previous_stepsize)
-    eta = jnp.where(grown * curvature <= allowance, grown, tree.divide(allowance, curvature))
-    eta = representable_stepsize(eta, grad_norm)
+    eta = representable_stepsize(capped(grown, allowance, curvature), grad_norm)
     total = state.stepsize_sum + eta
     beta = tree.divide(tree.divide(eta, total), _alpha(state, gamma))
     return state._replace(
@@ -224,7 +222,7 @@ def _finish_iteration(
 def _step_back(state: AcceleratedGraalState) -> AcceleratedGraalState:
     """Start again from x-bar. Corollary 1 survives only if that is still x_0, as for K <= 1."""
     unmoved = state.count <= 1
-    shrink = jnp.where(state.phase == AT_START, 1, _SHRINK_AFTER_NON_FINITE)
+    shrink = jnp.where(state.phase == AT_START, 1, SHRINK_AFTER_NON_FINITE)
     return state._replace(
         count=jnp.where(unmoved, 0, state.count),
         phase=jnp.int32(AT_START),

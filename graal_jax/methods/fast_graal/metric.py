@@ -68,12 +68,11 @@ def _updated_diagonal(diagonal: Tree, s: Tree, y: Tree, usable: Array) -> Tree:
     falls = jax.tree.map(lambda d, a: tree.divide(jnp.real(jnp.conj(a) * a), d), diagonal, s)
     per_rise, per_fall = (tree.reciprocal(tree.total(terms)) for terms in (rises, falls))
     usable &= (per_rise > 0) & jnp.isfinite(per_rise * per_fall)
-    extreme = float(jnp.finfo(per_rise.dtype).max) ** 0.8
 
     def update(d: Array, rise: Array, fall: Array) -> Array:
         up, down = per_rise.astype(d.dtype), per_fall.astype(d.dtype)
         moved = d * up * jax.lax.rsqrt(jnp.maximum(1 + rise * up - fall * down, 0.1))
-        limit = min(extreme, float(jnp.finfo(d.dtype).max) ** 0.8)
+        limit = float(jnp.finfo(d.dtype).max) ** 0.8
         return jnp.where(usable, jnp.clip(moved, 1 / limit, limit), d)
 
     return jax.tree.map(update, diagonal, rises, falls)
