@@ -1,0 +1,1 @@
+"""Is "converged" true on problems like users'? `python -m benchmarks.robustness --help`."""

@@ -1,0 +1,53 @@
+"""Every case by its identifier, `family/dtype/seed`."""
+
+import zlib
+
+import jax
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from benchmarks.robustness import convex, convex_held_out
+from benchmarks.robustness.cases import attempt
+
+TUNING = {"convex": convex.FAMILIES}
+HELD_OUT = {"convex": convex_held_out.FAMILIES}
+FAMILIES = {
+    name: family for part in (*TUNING.values(), *HELD_OUT.values()) for name, family in part.items()
+}
+
+
+def parse(identifier):
+    name, dtype, seed = identifier.split("/")
+    return name, dtype, int(seed)
+
+
+def build(identifier):
+    """The case, such as `offsets/float32/7`. `case.judge(case.solve().params)` is its verdict."""
+    name, dtype, seed = parse(identifier)
+    rng = np.random.default_rng([zlib.crc32(name.encode()), seed])
+    return FAMILIES[name].build(seed, rng, dtype)
+
+
+def identifiers(names, dtypes, first_seed=0, seeds=None):
+    return [
+        f"{name}/{dtype}/{first_seed + offset}"
+        for name in names
+        for dtype in dtypes
+        for offset in range(seeds or FAMILIES[name].seeds)
+    ]
+
+
+def by_program(identifiers):
+    """Groups of cases that share a compiled program, so that each is compiled once."""
+    groups = {}
+    for identifier in identifiers:
+        name, dtype, seed = parse(identifier)
+        groups.setdefault((FAMILIES[name].variant(seed), dtype), []).append(identifier)
+    return list(groups.values())
+
+
+def attempt_all(identifiers):
+    with threadpool_limits(1):  # the references' matrices are too small to gain from threads
+        outcomes = {identifier: attempt(build(identifier)) for identifier in identifiers}
+    jax.clear_caches()
+    return outcomes

@@ -1,0 +1,69 @@
+"""Tables of outcomes, which come as a dict from identifier to `Outcome`."""
+
+import numpy as np
+
+from benchmarks import report
+from benchmarks.robustness import catalogue
+from benchmarks.robustness.cases import DTYPES
+
+COUNTS = {
+    "cases": lambda o: True,
+    "right, converged": lambda o: o.verdict.right and o.converged,
+    "right, not converged": lambda o: o.verdict.right and not o.converged,
+    "wrong, not converged": lambda o: not o.verdict.right and not o.converged,
+    "false success": lambda o: o.false_success,
+    "worse than start": lambda o: o.verdict.worse_than_start,
+}
+NON_CONVEX_COUNTS = COUNTS | {
+    "other local minimum": lambda o: o.converged and o.verdict.local_minimum,
+    "solved": lambda o: o.verdict.right,
+    "solved by L-BFGS-B, float64": lambda o: o.peer[0],
+}
+
+
+def summary(outcomes, groups, counts):
+    """A row for each dtype and group, which is a label and the names of its families."""
+    rows = []
+    for label, names in groups.items():
+        for dtype in DTYPES:
+            wanted = {(name, dtype) for name in names}
+            chosen = [o for key, o in outcomes.items() if catalogue.parse(key)[:2] in wanted]
+            if chosen:
+                tallies = [sum(map(counted, chosen)) for counted in counts.values()]
+                evaluations = np.percentile([o.num_evals for o in chosen], [50, 90])
+                rows.append([label, dtype, *tallies, *(f"{n:.0f}" for n in evaluations)])
+    header = ["family", "dtype", *counts, "median evaluations", "90th percentile"]
+    return report.table(header, rows)
+
+
+def failures(outcomes, most):
+    """Up to `most` failing cases of each family and dtype, the gravest first."""
+    failing = {}
+    for identifier, outcome in outcomes.items():
+        if outcome.failed:
+            failing.setdefault(catalogue.parse(identifier)[:2], []).append((identifier, outcome))
+    lines = []
+    for (name, dtype), cases in sorted(failing.items()):
+        cases.sort(key=lambda pair: _gravity(pair[1]), reverse=True)
+        lines += [_describe(*pair) for pair in cases[:most]]
+        if len(cases) > most:
+            lines.append(f"{name}/{dtype}: {len(cases) - most} more")
+    return "\n".join(lines)
+
+
+def _gravity(outcome):
+    return outcome.false_success, outcome.verdict.worse_than_start, not outcome.verdict.right
+
+
+def _describe(identifier, outcome):
+    verdict = outcome.verdict
+    notes = {
+        "FALSE SUCCESS": outcome.false_success,
+        "WORSE THAN START": verdict.worse_than_start,
+        "right": verdict.right,
+        f"{verdict.excess:.2g} times the allowed gap": not verdict.right,
+        "a local minimum": verdict.local_minimum,
+        "L-BFGS-B solves it": outcome.peer and outcome.peer[0],
+    }
+    said = ", ".join(note for note, holds in notes.items() if holds)
+    return f"{identifier}: {outcome.status} after {outcome.num_evals}, {said}"
