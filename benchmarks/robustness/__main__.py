@@ -14,7 +14,7 @@ from benchmarks.robustness.cases import DTYPES
 
 # Far from the seeds of tuning. Move it on if the published cases have been used to tune.
 FIRST_PUBLISHED_SEED = 1_000_000
-MARKERS = {"convex": "robustness"}
+MARKERS = {"convex": "robustness", "non-convex": "non-convex", "bounds": "bounds"}
 FAILURES_SHOWN = 5
 
 
@@ -80,7 +80,11 @@ def main():
     for part, names in parts.items():
         if not names:
             continue
-        table = _run_cases(part, names, options, full)
+        if part == "bounds":
+            counts = _map(catalogue.count_evaluations, names, options.jobs)
+            table = tables.ratios(dict(zip(names, counts, strict=True)))
+        else:
+            table = _run_cases(part, names, options, full)
         if full:
             report.publish(MARKERS[part], table)
         else:

@@ -27,7 +27,7 @@ class Case(NamedTuple):
     judge: Callable[[Any], Verdict]
     dtype: str
     solution: Any = None
-    peer: Callable[[], tuple[bool, int]] | None = None  # whether it is right, and its evaluations
+    peer: Callable[[], bool] | None = None  # runs L-BFGS-B, and says whether it is right
 
     def solve(self, **options):
         with precision(self.dtype):
@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
     status: str
     num_evals: int
     verdict: Verdict
-    peer: tuple[bool, int] | None
+    peer_right: bool | None
 
     @property
     def false_success(self):
@@ -81,5 +81,5 @@ def attempt(case):
         status=gj.Status(int(result.status)).name.lower(),
         num_evals=int(result.num_evals),
         verdict=case.judge(result.params),
-        peer=case.peer() if case.peer else None,
+        peer_right=case.peer() if case.peer else None,
     )

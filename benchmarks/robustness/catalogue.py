@@ -1,4 +1,4 @@
-"""Every case by its identifier, `family/dtype/seed`."""
+"""Every case by its identifier, `family/dtype/seed`, and every problem with bounds by its name."""
 
 import zlib
 
@@ -6,14 +6,31 @@ import jax
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.robustness import convex, convex_held_out
+from benchmarks.robustness import (
+    bounds,
+    bounds_held_out,
+    classics,
+    convex,
+    convex_held_out,
+    counting,
+    curves,
+    fits,
+    non_convex_held_out,
+)
 from benchmarks.robustness.cases import attempt
 
-TUNING = {"convex": convex.FAMILIES}
-HELD_OUT = {"convex": convex_held_out.FAMILIES}
-FAMILIES = {
-    name: family for part in (*TUNING.values(), *HELD_OUT.values()) for name, family in part.items()
+TUNING = {
+    "convex": convex.FAMILIES,
+    "non-convex": fits.families(curves.CURVES | classics.FUNCTIONS),
+    "bounds": bounds.PROBLEMS,
 }
+HELD_OUT = {
+    "convex": convex_held_out.FAMILIES,
+    "non-convex": fits.families(non_convex_held_out.CURVES | non_convex_held_out.FUNCTIONS),
+    "bounds": bounds_held_out.PROBLEMS,
+}
+FAMILIES = TUNING["convex"] | HELD_OUT["convex"] | TUNING["non-convex"] | HELD_OUT["non-convex"]
+BOUNDED = TUNING["bounds"] | HELD_OUT["bounds"]
 
 
 def parse(identifier):
@@ -51,3 +68,8 @@ def attempt_all(identifiers):
         outcomes = {identifier: attempt(build(identifier)) for identifier in identifiers}
     jax.clear_caches()
     return outcomes
+
+
+def count_evaluations(name):
+    with threadpool_limits(1):
+        return counting.count(BOUNDED[name]())

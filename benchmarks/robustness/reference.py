@@ -17,7 +17,7 @@ MOST_STEPS = 500
 
 
 class NoMinimiser(Exception):
-    pass
+    """There is none, or none could be verified."""
 
 
 class Regression(NamedTuple):
@@ -94,16 +94,16 @@ def _newton(problem, w, unit):
         if -np.vdot(gradient, step) <= ACCURACY * value:
             # Along a direction with no minimiser, Newton's steps stay long as the gains vanish.
             if np.abs(problem.features @ step).max() > 0.01 * unit:
-                raise NoMinimiser
+                raise NoMinimiser("The loss flattens out.")
             return w
         if value < 1e-9 * unit**2:
-            raise NoMinimiser
+            raise NoMinimiser("The loss tends to 0.")
         moving = free
         while (blocked := (w == lower) & (step < 0) | (w == upper) & (step > 0)).any():
             moving = moving & ~blocked
             step = _solve(hessian, gradient, free, moving)
         w = _search(problem, w, value, step, lower, upper)
-    raise RuntimeError("The reference did not reach its optimality condition.")
+    raise NoMinimiser("The optimality condition was not met.")
 
 
 def _on_smooth_piece(problem, w, gradient):
@@ -150,4 +150,4 @@ def _search(problem, w, value, step, lower, upper):
         trial = np.clip(w + length * step, lower, upper)
         if problem.total(trial) <= value * (1 + 1e-15):
             return trial
-    raise RuntimeError("The reference found no descent.")
+    raise NoMinimiser("No step lowers the loss.")

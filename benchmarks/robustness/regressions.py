@@ -1,6 +1,7 @@
 """Turns a table of features into a case: responses, a penalty or bounds, a start and a judge."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -38,7 +39,7 @@ def family(models, table, seeds, start=None):
 
 
 def _draw_case(table, start, model, rng, dtype):
-    """Draws again until there is a minimiser, and the dtype can hold a right answer."""
+    """Draws again until there is a verified minimiser, and the dtype can hold a right answer."""
     for _ in range(MOST_DRAWS):
         try:
             drawn = _draw_problem(table, model, rng, dtype)
@@ -92,7 +93,8 @@ def _draw_penalty(rng, kind, problem, truth, typical):
     if kind == "none":
         return {}
     size = problem.total(truth)
-    if rng.random() < 0.3:  # one strength for all columns, whatever their units
+    # One strength may serve all units, but not in a wide table, which would then fit exactly.
+    if rng.random() < 0.3 and len(truth) < len(problem.features):
         typical = np.full_like(typical, np.median(typical))
     l1 = size * 10 ** rng.uniform(-1.7, -0.2) / typical
     l2 = size * 10 ** rng.uniform(-3, 0) / typical**2
@@ -132,7 +134,7 @@ class Judge(NamedTuple):
         value, least = problem.total(np.asarray(params, float)), problem.total(self.solution)
         excess = float((value / least - 1) / TOLERANCE)
         if excess < -0.01:
-            raise RuntimeError(f"The reference's loss, {least}, is not the least: {value} is less.")
+            warnings.warn(f"A loss of {value} is below the reference's, {least}.", stacklevel=2)
         start = np.clip(self.x0, problem.lower, problem.upper)
         no_worse = value <= problem.total(start) + _rounding(problem, start, self.dtype)
         return Verdict(excess <= 1, not no_worse, excess)

@@ -1,10 +1,12 @@
 """Tables of outcomes, which come as a dict from identifier to `Outcome`."""
 
 import numpy as np
+from scipy.stats import gmean
 
 from benchmarks import report
 from benchmarks.robustness import catalogue
 from benchmarks.robustness.cases import DTYPES
+from benchmarks.robustness.counting import LIMIT
 
 COUNTS = {
     "cases": lambda o: True,
@@ -17,7 +19,7 @@ COUNTS = {
 NON_CONVEX_COUNTS = COUNTS | {
     "other local minimum": lambda o: o.converged and o.verdict.local_minimum,
     "solved": lambda o: o.verdict.right,
-    "solved by L-BFGS-B, float64": lambda o: o.peer[0],
+    "solved by L-BFGS-B, float64": lambda o: o.peer_right,
 }
 
 
@@ -63,7 +65,34 @@ def _describe(identifier, outcome):
         "right": verdict.right,
         f"{verdict.excess:.2g} times the allowed gap": not verdict.right,
         "a local minimum": verdict.local_minimum,
-        "L-BFGS-B solves it": outcome.peer and outcome.peer[0],
+        "L-BFGS-B solves it": outcome.peer_right,
     }
     said = ", ".join(note for note, holds in notes.items() if holds)
     return f"{identifier}: {outcome.status} after {outcome.num_evals}, {said}"
+
+
+def ratios(counts):
+    """Our misses count as the limit. The peer's are left out, so that they cannot flatter us."""
+    rows = []
+    for label, names in ("used in tuning", catalogue.TUNING), ("held out", catalogue.HELD_OUT):
+        chosen = {name: counts[name] for name in names["bounds"] if name in counts}
+        for name, row in chosen.items():
+            ratio = _ratio([row], max) if np.isfinite(row.peer) else ""
+            rows.append([name, row.active, _count(row.peer), _count(row.ours), ratio])
+        if compared := [row for row in chosen.values() if np.isfinite(row.peer)]:
+            for measure, combine in ("geometric mean", gmean), ("worst", max):
+                rows.append(
+                    [f"**{label}, {measure}**", "", "", "", f"**{_ratio(compared, combine)}**"]
+                )
+    return report.table(["problem", "active bounds", "L-BFGS-B", "graal_jax", "ratio"], rows)
+
+
+def _count(count):
+    return f"> {LIMIT}" if np.isinf(count) else count
+
+
+def _ratio(rows, combine):
+    missed = any(np.isinf(row.ours) for row in rows)
+    return (
+        f"{'> ' if missed else ''}{combine([min(row.ours, LIMIT) / row.peer for row in rows]):.2f}"
+    )
