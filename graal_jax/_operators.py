@@ -1,6 +1,8 @@
 """The formulas behind `graal_jax.prox`.
 
 A traced setting cannot be checked up front, so an invalid one yields NaN, and with it a status.
+Operators take a tree of stepsizes, which must be equal within each block of entries that they
+couple. A separable operator's blocks are single entries.
 """
 
 import functools
@@ -16,10 +18,24 @@ from graal_jax import _tree as tree
 from graal_jax._tree import Tree
 
 
+def _each_alone(amounts: Tree, *settings: Any) -> Tree:
+    return amounts
+
+
+def _all_together(amounts: Tree, *settings: Any) -> Tree:
+    mean = tree.total(amounts) / tree.size(amounts)
+    return jax.tree.map(lambda leaf: mean.astype(leaf.dtype), amounts)
+
+
+def _along(axis: int | None, amounts: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.mean(leaf, axis, keepdims=True), amounts)
+
+
 class Rule(NamedTuple):
     name: str
-    operator: Callable[..., Tree]  # (params, stepsize, *settings) -> params
+    operator: Callable[..., Tree]  # (params, stepsizes, *settings) -> params
     penalty: Callable[..., Any] | None = None  # (params, *settings) -> scalar
+    block_means: Callable[..., Tree] = _each_alone  # (amounts, *settings) -> amounts
 
 
 def spread(setting: Any, params: Tree) -> Tree:
@@ -68,22 +84,26 @@ def _soft_threshold(x: Array, threshold: Array) -> Array:
     return jnp.where((jnp.abs(x) <= threshold) & (threshold > 0), 0, x - jnp.sign(x) * threshold)
 
 
-def _l1_operator(params: Tree, stepsize: Array, strength: Any) -> Tree:
-    def apply(x: Array, own: Array) -> Array:
-        return _soft_threshold(x, stepsize.astype(own.dtype) * _weight(own, x))
+def _l1_operator(params: Tree, stepsizes: Tree, strength: Any) -> Tree:
+    def apply(x: Array, stepsize: Array, own: Array) -> Array:
+        return _soft_threshold(x, _times(stepsize, _weight(own, x), x))
 
-    return _leafwise(apply, params, strength)
+    return _leafwise(apply, params, stepsizes, strength)
+
+
+def _times(stepsize: Array, weight: Array, like: Array) -> Array:
+    return jnp.broadcast_to(stepsize, like.shape) * jnp.broadcast_to(weight, like.shape)
 
 
 def _l1_penalty(params: Tree, strength: Any) -> Any:
     return tree.total(_leafwise(lambda x, own: _weight(own, x) * jnp.abs(x), params, strength))
 
 
-def _elastic_net_operator(params: Tree, stepsize: Array, l1: Any, l2: Any) -> Tree:
-    def damp(x: Array, own: Array) -> Array:
-        return x / (1 + stepsize.astype(own.dtype) * _weight(own, x)).astype(x.dtype)
+def _elastic_net_operator(params: Tree, stepsizes: Tree, l1: Any, l2: Any) -> Tree:
+    def damp(x: Array, stepsize: Array, own: Array) -> Array:
+        return x / (1 + _times(stepsize, _weight(own, x), x)).astype(x.dtype)
 
-    return _leafwise(damp, _l1_operator(params, stepsize, l1), l2)
+    return _leafwise(damp, _l1_operator(params, stepsizes, l1), stepsizes, l2)
 
 
 def _elastic_net_penalty(params: Tree, l1: Any, l2: Any) -> Any:
@@ -106,20 +126,20 @@ def group_lasso(axis: int | None) -> Rule:
         norms = tree.sqrt(jnp.sum(_square(x), axis))
         return norms, jnp.broadcast_to(_weight(own, norms), norms.shape)
 
-    def operator(params: Tree, stepsize: Array, strength: Any) -> Tree:
-        def apply(x: Array, own: Array) -> Array:
+    def operator(params: Tree, stepsizes: Tree, strength: Any) -> Tree:
+        def apply(x: Array, stepsize: Array, own: Array) -> Array:
             norms, weights = norms_and_weights(x, own)
             if axis is not None:
                 norms, weights = jnp.expand_dims(norms, axis), jnp.expand_dims(weights, axis)
-            return _shrink(x, norms, stepsize.astype(own.dtype) * weights)
+            return _shrink(x, norms, stepsize * weights)
 
-        return _leafwise(apply, params, strength)
+        return _leafwise(apply, params, stepsizes, strength)
 
     def penalty(params: Tree, strength: Any) -> Any:
         terms = _leafwise(lambda x, own: jnp.multiply(*norms_and_weights(x, own)), params, strength)
         return tree.total(terms)
 
-    return Rule("group_lasso", operator, penalty)
+    return Rule("group_lasso", operator, penalty, lambda amounts, _: _along(axis, amounts))
 
 
 def _labelled_norms(params: Tree, strength: Any, labels: Array) -> tuple[Array, Array]:
@@ -135,10 +155,16 @@ def _labelled_norms(params: Tree, strength: Any, labels: Array) -> tuple[Array, 
     return norms, jnp.broadcast_to(_weight(jnp.asarray(strength, norms.dtype), norms), norms.shape)
 
 
-def _labelled_operator(params: Tree, stepsize: Array, strength: Any, labels: Array) -> Tree:
+def _labelled_operator(params: Tree, stepsizes: Tree, strength: Any, labels: Array) -> Tree:
     norms, weights = _labelled_norms(params, strength, labels)
-    thresholds = stepsize.astype(norms.dtype) * weights
-    return jax.tree.map(lambda x: _shrink(x, norms[labels], thresholds[labels]), params)
+    return _leafwise(lambda x, t: _shrink(x, norms[labels], t * weights[labels]), params, stepsizes)
+
+
+def _labelled_means(amounts: Tree, strength: Any, labels: Array) -> Tree:
+    def sums(leaf: Array) -> Array:
+        return jax.ops.segment_sum(leaf.ravel(), labels.ravel(), labels.size)[labels]
+
+    return jax.tree.map(lambda leaf: sums(leaf) / sums(jnp.ones_like(leaf)), amounts)
 
 
 def _labelled_penalty(params: Tree, strength: Any, labels: Array) -> Array:
@@ -150,7 +176,7 @@ def _require_real(name: str, params: Tree) -> None:
         raise TypeError(f"`{name}` needs real parameters. Split off the imaginary parts.")
 
 
-def _box_operator(params: Tree, stepsize: Array, lower: Any, upper: Any) -> Tree:
+def _box_operator(params: Tree, stepsizes: Tree, lower: Any, upper: Any) -> Tree:
     # Not optax.projections.projection_box: its derivative on a bound is 1/2, which is no projector.
     def clip(x: Array, low: Array, high: Array) -> Array:
         clipped = jnp.where(x <= _fitting(low, x), low, jnp.where(x >= _fitting(high, x), high, x))
@@ -161,7 +187,7 @@ def _box_operator(params: Tree, stepsize: Array, lower: Any, upper: Any) -> Tree
 
 
 def simplex(axis: int | None) -> Rule:
-    def operator(params: Tree, stepsize: Array, total: Any) -> Tree:
+    def operator(params: Tree, stepsizes: Tree, total: Any) -> Tree:
         _require_real("simplex", params)
         total = tree.scalar(jnp.where(total > 0, total, jnp.nan), params)
 
@@ -175,18 +201,31 @@ def simplex(axis: int | None) -> Rule:
             return project(params)
         return jax.tree.map(lambda leaf: jnp.apply_along_axis(project, axis, leaf), params)
 
-    return Rule("simplex", operator)
+    def block_means(amounts: Tree, total: Any) -> Tree:
+        return _all_together(amounts) if axis is None else _along(axis, amounts)
+
+    return Rule("simplex", operator, None, block_means)
 
 
-def _ball_operator(params: Tree, stepsize: Array, radius: Any) -> Tree:
+def _ball_operator(params: Tree, stepsizes: Tree, radius: Any) -> Tree:
     # Not optax.projections.projection_l2_ball: its norm overflows, and has no derivative at 0.
     size, radius = tree.norm(params), tree.scalar(radius, params)
     factor = jnp.where(size > radius, tree.divide(radius, size), 1)
     return tree.scale(jnp.where(radius >= 0, factor, jnp.nan), params)
 
 
-def _custom_operator(params: Tree, stepsize: Array, operator: Any, _: Any, args: Any) -> Tree:
-    moved = operator(params, stepsize, *args)
+def _custom_operator(params: Tree, stepsizes: Tree, operator: Any, _: Any, args: Any) -> Tree:
+    longest = [jnp.max(leaf, initial=0) for leaf in jax.tree.leaves(stepsizes)]
+    stepsize = tree.scalar(longest[0] if len(longest) == 1 else jnp.array(longest).max(), params)
+    return _same_shapes(params, operator(params, stepsize, *args))
+
+
+def _separable_operator(params: Tree, stepsizes: Tree, operator: Any, _: Any, args: Any) -> Tree:
+    stepsizes = _leafwise(lambda x, t: jnp.broadcast_to(t, x.shape), params, stepsizes)
+    return _same_shapes(params, operator(params, stepsizes, *args))
+
+
+def _same_shapes(params: Tree, moved: Tree) -> Tree:
     given, returned = (jax.tree.map(jnp.shape, x) for x in (params, moved))
     if given != returned:
         raise ValueError(
@@ -219,9 +258,15 @@ def _parts(proxes: Tree, params: Tree) -> tuple[list[tuple[Any, Tree]], Any]:
         ) from error
 
 
-def _per_leaf_operator(params: Tree, stepsize: Array, proxes: Tree) -> Tree:
+def _per_leaf_operator(params: Tree, stepsizes: Tree, proxes: Tree) -> Tree:
     parts, structure = _parts(proxes, params)
-    return structure.unflatten([x if prox is None else prox(x, stepsize) for prox, x in parts])
+    pairs = zip(parts, structure.flatten_up_to(stepsizes), strict=True)
+    return structure.unflatten([x if p is None else p._apply(x, t) for (p, x), t in pairs])
+
+
+def _per_leaf_means(amounts: Tree, proxes: Tree) -> Tree:
+    parts, structure = _parts(proxes, amounts)
+    return structure.unflatten([x if p is None else p._block_means(x) for p, x in parts])
 
 
 def _per_leaf_penalty(params: Tree, proxes: Tree) -> Any:
@@ -232,8 +277,9 @@ def _per_leaf_penalty(params: Tree, proxes: Tree) -> Any:
 
 L1 = Rule("l1", _l1_operator, _l1_penalty)
 ELASTIC_NET = Rule("elastic_net", _elastic_net_operator, _elastic_net_penalty)
-LABELLED_GROUP_LASSO = Rule("group_lasso", _labelled_operator, _labelled_penalty)
+LABELLED_GROUP_LASSO = Rule("group_lasso", _labelled_operator, _labelled_penalty, _labelled_means)
 BOX = Rule("box", _box_operator)
-L2_BALL = Rule("l2_ball", _ball_operator)
-CUSTOM = Rule("custom", _custom_operator, _custom_penalty)
-PER_LEAF = Rule("per_leaf", _per_leaf_operator, _per_leaf_penalty)
+L2_BALL = Rule("l2_ball", _ball_operator, None, _all_together)
+CUSTOM = Rule("custom", _custom_operator, _custom_penalty, _all_together)
+SEPARABLE_CUSTOM = Rule("custom", _separable_operator, _custom_penalty)
+PER_LEAF = Rule("per_leaf", _per_leaf_operator, _per_leaf_penalty, _per_leaf_means)

@@ -35,13 +35,13 @@ def eval_params(state: optax.OptState, params: Tree) -> Tree:
     for method_state in method_states(state):
         output = method_state.output()
         if output is not None:
-            params = jax.tree.map(_prefer, output, params, is_leaf=_is_masked)
+            params = jax.tree.map(_prefer, output, params, is_leaf=is_masked)
     return params
 
 
-def _is_masked(node: Any) -> bool:
+def is_masked(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
 def _prefer(output: Any, leaf: Any) -> Any:
-    return leaf if _is_masked(output) else jnp.asarray(output, jnp.result_type(leaf))
+    return leaf if is_masked(output) else jnp.asarray(output, jnp.result_type(leaf))

@@ -56,6 +56,10 @@ def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, tree)
 
 
+def add(x: Tree, z: Tree) -> Tree:
+    return jax.tree.map(jnp.add, x, z)
+
+
 def sub(x: Tree, z: Tree) -> Tree:
     return jax.tree.map(jnp.subtract, x, z)
 
@@ -63,6 +67,40 @@ def sub(x: Tree, z: Tree) -> Tree:
 def scale(factor: ArrayLike, x: Tree) -> Tree:
     """factor * x, keeping each leaf's dtype."""
     return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, x)
+
+
+def times(weights: Tree, x: Tree) -> Tree:
+    """The product entry by entry, with real weights."""
+    return jax.tree.map(lambda weight, leaf: weight.astype(leaf.dtype) * leaf, weights, x)
+
+
+def over(x: Tree, weights: Tree) -> Tree:
+    """The quotient entry by entry, with real weights, and 0 where the weight is 0."""
+    return jax.tree.map(lambda leaf, weight: divide(leaf, weight.astype(leaf.dtype)), x, weights)
+
+
+def magnitudes(x: Tree) -> Tree:
+    return jax.tree.map(jnp.abs, x)
+
+
+def squares(x: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.real(jnp.conj(leaf) * leaf), x)
+
+
+def maximum(x: Tree, z: Tree) -> Tree:
+    return jax.tree.map(jnp.maximum, x, z)
+
+
+def count_nonzero(x: Tree) -> Array:
+    """As a float of the scalar dtype."""
+    return total(jax.tree.map(lambda leaf: (leaf != 0).astype(leaf.real.dtype), x))
+
+
+def peak(x: Tree) -> Array:
+    """The largest magnitude among the entries."""
+    dtype = scalar_dtype(x)
+    peaks = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(x)]
+    return functools.reduce(jnp.maximum, peaks, jnp.zeros((), dtype))
 
 
 def add_scaled(x: Tree, factor: ArrayLike, direction: Tree) -> Tree:
@@ -79,9 +117,9 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def either(known: Array, test: Callable[[], Array], over: Tree) -> Array:
+def either(known: Array, test: Callable[[], Array], across: Tree) -> Array:
     """`known | test()`, where `test` passes over a tree. A large pass is really skipped."""
-    if size(over) < _WORTH_A_BRANCH:
+    if size(across) < _WORTH_A_BRANCH:
         return known | test()
     return jax.lax.cond(known, lambda: known, test)
 
@@ -137,10 +175,8 @@ def norm(x: Tree) -> Array:
     """The Euclidean norm. No square overflows or underflows, and the derivative at 0 is 0."""
     dtype = scalar_dtype(x)
     x = jax.tree.map(lambda leaf: leaf.astype(_wide_as(leaf.dtype, dtype)), x)
-    peaks = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
-    peak = jax.lax.stop_gradient(functools.reduce(jnp.maximum, peaks, jnp.zeros((), dtype)))
     smallest = 4 * float(jnp.finfo(dtype).tiny)
-    unit = jnp.clip(peak, smallest, 1 / smallest)
+    unit = jnp.clip(jax.lax.stop_gradient(peak(x)), smallest, 1 / smallest)
     return unit * length(scale(1 / unit, x))
 
 

@@ -42,8 +42,24 @@ class Prox:
     def __call__(self, params: Tree, stepsize: ArrayLike = 1.0) -> Tree:
         """The u that minimises stepsize * h(u) + |u - params|^2 / 2."""
         params = jax.tree.map(_as_floating, params)
-        moved = self._rule.operator(params, tree.scalar(stepsize, params), *self._settings)
-        return tree.cast_like(moved, params)
+        stepsize = tree.scalar(stepsize, params)
+        return self._apply(params, jax.tree.map(lambda _: stepsize, params))
+
+    def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
+        """The operator with a stepsize for each entry, equal within each block."""
+        return tree.cast_like(self._rule.operator(params, stepsizes, *self._settings), params)
+
+    def _block_means(self, amounts: Tree) -> Tree:
+        """Each entry replaced by the mean over the entries that the operator couples it with."""
+        means = self._rule.block_means(amounts, *self._settings)
+        return jax.tree.map(lambda mean, leaf: jnp.broadcast_to(mean, leaf.shape), means, amounts)
+
+    @property
+    def _is_built_in(self) -> bool:
+        """Whether the operator's derivatives are known to be exact."""
+        parts = jax.tree.leaves(self._settings, is_leaf=operators.is_prox_or_none)
+        inner = (part._is_built_in for part in parts if isinstance(part, Prox))
+        return self._rule.name != "custom" and all(inner)
 
     def penalty(self, params: Tree) -> Array:
         """h(params) for feasible `params`. Constraints add nothing to it."""
@@ -150,7 +166,11 @@ def l2_ball(radius: ArrayLike = 1.0) -> Prox:
 
 
 def custom(
-    operator: Callable[..., Tree], penalty: Callable[..., ArrayLike] | None = None, args: Any = ()
+    operator: Callable[..., Tree],
+    penalty: Callable[..., ArrayLike] | None = None,
+    args: Any = (),
+    *,
+    separable: bool = False,
 ) -> Prox:
     """A convex function of your own.
 
@@ -160,13 +180,16 @@ def custom(
       penalty: `penalty(params, *args)` returns h at a feasible point. Leave it out only if h is a
         constraint and `operator` a projection.
       args: arrays for both, which can then be batched and changed without compiling again.
+      separable: whether h is a sum over the entries. `stepsize` is then shaped like `params`, with
+        one for each entry, and the units of the variables do not matter to the default method.
     """
     if not callable(operator) or not (penalty is None or callable(penalty)):
         raise TypeError(
             "`custom` takes the functions `operator(params, stepsize)` and `penalty(params)`."
         )
     functions = (f if f is None else jax.tree_util.Partial(f) for f in (operator, penalty))
-    return Prox(operators.CUSTOM, (*functions, args if isinstance(args, tuple) else (args,)))
+    rule = operators.SEPARABLE_CUSTOM if separable else operators.CUSTOM
+    return Prox(rule, (*functions, args if isinstance(args, tuple) else (args,)))
 
 
 def per_leaf(proxes: Tree) -> Prox:

@@ -12,10 +12,10 @@ from graal_jax._tree import Tree
 from graal_jax.drivers._closures import gate, hoist, sparse_jvp
 from graal_jax.drivers._linear_solve import solve_sensitivity
 from graal_jax.drivers._objective import Objective
-from graal_jax.drivers._solve import Best
+from graal_jax.drivers.judging.best import Point
 
 
-def differentiable(objective: Objective, answer: Best, solved: Array, *, strict: bool) -> Best:
+def differentiable(objective: Objective, answer: Point, solved: Array, *, strict: bool) -> Point:
     """`answer`, with the derivatives of an exact solution in all that the objective closes over.
 
     Where it is not `solved`, every derivative is NaN if `strict`, and else 0.
@@ -35,10 +35,10 @@ def differentiable(objective: Objective, answer: Best, solved: Array, *, strict:
     pure, closed = hoist(parts, answer.params, tree.widen(answer.params), answer.stepsize)
 
     @jax.custom_jvp
-    def attach(closed: list[Any], answer: Best, solved: Array) -> Best:
+    def attach(closed: list[Any], answer: Point, solved: Array) -> Point:
         return answer
 
-    def attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Best, Best]:
+    def attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
         closed, _, solved = primals
         best = attach(*primals)  # so that higher derivatives follow the solution too
         x = best.params

@@ -8,9 +8,11 @@ import optax
 from jax import Array
 
 from graal_jax import _tree as tree
-from graal_jax._states import method_states
+from graal_jax._states import is_method_state, method_states
 from graal_jax._tree import Tree
+from graal_jax.drivers import _chains as chains
 from graal_jax.drivers._objective import Objective, Sample
+from graal_jax.drivers.judging.monitor import Report
 from graal_jax.prox import Prox
 
 _NO_PROX = "This `method` cannot use a `prox`. Use `gj.fast_graal()`, which can."
@@ -25,42 +27,85 @@ class _WatchedProx:
         self.applied = False
 
     def __call__(self, params: Tree, stepsize: Any) -> Tree:
+        self._note(params)
+        return self._prox(params, stepsize)
+
+    def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
+        self._note(params)
+        return self._prox._apply(params, stepsizes)
+
+    def _block_means(self, amounts: Tree) -> Tree:
+        self._note(amounts)
+        return self._prox._block_means(amounts)
+
+    def penalty(self, params: Tree) -> Array:
+        self._check(params)
+        return self._prox.penalty(params)
+
+    def _note(self, params: Tree) -> None:
+        self._check(params)
+        self.applied = True
+
+    def _check(self, params: Tree) -> None:
         if self._structure != jax.tree.structure(params):
             raise ValueError(
                 "A `prox` acts on all parameters, so `method` cannot be masked or partitioned. "
                 "To treat leaves differently, use `gj.prox.per_leaf`."
             )
-        self.applied = True
-        return self._prox(params, stepsize)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._prox, name)
 
 
+def follows_probes(state: Any) -> bool:
+    """Whether the method learns from evaluations that it did not ask for."""
+    return is_method_state(state) and hasattr(state, "precondition")
+
+
 def update(
-    method: optax.GradientTransformation, objective: Objective, sample: Sample, state: Any
-) -> tuple[Tree, Any, Array, Array]:
-    """The next point, the new state, the stepsize, and whether a method of ours lost it to NaN."""
-    extras: dict[str, Any] = {
-        "value": sample.smooth_value,
-        "grad": sample.gradient,
-        "value_fn": lambda params: objective.smooth(tree.cast_like(params, sample.params))[0],
-    }
-    if objective.prox is not None:
-        if not method_states(state):
-            raise ValueError(_NO_PROX)
-        extras["prox"] = _WatchedProx(objective.prox, sample.params)
-    updates, new_state = optax.with_extra_args_support(method).update(
-        sample.gradient, state, sample.params, **extras
-    )
-    if objective.prox is not None and not extras["prox"].applied:
+    method: optax.GradientTransformation,
+    objective: Objective,
+    sample: Sample,
+    state: Any,
+    unasked: Array,
+) -> tuple[Tree, Any, Report]:
+    """The next point, the new state, and what the judge needs to know of them."""
+    if objective.prox is not None and not method_states(state):
+        raise ValueError(_NO_PROX)
+    prox = None if objective.prox is None else _WatchedProx(objective.prox, sample.params)
+
+    def call(gradient: Tree, state: Any, params: Tree, value: Array = sample.smooth_value) -> Any:
+        extras: dict[str, Any] = {
+            "value": value,
+            "grad": gradient,
+            "value_fn": lambda params: objective.smooth(tree.cast_like(params, sample.params))[0],
+        }
+        extras |= {} if prox is None else {"prox": prox}
+        extras |= {"_unasked": unasked} if follows_probes(state) else {}
+        return optax.with_extra_args_support(method).update(gradient, state, params, **extras)
+
+    if is_method_state(state):
+        updates, new_state = call(sample.gradient, state, sample.params)
+        gradient, decay, altered = sample.gradient, tree.scalar(0, updates), jnp.asarray(False)
+    else:
+        chain = chains.Chain(call, state, sample.params)
+        decay = chain.decay(sample.params)
+        value = sample.smooth_value + decay.astype(sample.smooth_value.dtype)
+        updates, tapped = call(sample.gradient, chain.tapped(), sample.params, value)
+        gradient, altered = chain.heard(tapped, sample.gradient), chains.altered(tapped, updates)
+        new_state = chains.untapped(tapped)
+    if prox is not None and not prox.applied:
         raise ValueError(_NO_PROX)
 
-    if ours := method_states(new_state):
-        stepsize = ours[0].stepsize
-        broken = jnp.isnan(stepsize)
-    else:
-        stepsize = tree.divide(tree.norm(updates), tree.norm(sample.gradient))
-        broken = jnp.asarray(False)
     params = optax.apply_updates(sample.params, updates)
-    return params, tree.cast_like(new_state, state), tree.scalar(stepsize, params), broken
+    stepsize, broken = _stepsize(new_state, updates, sample.gradient)
+    precondition = new_state.precondition if follows_probes(state) else None
+    report = Report(gradient, decay, tree.scalar(stepsize, params), broken, altered, precondition)
+    return params, tree.cast_like(new_state, state), report
+
+
+def _stepsize(state: Any, updates: Tree, gradient: Tree) -> tuple[Array, Array]:
+    """The stepsize, and whether a method of ours has lost it to NaN."""
+    if ours := method_states(state):
+        return ours[0].stepsize, jnp.isnan(ours[0].stepsize)
+    return tree.divide(tree.norm(updates), tree.norm(gradient)), jnp.asarray(False)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax import prox as proxes
+from graal_jax._operators import Rule
 from graal_jax._tree import Tree
 
 
@@ -72,10 +73,20 @@ class Layout:
     def pack_prox(self, prox: proxes.Prox | None) -> proxes.Prox | None:
         if prox is None or not self.packs:
             return prox
-        return proxes.custom(
-            lambda flat, stepsize: self.pack(prox(self.unpack(flat), stepsize)),
-            lambda flat: prox.penalty(self.unpack(flat)),
+        packed = Rule(
+            "packed",
+            lambda flat, stepsizes, inner: self.pack(
+                inner._apply(self.unpack(flat), self._unpack_stepsizes(stepsizes))
+            ),
+            lambda flat, inner: inner.penalty(self.unpack(flat)),
+            lambda flat, inner: self.pack(inner._block_means(self.unpack(flat))),
         )
+        return proxes.Prox(packed, (prox,))
+
+    def _unpack_stepsizes(self, stepsizes: Flat) -> Tree:
+        if stepsizes.entries.ndim:
+            return self.unpack(stepsizes)
+        return jax.tree.unflatten(self._structure, [stepsizes.entries] * len(self._shapes))
 
 
 def _is_flat(node: Any) -> bool:

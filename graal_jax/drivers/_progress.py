@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from graal_jax._extras import require
-from graal_jax.drivers._solve import Monitor
+from graal_jax.drivers.judging.monitor import Monitor
 
 _EVALS_PER_REPORT = 10
 

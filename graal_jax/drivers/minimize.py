@@ -12,13 +12,13 @@ from jax.typing import ArrayLike
 from graal_jax import _checks as checks
 from graal_jax._tree import Tree
 from graal_jax.drivers import _lanes as lanes
-from graal_jax.drivers import _stopping as stopping
 from graal_jax.drivers._implicit import differentiable
 from graal_jax.drivers._inputs import Task, checked_method, checked_task
 from graal_jax.drivers._programs import call_compiled
 from graal_jax.drivers._progress import ProgressBar
-from graal_jax.drivers._solve import Carry
 from graal_jax.drivers._start import begin
+from graal_jax.drivers._step import Carry
+from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.result import Result
 from graal_jax.prox import Prox
 
@@ -74,11 +74,8 @@ def minimize(
 def _minimize(
     task: Task, method: optax.GradientTransformation | None, max_evals: Array, progress: bool
 ) -> Result:
-    solver, carry = begin(task, method)
-    watch = carry.monitor.watch
-    # A resumed solve must meet the rule again, and has its full patience again after a stall.
-    idle = jnp.where(stopping.stalled(watch), 0, watch.idle)
-    watch = watch._replace(converged=jnp.asarray(False), idle=idle)
+    solver, carry = begin(task, method, challenges=True)
+    watch = watches.reopened(carry.monitor.watch)
     carry = carry._replace(monitor=carry.monitor._replace(watch=watch))
 
     closing = int(task.prox is not None)  # see Solver.answer
@@ -88,10 +85,10 @@ def _minimize(
 
     def unfinished(carry: Carry) -> Array:
         watch = carry.monitor.watch
-        return (watch.evals == 0) | (watch.evals < limit) & ~stopping.settled(watch)
+        return (watch.evals == 0) | (watch.evals < limit) & ~watches.settled(watch)
 
     def step(carry: Carry) -> Carry:
-        carry, _ = solver.advance(carry, solver.objective.sample(carry.params))
+        carry, _ = solver.advance(carry, solver.objective.sample(carry.next_point))
         if bar:
             bar.report(carry.monitor, limit)
         return carry
@@ -100,6 +97,6 @@ def _minimize(
     if bar:
         bar.close(carry.monitor, limit)
     watch = carry.monitor.watch
-    solved = watch.converged | stopping.stalled(watch) & ~watch.failed
+    solved = watches.has_solution(watch)
     answer = differentiable(solver.objective, solver.answer(carry.monitor), solved, strict=True)
-    return solver.result(carry, answer, watch.evals + closing, None)
+    return solver.result(carry, answer, watch.evals + closing, watch, None)

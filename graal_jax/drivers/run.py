@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from graal_jax import _checks as checks
 from graal_jax import _tree as tree
 from graal_jax._tree import Tree
-from graal_jax.drivers import _stopping as stopping
 from graal_jax.drivers._closures import gate, hoist, sparse_jvp
 from graal_jax.drivers._implicit import differentiable
 from graal_jax.drivers._inputs import Task, checked_method, checked_task
@@ -20,8 +19,12 @@ from graal_jax.drivers._meshes import on_mesh
 from graal_jax.drivers._objective import Objective, Sample
 from graal_jax.drivers._programs import call_compiled
 from graal_jax.drivers._progress import ProgressBar
-from graal_jax.drivers._solve import Carry
 from graal_jax.drivers._start import begin
+from graal_jax.drivers._step import Carry, Solver
+from graal_jax.drivers.judging import challenge as challenges
+from graal_jax.drivers.judging import watch as watches
+from graal_jax.drivers.judging.monitor import has_a_candidate
+from graal_jax.drivers.judging.watch import Watch
 from graal_jax.drivers.result import Result, Trace
 from graal_jax.prox import Prox
 
@@ -91,7 +94,7 @@ def run_task(
     record: Record | None,
     progress: bool,
 ) -> Result:
-    solver, carry = begin(task, method)
+    solver, carry = begin(task, method, challenges=False)
     sample = _sampler(solver.objective, carry.params)
     bar = ProgressBar() if progress else None
     total = carry.monitor.watch.evals + num_evals
@@ -105,18 +108,43 @@ def run_task(
         carry, entry = advance(*gate(unsettled, (closed, carry, new)))
         if bar:
             bar.report(carry.monitor, total)
-        unsettled &= ~stopping.settled(carry.monitor.watch)
+        unsettled &= ~_has_settled(solver, carry.monitor.watch)
         return (carry, unsettled), entry._replace(value=new.value, record=recorded)
 
-    start = carry, ~stopping.settled(carry.monitor.watch) | (carry.monitor.watch.evals == 0)
+    start = carry, ~_has_settled(solver, carry.monitor.watch) | (carry.monitor.watch.evals == 0)
     (carry, unsettled), trace = jax.lax.scan(step, on_mesh(start), length=num_evals)
     if bar:
         bar.close(carry.monitor, total)
     answer = solver.answer(carry.monitor)
-    solved = ~unsettled & ~carry.monitor.watch.failed
+    watch = carry.monitor.watch if task.tol is not None else _challenged(solver, carry, ~unsettled)
+    solved = (~unsettled | watch.converged) & ~watch.failed
     implicit = differentiable(solver.objective, answer, solved, strict=False)
     answer = tree.select(solved, implicit, answer)
-    return solver.result(carry, answer, carry.monitor.watch.evals, trace)
+    return solver.result(carry, answer, carry.monitor.watch.evals, watch, trace)
+
+
+def _has_settled(solver: Solver, watch: Watch) -> Array:
+    return watches.settled(watch) | (solver.tol is None) & has_a_candidate(watch)
+
+
+def _challenged(solver: Solver, carry: Carry, has_settled: Array) -> Watch:
+    """The watch, with the verdict of a challenge of the best point, which changes nothing else."""
+    watch = carry.monitor.watch
+    due = (has_settled | (watch.nominations > 0)) & ~watch.converged & ~watch.failed
+    challenge = challenges.dormant(carry.params)
+    start = carry._replace(monitor=carry.monitor._replace(challenge=challenge))
+
+    def probe(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
+        carry = loop[1]
+        point = tree.select(carry.monitor.probing, carry.next_point, carry.monitor.best.params)
+        carry, _ = solver.advance(carry, solver.objective.sample(point), called=True)
+        return carry.monitor.probing, carry
+
+    pure, closed = hoist(probe, on_mesh((due, start)))
+    closed, loop = jax.lax.stop_gradient((closed, on_mesh((due, start))))
+    after = jax.lax.while_loop(lambda loop: loop[0], lambda loop: pure(closed, loop), loop)[1]
+    escape = watch.escape._replace(certain=after.monitor.watch.escape.certain)
+    return watch._replace(converged=after.monitor.watch.converged, escape=escape)
 
 
 def _sampler(objective: Objective, example: Tree) -> Callable[[Tree], Sample]:

@@ -9,6 +9,7 @@ import optax
 
 from graal_jax import _tree as tree
 from graal_jax._curvature import Evaluation
+from graal_jax._tap import Tap
 from graal_jax._tree import Tree
 
 State = TypeVar("State")
@@ -20,7 +21,9 @@ def as_transformation(
     advance: Callable[..., tuple[Tree, State]],
     *,
     needs_value: bool = False,
+    uses_value: bool = False,
     takes_prox: bool = False,
+    follows: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Wrap `init(point) -> state` and `advance(state, evaluation) -> (next point, state)`.
 
@@ -28,9 +31,10 @@ def as_transformation(
     (field or property) and a method `output()`, which gives the method's answer, or None if that
     is the next point itself. A true `ignores_structure` lets the drivers pack trees into a vector.
 
-    With `needs_value`, `advance` also gets `epsilon=`, the precision of the values; without,
-    `evaluation.loss` is 0, or NaN if a non-finite value came anyway. With `takes_prox` it also
-    gets `prox=`, which may be None.
+    With `needs_value`, `advance` also gets `epsilon=`, the precision of the values. With
+    `uses_value` it gets that only if a scalar value came. Otherwise `evaluation.loss` is 0, or NaN
+    if a non-finite value came anyway. With `takes_prox` it gets `prox=`, which may be None. With
+    `follows` it gets `unasked=`: whether a driver chose this point, and not the method.
     """
     call = f"opt.update(grads, state, params{', value=value' if needs_value else ''})"
 
@@ -53,16 +57,23 @@ def as_transformation(
         *,
         value: Any = None,
         prox: Any = None,
+        _unasked: Any = False,
         **ignored: Any,
     ) -> tuple[Tree, State]:
+        if isinstance(state, Tap):
+            return state.pass_on(
+                updates, lambda inner: update_fn(updates, inner, params, value=value, prox=prox)
+            )
         if params is None and updates is not None:
             raise ValueError(f"{name} needs `params`. Call `{call}`.")
         if prox is not None and not takes_prox:
             raise ValueError(f"{name} cannot use a `prox`. Use `gj.fast_graal()`, which can.")
         point = tree.widen(params)
         options: dict[str, Any] = {"prox": prox} if takes_prox else {}
+        if follows:
+            options["unasked"] = jnp.asarray(_unasked)
         loss = tree.scalar(0, point)
-        if needs_value:
+        if needs_value or (uses_value and value is not None and not jnp.ndim(value)):
             loss = tree.scalar(_checked_value(name, value, call), point)
             options["epsilon"] = tree.epsilon((value, loss))
         elif value is not None:

@@ -7,7 +7,7 @@ import optax
 from graal_jax.methods.fast_graal import fast_graal
 
 # These numbers fix the shapes of a saved Result, so they are part of its format.
-_FULL_MEMORY, _TINY_PROBLEM_MEMORY, _LEAST_MEMORY = 30, 20, 3
+_FULL_MEMORY, _TINY_PROBLEM_MEMORY, _LEAST_MEMORY = 30, 20, 2
 _TINY_UNKNOWNS, _FEW_UNKNOWNS = 100, 10_000
 
 
@@ -17,10 +17,10 @@ def default_method(
     """`fast_graal` with as much memory as pays.
 
     A step reads the metric as an evaluation reads the data, so beyond a few unknowns the metric is
-    kept smaller than the data. A resumed solve keeps the memory that it had.
+    kept smaller than the data, though never dropped, since it is what copes with units. A resumed solve keeps the memory that it had.
     """
     memory = _TINY_PROBLEM_MEMORY if unknowns <= _TINY_UNKNOWNS else _FULL_MEMORY
     if unknowns > _FEW_UNKNOWNS:
         memory = min(memory, data_size // (2 * unknowns))
-    memory = memory if memory >= _LEAST_MEMORY else 0
+    memory = max(memory, _LEAST_MEMORY)
     return fast_graal(memory=getattr(resumed_state, "memory", memory))

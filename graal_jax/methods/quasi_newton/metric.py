@@ -13,12 +13,14 @@ from jax import Array
 from graal_jax import _tree as tree
 from graal_jax._tree import Tree
 
+_MOST_ASYMMETRY = 0.03
+_LEAST_NOVELTY = 1e-4  # what is left of a pair that repeats the last one is mostly rounding
+
 
 class Metric(NamedTuple):
     steps: Tree  # the last m steps s, along a leading axis, scaled so that <s, y> = 1
     changes: Tree  # the gradient changes y that go with them
     coupling: Array  # the inverse of the matrix with <s_i, y_j> where pair i is not newer than j
-    diagonal: Tree
     slot: Array  # where the next pair goes
 
 
@@ -26,12 +28,35 @@ def init(x0: Tree, memory: int) -> Metric:
     zeros = tree.zeros_like(x0)
     rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (memory, *leaf.shape)), zeros)
     coupling = jnp.zeros((memory, memory), tree.scalar_dtype(x0))
-    diagonal = jax.tree.map(lambda leaf: jnp.real(leaf) + 1, zeros)
-    return Metric(rows, rows, coupling, diagonal, jnp.int32(0))
+    return Metric(rows, rows, coupling, jnp.int32(0))
 
 
-def learn(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
-    """Replace the oldest pair by (s, y), given with <s, y> = 1, or by zeros if it is not usable."""
+def normalised(s: Tree, y: Tree, usable: Array) -> tuple[Tree, Tree]:
+    """The pair scaled so that <s, y> = 1, or zeros if it is not usable."""
+    factor = tree.reciprocal(tree.sqrt(tree.dot(s, y)))
+    return tree.select(usable, tree.scale(factor, (s, y)), tree.zeros_like((s, y)))
+
+
+def conjugated(metric: Metric, s: Tree, y: Tree) -> tuple[Tree, Tree]:
+    """A normalised pair, less its part along the one before, if one quadratic fits both.
+
+    BFGS then keeps what that pair taught, as it would after an exact line search. After Vlcek and
+    Luksan's vector corrections.
+    """
+    previous = jnp.where(metric.slot == 0, len(metric.coupling), metric.slot) - 1
+    last_s, last_y = jax.tree.map(
+        lambda rows: jax.lax.dynamic_index_in_dim(rows, previous, 0, keepdims=False),
+        (metric.steps, metric.changes),
+    )
+    along_y, along_s = tree.dot(last_s, y), tree.dot(last_y, s)  # equal on a quadratic
+    novelty = 1 - along_y * along_s
+    fits = ((along_y - along_s) ** 2 <= _MOST_ASYMMETRY * novelty) & (novelty > _LEAST_NOVELTY)
+    rest = tree.add_scaled(s, -along_s, last_s), tree.add_scaled(y, -along_y, last_y)
+    return tree.select(fits, tree.scale(tree.reciprocal(tree.sqrt(novelty)), rest), (s, y))
+
+
+def learn(metric: Metric, s: Tree, y: Tree, forget: Array) -> Metric:
+    """Replace the oldest pair by a normalised one; with `forget`, drop the others too."""
     memory = len(metric.coupling)
 
     def store(rows: Array, row: Array) -> Array:
@@ -43,43 +68,21 @@ def learn(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
     column = -jnp.sum(kept * _products(steps, y, kept)[None, :], axis=1)
     coupling = jnp.where(new[None, :], column[:, None], kept)
     # Nearly dependent pairs have made the factor meaningless: forget all but the new one.
-    sound = jnp.max(jnp.abs(column)) < 1 / tree.epsilon(column)
+    sound = ~forget & (jnp.max(jnp.abs(column)) < 1 / tree.epsilon(column))
     coupling = jnp.where(new[:, None] & new[None, :], 1, jnp.where(sound, coupling, 0))
-    diagonal = _updated_diagonal(metric.diagonal, s, y, usable)
     slot = jnp.where(metric.slot == memory - 1, 0, metric.slot + 1)
-    return Metric(steps, changes, coupling, diagonal, slot)
+    return Metric(steps, changes, coupling, slot)
 
 
-def apply(metric: Metric, vector: Tree) -> Tree:
+def apply(metric: Metric, scale: Tree, vector: Tree) -> Tree:
+    """The product with the BFGS update of the diagonal matrix `scale` squared."""
     coupling = metric.coupling
     first = jnp.sum(coupling * _products(metric.steps, vector, coupling)[None, :], axis=1)
-    scaled = _times(metric.diagonal, tree.sub(vector, _combine(first, metric.changes)))
+    unexplained = tree.sub(vector, _combine(first, metric.changes))
+    scaled = tree.times(scale, tree.times(scale, unexplained))
     gap = first - _products(metric.changes, scaled, coupling)
     second = jnp.sum(coupling * gap[:, None], axis=0)
     return jax.tree.map(jnp.add, scaled, _combine(second, metric.steps))
-
-
-def _updated_diagonal(diagonal: Tree, s: Tree, y: Tree, usable: Array) -> Tree:
-    """Rescale to fit the pair, then move halfway, in logarithm, to the BFGS update's diagonal.
-
-    After Gilbert and Lemarechal (1989); the half step and the limit on growth are ours.
-    """
-    rises = jax.tree.map(lambda d, a: d * jnp.real(jnp.conj(a) * a), diagonal, y)
-    falls = jax.tree.map(lambda d, a: tree.divide(jnp.real(jnp.conj(a) * a), d), diagonal, s)
-    per_rise, per_fall = (tree.reciprocal(tree.total(terms)) for terms in (rises, falls))
-    usable &= (per_rise > 0) & jnp.isfinite(per_rise * per_fall)
-
-    def update(d: Array, rise: Array, fall: Array) -> Array:
-        up, down = per_rise.astype(d.dtype), per_fall.astype(d.dtype)
-        moved = d * up * jax.lax.rsqrt(jnp.maximum(1 + rise * up - fall * down, 0.1))
-        limit = float(jnp.finfo(d.dtype).max) ** 0.8
-        return jnp.where(usable, jnp.clip(moved, 1 / limit, limit), d)
-
-    return jax.tree.map(update, diagonal, rises, falls)
-
-
-def _times(diagonal: Tree, vector: Tree) -> Tree:
-    return jax.tree.map(lambda d, leaf: d.astype(leaf.dtype) * leaf, diagonal, vector)
 
 
 def _products(rows: Tree, vector: Tree, coupling: Array) -> Array:

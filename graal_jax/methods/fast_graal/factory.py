@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -13,16 +12,16 @@ from graal_jax import _tree as tree
 from graal_jax._curvature import Evaluation
 from graal_jax._tree import Tree
 from graal_jax.methods._contract import as_transformation
-from graal_jax.methods.fast_graal import momentum, quasi_newton, safeguard
+from graal_jax.methods.fast_graal import levels, momentum
 from graal_jax.methods.fast_graal.reading import read
+from graal_jax.methods.quasi_newton import steps as quasi_newton
 
 
-class FastGraalState(NamedTuple):
+class MomentumState(NamedTuple):
     started: Array  # whether a finite gradient has been seen
     stepsize: Array  # that of the latest step
-    safeguard: safeguard.Safeguard
+    safeguard: levels.Safeguard
     momentum: momentum.Momentum
-    quasi_newton: quasi_newton.QuasiNewton | None
 
     @property
     def ignores_structure(self) -> bool:
@@ -30,13 +29,10 @@ class FastGraalState(NamedTuple):
 
     @property
     def memory(self) -> int:
-        return 0 if self.quasi_newton is None else len(self.quasi_newton.metric.coupling)
+        return 0
 
     def output(self) -> Tree:
-        if self.quasi_newton is None:
-            return self.momentum.average
-        leading = self.safeguard.level == safeguard.QUASI_NEWTON
-        return tree.select(leading, self.quasi_newton.base, self.momentum.average)
+        return self.momentum.average
 
 
 def fast_graal(
@@ -76,41 +72,29 @@ def fast_graal(
     if checks.is_concrete(memory):
         checks.require_count("memory", memory, least=0)
 
-    def init(x0: Tree) -> FastGraalState:
+    def init(x0: Tree) -> MomentumState | quasi_newton.QuasiNewtonState:
         pairs = checks.require_count("memory", memory, least=0)
         eta = tree.scalar(0 if initial_stepsize is None else initial_stepsize, x0)
-        return FastGraalState(
-            started=jnp.asarray(False),
-            stepsize=jnp.where(eta >= 0, eta, jnp.nan),  # a traced one was not checked
-            safeguard=safeguard.init(x0, safeguard.QUASI_NEWTON if pairs else safeguard.BOLD),
-            momentum=momentum.init(x0, eta),
-            quasi_newton=quasi_newton.init(x0, eta, pairs) if pairs else None,
-        )
+        eta = jnp.where(eta >= 0, eta, jnp.nan)  # a traced one was not checked
+        if pairs:
+            return quasi_newton.init(x0, eta, pairs)
+        return MomentumState(jnp.asarray(False), eta, levels.init(x0), momentum.init(x0, eta))
 
-    return as_transformation("fast_graal", init, _advance, takes_prox=True)
+    return as_transformation(
+        "fast_graal", init, _advance, uses_value=True, takes_prox=True, follows=True
+    )
 
 
 def _advance(
-    state: FastGraalState, evaluation: Evaluation, prox: Any
-) -> tuple[Tree, FastGraalState]:
-    new, first, newton = read(evaluation, prox), ~state.started, state.quasi_newton
-    top = safeguard.BOLD if newton is None else safeguard.QUASI_NEWTON
-    guard, fall_back = safeguard.observe(state.safeguard, new, first, top)
-
-    def momentum_step(running: momentum.Momentum) -> tuple[Tree, momentum.Momentum]:
-        constants = safeguard.constants(guard.level, new.point)
-        target, running = momentum.advance(running, new, constants, prox)
-        running = momentum.start_at(guard.best, running, fall_back)
-        return tree.select(fall_back, guard.best, target), running
-
-    if newton is None:
-        target, running = momentum_step(state.momentum)
-        stepsize = running.stepsize
-    else:
-        following = state.safeguard.level != safeguard.QUASI_NEWTON
-        trial, newton = quasi_newton.advance(newton, new, first, following, prox)
-        leading = guard.level == safeguard.QUASI_NEWTON
-        target, running = jax.lax.cond(leading, lambda m: (trial, m), momentum_step, state.momentum)
-        stepsize = jnp.where(leading, newton.stepsize, running.stepsize)
-    stepsize = jnp.where(jnp.isnan(state.stepsize), jnp.nan, stepsize)
-    return target, FastGraalState(state.started | new.finite, stepsize, guard, running, newton)
+    state: Any, evaluation: Evaluation, prox: Any, unasked: Array, epsilon: float | None = None
+) -> tuple[Tree, Any]:
+    if isinstance(state, quasi_newton.QuasiNewtonState):
+        return quasi_newton.advance(state, evaluation, prox, unasked, epsilon)
+    new = read(evaluation, prox)
+    guard, fall_back = levels.observe(state.safeguard, new, ~state.started)
+    constants = levels.constants(guard.level, new.point)
+    target, running = momentum.advance(state.momentum, new, constants, prox)
+    running = momentum.start_at(guard.best, running, fall_back)
+    stepsize = jnp.where(jnp.isnan(state.stepsize), jnp.nan, running.stepsize)
+    state = MomentumState(state.started | new.finite, stepsize, guard, running)
+    return tree.select(fall_back, guard.best, target), state

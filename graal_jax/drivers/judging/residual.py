@@ -1,5 +1,6 @@
 """The proximal residual as the drivers report it, the same for every method."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -43,3 +44,9 @@ def residual(prox: Prox, sample: Sample, curvature: Array) -> tuple[Array, Array
     short, long = measure(size), measure(jnp.maximum(size, 1))
     norm, stepsize = tree.select(short[0] > 2 * long[0], short, long)
     return jnp.where(jnp.isfinite(grad_norm), norm, jnp.nan), stepsize
+
+
+def face_stepsizes(curvature: Array | None, like: Tree) -> Tree:
+    """The stepsize with which the drivers find the face of a prox, for each entry."""
+    stepsize = 0 if curvature is None else 0.5 * tree.reciprocal(curvature)
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf) + jnp.asarray(stepsize, leaf.dtype), like)

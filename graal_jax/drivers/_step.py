@@ -1,0 +1,119 @@
+"""The step and the end of a solve, which `minimize` and `run` share."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from graal_jax import _progress as progress
+from graal_jax import _tree as tree
+from graal_jax._proximal import proximal_step
+from graal_jax._states import is_method_state, method_states
+from graal_jax._tree import Tree
+from graal_jax.drivers import _optimiser as optimiser
+from graal_jax.drivers._objective import Objective, Sample
+from graal_jax.drivers._packing import Layout
+from graal_jax.drivers.judging import residual as residuals
+from graal_jax.drivers.judging import watch as watches
+from graal_jax.drivers.judging.best import Point
+from graal_jax.drivers.judging.monitor import Judge, Monitor
+from graal_jax.drivers.result import Result, Status, Trace
+
+
+class Carry(NamedTuple):
+    params: Tree  # the point that the method asks for
+    state: Any
+    monitor: Monitor
+
+    @property
+    def next_point(self) -> Tree:
+        """While a candidate is being challenged, the method waits."""
+        challenge = self.monitor.challenge
+        if challenge is None:
+            return self.params
+        return tree.select(challenge.active, challenge.probe, self.params)
+
+
+class Solver(NamedTuple):
+    """A task bound to a method, at trace time."""
+
+    objective: Objective
+    method: optax.GradientTransformation
+    tol: Any
+    layout: Layout
+
+    def advance(self, carry: Carry, sample: Sample, called: bool = False) -> tuple[Carry, Trace]:
+        """Hand one evaluation to the method and to the judge. `called`: see `Judge.observe`."""
+        unasked = carry.monitor.probing | called
+        params, state, report = optimiser.update(
+            self.method, self.objective, sample, carry.state, unasked
+        )
+        if carry.monitor.challenge is not None and not optimiser.follows_probes(state):
+            waiting = carry.params, carry.state, carry.monitor.watch.last_stepsize
+            params, state, stepsize = tree.select(
+                unasked, waiting, (params, state, report.stepsize)
+            )
+            flags = {name: getattr(report, name) & ~unasked for name in ("broken", "altered")}
+            report = report._replace(stepsize=stepsize, **flags)
+        has_ours = bool(method_states(state))
+        values_match = is_method_state(state) or not has_ours
+        judge = Judge(self.objective.prox, self.tol, values_match, may_adopt=has_ours)
+        monitor, new = judge.observe(carry.monitor, sample, report, called)
+        return Carry(params, state, monitor), Trace(new.value, new.grad_norm, report.stepsize)
+
+    def answer(self, monitor: Monitor) -> Point:
+        """The best point. With a prox, one more step and evaluation make its zeros exact."""
+        best, prox = monitor.best, self.objective.prox
+        if prox is None or best.stepsize is None or best.curvature is None:
+            return best
+        stepsize = jnp.minimum(best.stepsize, residuals.safe_stepsize(best.curvature))
+        landing = proximal_step(prox, tree.widen(best.params), tree.widen(best.gradient), stepsize)
+        landing = tree.cast_like(landing, best.params)
+        sample = self.objective.sample(tree.select(best.finite, landing, best.params))
+        return self._closed(monitor, sample)
+
+    def _closed(self, monitor: Monitor, sample: Sample) -> Point:
+        best, prox = monitor.best, self.objective.prox
+        assert prox is not None and best.curvature is not None
+        norm, _ = residuals.residual(prox, sample, best.curvature)
+        epsilon = tree.epsilon((sample.params, sample.smooth_value))
+        blur = progress.value_rounding(best.value, epsilon) + monitor.levels.noise
+        no_worse = sample.value <= best.value + blur
+        if self.tol is not None:
+            no_worse &= (norm <= tree.scalar(self.tol, norm)) | ~monitor.watch.converged
+        closing = best._replace(
+            params=sample.params, value=sample.value, grad_norm=norm, aux=sample.aux
+        )
+        return tree.select(
+            no_worse & jnp.isfinite(sample.value) & jnp.isfinite(norm), closing, best
+        )
+
+    def result(
+        self,
+        carry: Carry,
+        answer: Point,
+        num_evals: Array,
+        watch: watches.Watch,
+        trace: Trace | None,
+    ) -> Result:
+        """`watch` decides the status."""
+        carry = self.layout.unpack(carry)
+        return Result(
+            params=self.layout.unpack(answer.params),
+            value=answer.value,
+            grad_norm=answer.grad_norm,
+            num_evals=num_evals,
+            status=_status(watch),
+            state=carry.state,
+            trace=trace,
+            aux=answer.aux,
+            next_params=carry.params,
+            monitor=carry.monitor,
+        )
+
+
+def _status(watch: watches.Watch) -> Array:
+    code = jnp.where(watches.stalled(watch), int(Status.STALLED), int(Status.OUT_OF_EVALS))
+    code = jnp.where(watch.failed, int(Status.NON_FINITE), code)
+    return jnp.where(watch.converged, int(Status.CONVERGED), code).astype(jnp.int32)

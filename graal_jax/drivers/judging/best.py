@@ -1,0 +1,89 @@
+"""The best point of a solve, and the rounding of the values by which it is chosen."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _progress as progress
+from graal_jax import _tree as tree
+from graal_jax._progress import Contrast
+from graal_jax._tree import Tree
+
+_NOISE_MARGIN = 2.0
+
+
+class Point(NamedTuple):
+    """An evaluation, as the drivers judge it."""
+
+    params: Tree
+    value: Array
+    merit: Array  # the value, plus the weight decay of a chain
+    grad_norm: Array
+    aux: Any
+    gradient: Tree  # as it reaches the method
+    face_slope: Tree | None  # these three only with a prox
+    curvature: Array | None
+    stepsize: Array | None  # that with which the residual was measured
+
+    @property
+    def slope(self) -> Tree:
+        """The gradient of the merit in the directions that are free."""
+        return tree.widen(self.gradient) if self.face_slope is None else self.face_slope
+
+    @property
+    def finite(self) -> Array:
+        return jnp.isfinite(self.merit) & jnp.isfinite(self.grad_norm)
+
+
+class Levels(NamedTuple):
+    """What is known of the merit's size."""
+
+    first: Array
+    mark: Array  # at its last clear fall
+    noise: Array  # the largest error seen, beyond the rounding of the number itself
+
+
+class Move(NamedTuple):
+    """From the best point to a new one."""
+
+    s: Tree
+    y: Tree  # the change of slope
+    step: Contrast
+
+
+def compare(
+    best: Point, new: Point, levels: Levels, reach: Tree, epsilon: float
+) -> tuple[Move, Levels]:
+    s, y = tree.sub(*tree.widen((new.params, best.params))), tree.sub(new.slope, best.slope)
+    rounding = progress.value_rounding(best.merit, epsilon)
+    step = progress.contrast(s, best.slope, new.slope, new.merit - best.merit, rounding)
+    shown = _noise_shown(Move(s, y, step), best, reach, epsilon).astype(levels.noise.dtype)
+    noise = jnp.maximum(levels.noise, jnp.where(new.finite, shown, 0))
+    step = step._replace(blur=step.blur + noise.astype(step.blur.dtype))
+    return Move(s, y, step), levels._replace(noise=noise)
+
+
+def _noise_shown(move: Move, best: Point, reach: Tree, epsilon: float) -> Array:
+    """A change of value that the slopes cannot explain, over a step too short to cross a hill."""
+    step = move.step
+    weights = tree.add(*tree.magnitudes((move.y, best.slope)))
+    length, extent = tree.dot(weights, tree.magnitudes(move.s)), tree.dot(weights, reach)
+    short = (length <= epsilon ** (1 / 3) * extent) & jnp.isfinite(extent)
+    unexplained = jnp.abs(step.surprise) > jnp.abs(step.descent) + jnp.abs(step.rise)
+    return jnp.where(short & unexplained, _NOISE_MARGIN * jnp.abs(step.surprise), 0)
+
+
+def is_no_worse(new: Point, move: Move, levels: Levels) -> Array:
+    """Measured from the mark too, so that a chain of ties cannot creep upwards."""
+    above_mark = (new.merit - levels.mark).astype(move.step.blur.dtype)
+    return new.finite & ~move.step.clearly_higher & (above_mark <= move.step.blur)
+
+
+def has_fallen(new: Point, move: Move, levels: Levels) -> Array:
+    below_mark = (levels.mark - new.merit).astype(move.step.blur.dtype)
+    return new.finite & (below_mark > move.step.blur)
+
+
+def after_fall(levels: Levels, merit: Array) -> Levels:
+    return levels._replace(mark=merit, noise=progress.faded_noise(levels.noise, levels.mark, merit))

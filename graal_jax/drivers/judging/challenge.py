@@ -1,0 +1,219 @@
+"""An attempt to refute that a candidate is a minimiser.
+
+A small gradient can hide a long, shallow valley behind what is left of the steep directions. So the
+challenge solves for Newton's step at the candidate by conjugate gradients, which set each explored
+direction aside. A product with the Hessian is one evaluation at a *probe*, far enough away for the
+gradient to change by much more than its rounding. The candidate stands if no probe is clearly lower
+and the step that is left is within the tolerance.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _tree as tree
+from graal_jax import _units as units
+from graal_jax._face import Face, face_at
+from graal_jax._progress import Contrast
+from graal_jax._tree import Tree
+from graal_jax.drivers.judging import residual as residuals
+from graal_jax.drivers.judging import tolerance as tolerances
+from graal_jax.drivers.judging.best import Move, Point
+from graal_jax.drivers.judging.tolerance import Remainder, Tolerance
+
+_LEAST_DIRECTIONS, _EVALS_PER_DIRECTION = 8, 8
+_RESIZING, _MOST_RESIZINGS = 30.0, 5
+_MISFIT = 0.3
+_STUCK_SHARE = 0.25
+
+
+class Challenge(NamedTuple):
+    active: Array
+    probe: Tree  # the point to evaluate next
+    gradient: Tree  # as it would be after `step`
+    step: Tree  # Newton's step, as far as it is known
+    scale: Tree  # of each variable, from the first probe
+    directions: Array  # explored so far
+    budget: Array  # of directions
+    resizings: Array  # of this probe; negative if it was shortened
+    probe_rise: Array  # the first probe's, which the later ones aim at
+    gain: Array  # the fall of the merit along `step`
+    rounding: Array  # see `Remainder`
+    earlier_gain: Array  # that of the last challenge, or 0
+
+
+class Ground(NamedTuple):
+    """What a challenge is held on."""
+
+    candidate: Point
+    tolerance: Tolerance
+    prox: Any
+    precondition: Callable[[Tree], Tree] | None  # the method's metric, if it has one
+    values_match: bool  # whether the merit is known to go with the gradient
+
+    @property
+    def point(self) -> Tree:
+        return tree.widen(self.candidate.params)
+
+    def face(self, gradient: Tree) -> Face:
+        stepsizes = residuals.face_stepsizes(self.candidate.curvature, self.tolerance.sizes)
+        return face_at(self.prox, self.point, gradient, stepsizes, self.tolerance.sizes)
+
+
+class Verdict(NamedTuple):
+    """All are false while the challenge goes on."""
+
+    stands: Array
+    too_coarse: Array  # nothing refutes the candidate, but the dtype cannot vouch for it
+    gained: Array  # refuted, though by much less than last time
+
+
+def dormant(x0: Tree) -> Challenge:
+    zero, count, zeros = tree.scalar(0, x0), jnp.int32(0), tree.zeros_like(tree.widen(x0))
+    vectors = x0, zeros, zeros, tree.magnitudes(zeros)
+    return Challenge(jnp.asarray(False), *vectors, count, count, count, zero, zero, zero, zero)
+
+
+def advance(
+    challenge: Challenge, ground: Ground, probed: Point, move: Move, evals: Array
+) -> tuple[Challenge, Verdict]:
+    """Take in the evaluation of a probe or, if the challenge is not yet active, open it."""
+    opening = ~challenge.active
+    old = tree.select(opening, _opened(challenge, ground, evals), challenge)
+    face = ground.face(old.gradient)
+    s = tree.select(probed.finite | opening, move.s, tree.sub(tree.widen(old.probe), ground.point))
+    y = tree.sub(*tree.widen((probed.gradient, ground.candidate.gradient)))
+    y = tree.select(probed.finite, tree.add(y, face.bending(s)), tree.zeros_like(y))
+    line = move.step._replace(descent=-tree.dot(face.free_slope, s), rise=tree.dot(s, y))
+
+    surveyed = tree.select(old.directions == 0, _surveyed(old, ground, face, s, y), old)
+    resize = _resizing(surveyed, ground, probed, move.step, line)
+    explores = ~opening & (resize == 0) & probed.finite
+    new = tree.select(explores, _explored(surveyed, ground, s, y, line), old)
+    new = new._replace(resizings=jnp.where(explores | opening, 0, old.resizings + resize))
+
+    face = ground.face(new.gradient)
+    onward = _next_direction(new, ground, face, s, y)
+    retry = tree.scale(_RESIZING ** resize.astype(line.rise.dtype), s)
+    step = tree.select(opening, _first_step(ground, face, s), tree.select(explores, onward, retry))
+    probe = tree.cast_like(face.land(step)[0], old.probe)
+
+    exhausted = (new.directions >= new.budget) | ~(tree.peak(step) > 0)
+    blocked = ~opening & (move.step.clearly_lower | ~probed.finite & (resize == 0))
+    blocked |= opening & exhausted & (tree.peak(face.free_slope) > 0)
+    return _judged(new._replace(probe=probe), ground, face, exhausted, blocked)
+
+
+def _opened(challenge: Challenge, ground: Ground, evals: Array) -> Challenge:
+    """A long solve is likely to be a hard one, and can afford a longer challenge."""
+    affordable = _LEAST_DIRECTIONS + jax.lax.div(evals, jnp.int32(_EVALS_PER_DIRECTION))
+    return dormant(challenge.probe)._replace(
+        gradient=tree.widen(ground.candidate.gradient),
+        budget=jnp.minimum(affordable, min(2 * tree.size(challenge.probe) + 1, 2**30)),
+        earlier_gain=challenge.earlier_gain,
+    )
+
+
+def _probe_share(tolerance: Tolerance) -> float:
+    return max(tolerance.epsilon**0.5, 1e-6)
+
+
+def _first_step(ground: Ground, face: Face, latest: Tree) -> Tree:
+    """Every variable moves downhill by one share of its size, or else of its `latest` step."""
+
+    def move(slope: Array, size: Array, step: Array) -> Array:
+        length = jnp.where(size > 0, size, jnp.nan_to_num(jnp.abs(step), posinf=0))
+        return -jnp.sign(slope) * (_probe_share(ground.tolerance) * length).astype(slope.dtype)
+
+    return face.project(jax.tree.map(move, face.free_slope, ground.tolerance.sizes, latest))
+
+
+def _surveyed(challenge: Challenge, ground: Ground, face: Face, s: Tree, y: Tree) -> Challenge:
+    """What the first probe tells of each variable's curvature, and so of the dtype's floor."""
+    lengths, responses = tree.magnitudes((s, y))
+    rise, epsilon = tree.dot(lengths, responses), ground.tolerance.epsilon
+    # An edge may have cut the step short, which says nothing of the rounding.
+    planned = tree.scale(_probe_share(ground.tolerance), ground.tolerance.sizes)
+    spacings = tree.over(tree.scale(epsilon, ground.point), tree.maximum(lengths, planned))
+    rounding = tree.dot(tree.squares(spacings), tree.times(lengths, responses))
+    forces = tree.add(responses, tree.magnitudes(face.free_slope))
+    return challenge._replace(
+        scale=units.from_sizes(lengths, forces, rise),
+        probe_rise=rise,
+        rounding=rounding + epsilon**2 * ground.tolerance.merit,
+    )
+
+
+def _resizing(
+    challenge: Challenge, ground: Ground, probed: Point, whole: Contrast, line: Contrast
+) -> Array:
+    """-1 to try this direction again with a shorter probe, 1 with a longer one, or 0 to go on."""
+    too_long = ~probed.finite | (ground.values_match & _is_not_quadratic(challenge, ground, whole))
+    too_short = tolerances.is_rounding(line.rise, challenge.rounding)
+    tries = challenge.resizings
+    shorten = too_long & (tries <= 0) & (tries > -_MOST_RESIZINGS) & (~too_short | ~probed.finite)
+    lengthen = too_short & ~too_long & (tries >= 0) & (tries < _MOST_RESIZINGS)
+    return lengthen.astype(jnp.int32) - shorten.astype(jnp.int32)
+
+
+def _is_not_quadratic(challenge: Challenge, ground: Ground, step: Contrast) -> Array:
+    # Rounding inside the objective moves a sum of squares by about this much.
+    inner = tree.sqrt(challenge.rounding) * tree.sqrt(ground.tolerance.merit + jnp.abs(step.change))
+    return jnp.abs(step.surprise) > _MISFIT * jnp.abs(step.rise) + 4 * (step.blur + inner)
+
+
+def _explored(challenge: Challenge, ground: Ground, s: Tree, y: Tree, line: Contrast) -> Challenge:
+    """Move the model to the least point on this line, or on a flat line to the probe."""
+    flat = tolerances.is_rounding(line.rise, challenge.rounding)
+    share = jnp.where(flat, line.descent > 0, tree.divide(line.descent, line.rise))
+    gain = share * line.descent / 2
+    # Along a direction that the objective ignores, rounding alone would make the step long.
+    real = ~tolerances.is_rounding(gain, challenge.rounding)
+    return challenge._replace(
+        gradient=tree.add_scaled(challenge.gradient, share, y),
+        step=tree.add_scaled(challenge.step, jnp.where(real, share, 0), s),
+        gain=challenge.gain + gain,
+        directions=challenge.directions + 1,
+    )
+
+
+def _next_direction(challenge: Challenge, ground: Ground, face: Face, s: Tree, y: Tree) -> Tree:
+    """Conjugate to the last probe, and as long as would give the first probe's rise."""
+    slope = tree.scale(
+        tree.reciprocal(tree.norm(tree.times(challenge.scale, face.free_slope))), face.free_slope
+    )
+    pull = tree.times(challenge.scale, tree.times(challenge.scale, slope))
+    if ground.precondition is not None:
+        # A variable that the metric has frozen shows only in the challenge's own scale.
+        pull = tree.select(challenge.directions > 1, ground.precondition(slope), pull)
+    pull = face.project(pull)
+    direction = tree.add_scaled(
+        tree.scale(-1, pull), tree.divide(tree.dot(pull, y), tree.dot(s, y)), s
+    )
+    factor = tree.divide(tree.sqrt(challenge.probe_rise), tree.sqrt(tree.dot(pull, slope)))
+    step = tree.scale(factor, direction)
+    return tree.select(jnp.isfinite(tree.peak(step)), step, tree.zeros_like(step))
+
+
+def _judged(
+    challenge: Challenge, ground: Ground, face: Face, exhausted: Array, blocked: Array
+) -> tuple[Challenge, Verdict]:
+    tolerance, earlier = ground.tolerance, challenge.earlier_gain
+    gain = challenge.gain - tree.dot(face.slope, face.pinning)
+    distance = tolerance.relative(tree.add(challenge.step, face.pinning))
+    left = Remainder(gain, distance, challenge.rounding)
+    surveyed = challenge.directions > 0
+    refuted = blocked | (surveyed | exhausted) & ~tolerances.admits(
+        tolerance, left, stuck=earlier > 0
+    )
+    ended, vouched = refuted | exhausted, tolerances.can_vouch(tolerance, left)
+    unrefuted = exhausted & ~refuted
+    gained = refuted & ~blocked & (gain < _STUCK_SHARE * earlier)
+    record = jnp.where(gained | (earlier == 0), gain, earlier)
+    challenge = challenge._replace(
+        active=~ended, earlier_gain=jnp.where(refuted & ~blocked, record, earlier)
+    )
+    return challenge, Verdict(unrefuted & vouched, unrefuted & ~vouched, gained)

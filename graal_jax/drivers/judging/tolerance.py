@@ -1,0 +1,97 @@
+"""How near a minimiser is near enough when `tol=None`.
+
+Every measure is a share of a variable's own size or a change of value, so no unit enters.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _tree as tree
+from graal_jax._tree import Tree
+from graal_jax.drivers.judging.best import Levels, Move, Point
+
+_ZERO_SIZE = 1e-2  # a variable that ends near 0 keeps this share of its largest size
+_SLACK = 10.0  # a challenge asks less than a nomination, so that an answer is confirmed again
+_FLOOR = 16.0  # times the effect of one rounding of the point
+_NEAR = 1e-2
+_VOUCHED_SHARE = 2e-4
+
+
+class Tolerance(NamedTuple):
+    epsilon: float
+    sizes: Tree
+    merit: Array  # its magnitude
+    fall: Array  # of the merit, since the start
+
+    @property
+    def rtol(self) -> float:
+        return 1e-8 if self.epsilon < 1e-10 else 1e-5 if self.epsilon < 1e-5 else 1e-3
+
+    @property
+    def negligible_gain(self) -> Array:
+        """One rounding of the merit or, for a merit that tends to 0, a sliver of its fall."""
+        return jnp.maximum(self.epsilon * self.merit, (_ZERO_SIZE * self.rtol) ** 2 * self.fall)
+
+    def relative(self, step: Tree) -> Array:
+        """The root mean square of each variable's step over its size."""
+        return tree.norm(tree.over(step, self.sizes)) / tree.size(step) ** 0.5
+
+
+def sizes_of(params: Tree, reach: Tree) -> Tree:
+    return tree.add_scaled(tree.magnitudes(tree.widen(params)), _ZERO_SIZE, reach)
+
+
+def at(best: Point, reach: Tree, levels: Levels, epsilon: float) -> Tolerance:
+    merit, fall = (tree.scalar(jnp.abs(a), reach) for a in (best.merit, levels.first - best.merit))
+    return Tolerance(epsilon, sizes_of(best.params, reach), merit, fall)
+
+
+def nominates(tolerance: Tolerance, best: Point, move: Move, unmoved: Array) -> Array:
+    """Whether the least point along the method's latest line is as good as the best point.
+
+    That point does not depend on the step's length, so a tiny stepsize nominates nothing. A start
+    that no step has bettered, as `unmoved` says, is nominated by the value alone.
+    """
+    step = move.step
+    # By Cauchy and Schwarz, y^2 / <s, y> is at most the curvature along each variable.
+    stakes = tree.norm(tree.times(tree.magnitudes(tree.widen(best.params)), move.y))
+    rounding = (tolerance.epsilon * tree.divide(stakes, tree.sqrt(step.rise))) ** 2
+    little = step.line_gain <= jnp.maximum(tolerance.negligible_gain, _FLOOR * rounding)
+    distance = jnp.abs(tree.divide(step.descent, step.rise)) * tolerance.relative(move.s)
+    return (step.rise > 0) & little & (unmoved | (distance <= tolerance.rtol))
+
+
+class Remainder(NamedTuple):
+    """What a challenge has found to be left."""
+
+    gain: Array  # the fall of the merit
+    distance: Array  # relative to the variables' sizes
+    rounding: Array  # the rise of the merit that one rounding of the point causes
+
+
+def is_rounding(gain: Array, rounding: Array) -> Array:
+    return gain <= _FLOOR * rounding
+
+
+def admits(tolerance: Tolerance, left: Remainder, stuck: Array) -> Array:
+    """`stuck`: the method has gained nothing since an earlier challenge."""
+    settled = left.distance <= _SLACK * tolerance.rtol
+    settled &= left.gain <= _SLACK * tolerance.negligible_gain
+    # The objective's own arithmetic may round more coarsely than the point does.
+    noisy = stuck & (left.distance <= _NEAR)
+    noisy &= left.gain <= jnp.maximum(tolerance.rtol * tolerance.merit, _FLOOR**2 * left.rounding)
+    return settled | noisy | is_rounding(left.gain, left.rounding)
+
+
+def can_vouch(tolerance: Tolerance, left: Remainder) -> Array:
+    """Whether the dtype's floor is low enough to call a point on it right."""
+    doubt = jnp.maximum(left.gain, left.rounding / _FLOOR)
+    small_share = doubt <= max(_VOUCHED_SHARE, tolerance.epsilon) * tolerance.merit
+    sliver = doubt <= tolerance.rtol**2 * tolerance.fall
+    exact_fit = is_rounding(tolerance.merit, left.rounding)
+    exact_fit &= (doubt <= tolerance.rtol * tolerance.fall) | (
+        tolerance.fall <= _FLOOR * left.rounding
+    )
+    return small_share | sliver | exact_fit

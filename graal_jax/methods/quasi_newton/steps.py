@@ -1,0 +1,245 @@
+"""Full steps in the learned metric, each judged by the evaluation at its end.
+
+There is no search along a line: a step that fails still teaches the metric, and the next one starts
+from the same base, in a new direction and within a smaller radius.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax import _progress as progress
+from graal_jax import _proximal as proximal
+from graal_jax import _tree as tree
+from graal_jax import _units as units
+from graal_jax._curvature import Evaluation, blank_evaluation
+from graal_jax._face import Face, face_at
+from graal_jax._progress import Contrast, Progress
+from graal_jax._tree import Tree
+from graal_jax.methods.quasi_newton import acceptance
+from graal_jax.methods.quasi_newton import metric as metrics
+from graal_jax.methods.quasi_newton import radius as radii
+
+_FIRST_MOVE = 0.1  # as a share of each variable's size
+_LEAST_FIRST_GAIN = 1e-4
+_FAILURES_TO_FORGET = 5
+
+
+class QuasiNewtonState(NamedTuple):
+    started: Array  # whether a finite evaluation has been seen
+    stepsize: Array  # the step's length over the gradient's; at first the user's, or 0
+    base: Evaluation  # the last accepted point, with the penalty in its loss
+    has_loss: Array  # whether a value came with it
+    scale: Tree  # of each variable
+    pairs: Array  # how many the scale has learned from
+    metric: metrics.Metric
+    radius: radii.Radius
+    penalty_change: Array  # along the step being tried
+    doubt: acceptance.Doubt
+    progress: Progress
+
+    @property
+    def ignores_structure(self) -> bool:
+        return True
+
+    @property
+    def memory(self) -> int:
+        return self.metric.coupling.shape[-1]
+
+    def output(self) -> Tree:
+        return self.base.point
+
+    def precondition(self, gradient: Tree) -> Tree:
+        """The product with the learned estimate of the inverse Hessian."""
+        return metrics.apply(self.metric, self.scale, gradient)
+
+
+def init(x0: Tree, stepsize: Array, memory: int) -> QuasiNewtonState:
+    zero, no = jnp.zeros_like(stepsize), jnp.asarray(False)
+    return QuasiNewtonState(
+        started=no,
+        stepsize=stepsize,
+        base=blank_evaluation(x0),
+        has_loss=no,
+        scale=tree.magnitudes(tree.zeros_like(x0)),
+        pairs=zero,
+        metric=metrics.init(x0, memory),
+        radius=radii.Radius(zero, zero, zero + 1, jnp.int32(0)),
+        penalty_change=zero,
+        doubt=acceptance.Doubt(zero, no),
+        progress=progress.no_progress_yet(x0),
+    )
+
+
+class _Outcome(NamedTuple):
+    """What became of the step that was being tried."""
+
+    s: Tree
+    y: Tree  # the change of the gradient
+    step: Contrast
+    finite: Array
+    accepted: Array
+    curved: Array
+    unasked: Array
+    first: Array
+
+    @property
+    def blind(self) -> Array:
+        """Where no curvature was seen, the metric has nothing to say about length."""
+        return self.accepted & ~self.curved & ~self.first & ~self.unasked
+
+
+def advance(
+    state: QuasiNewtonState,
+    new: Evaluation,
+    prox: Any,
+    unasked: Array,
+    epsilon: float | None = None,
+) -> tuple[Tree, QuasiNewtonState]:
+    """`epsilon` is the precision of the values, or None if there are none."""
+    if prox is not None:
+        new = new._replace(loss=new.loss + prox.penalty(new.point))
+    outcome = _judge(state, new, unasked, epsilon)
+    moved = _move_base(state, new, outcome, has_loss=epsilon is not None)
+    face = _face(moved, outcome, prox)
+    learned = _learn(moved, outcome, face, prox)
+    learned = learned._replace(radius=_next_radius(state, learned.scale, outcome))
+    target, planned = _plan(learned, outcome, face)
+    # The user's stepsize is that of a plain first step. A traced one could not be checked.
+    plain = proximal.proximal_step(prox, moved.base.point, moved.base.gradient, state.stepsize)
+    target = tree.select(outcome.first & (state.stepsize > 0), plain, target)
+    keep = jnp.isnan(state.stepsize) | outcome.first & (state.stepsize > 0) | ~moved.started
+    return target, planned._replace(stepsize=jnp.where(keep, state.stepsize, planned.stepsize))
+
+
+def _judge(
+    state: QuasiNewtonState, new: Evaluation, unasked: Array, epsilon: float | None
+) -> _Outcome:
+    base, first = state.base, ~state.started
+    finite = jnp.isfinite(tree.peak(new.gradient)) & jnp.isfinite(new.loss)
+    finite &= jnp.isfinite(tree.peak(new.point))
+    point, gradient, loss = tree.select(finite & ~first, new, base)
+    blur = tree.scalar(jnp.inf, loss)
+    if epsilon is not None:
+        rounding = progress.value_rounding(base.loss, epsilon)
+        blur = jnp.where(state.has_loss, rounding + state.doubt.noise, blur)
+    s = tree.sub(point, base.point)
+    step = progress.contrast(s, base.gradient, gradient, loss - base.loss, blur)
+    step = step._replace(descent=step.descent - jnp.where(unasked, 0, state.penalty_change))
+    accepted = finite & (first | acceptance.accepts(step, state.progress, unasked))
+    curved = acceptance.shows_curvature(step, tree.epsilon(point))
+    y = tree.sub(gradient, base.gradient)
+    return _Outcome(s, y, step, finite, accepted, curved, unasked, first)
+
+
+def _move_base(
+    state: QuasiNewtonState, new: Evaluation, outcome: _Outcome, has_loss: bool
+) -> QuasiNewtonState:
+    base = tree.select(outcome.accepted, new, state.base)
+    doubt = acceptance.weigh_values(state.doubt, outcome.step, outcome.accepted)
+    doubt = tree.select(outcome.unasked, state.doubt, doubt)
+    return state._replace(
+        started=state.started | outcome.finite,
+        base=base,
+        has_loss=jnp.where(outcome.accepted, has_loss, state.has_loss),
+        doubt=doubt._replace(noise=progress.faded_noise(doubt.noise, state.base.loss, base.loss)),
+    )
+
+
+def _face(state: QuasiNewtonState, outcome: _Outcome, prox: Any) -> Face:
+    point, gradient, _ = state.base
+    stepsizes = tree.scale(state.radius.fraction, tree.squares(state.scale))
+    return face_at(prox, point, gradient, stepsizes, tree.magnitudes(point))
+
+
+def _learn(state: QuasiNewtonState, outcome: _Outcome, face: Face, prox: Any) -> QuasiNewtonState:
+    step, s, y, curved = outcome.step, outcome.s, outcome.y, outcome.curved
+    if prox is not None:
+        y = tree.add(face.project(y), face.bending(s))
+        curved = tree.dot(s, y) > 0.1 * jnp.abs(step.rise)
+    usable = curved & (outcome.unasked | ~acceptance.hit_a_wall(step))
+    s, y = metrics.normalised(s, y, curved)
+    s, y = tree.select(usable, metrics.conjugated(state.metric, s, y), (s, y))
+    pairs = state.pairs + curved.astype(state.pairs.dtype)
+
+    overshoot = jnp.where(outcome.unasked, 1, jnp.abs(tree.divide(step.rise, step.descent)))
+    scale = units.learn(state.scale, s, y, jnp.maximum(pairs, 1), overshoot)
+    scale = units.with_newcomers(scale, tree.maximum(*tree.magnitudes((outcome.y, face.slope))))
+    s, y = tree.select(usable, (s, y), tree.zeros_like((s, y)))
+    scale = units.fitted(scale, y)
+    scale = jax.lax.cond(
+        tree.peak(scale) > 0, lambda: scale, lambda: _first_scale(state.base, face)
+    )
+    metric = metrics.learn(state.metric, s, y, _metric_has_failed(state.radius, outcome))
+    lower = outcome.accepted & (step.clearly_lower | (step.rise < step.descent))
+    seen = progress.observe(state.progress, lower, tree.norm(face.slope))
+    seen = tree.select(state.started, seen, state.progress)
+    return state._replace(scale=scale, pairs=pairs, metric=metric, progress=seen)
+
+
+def _first_scale(base: Evaluation, face: Face) -> Tree:
+    """A full step in it moves each variable by a tenth of its size."""
+
+    def force(x: Array, gradient: Array, slope: Array) -> Array:
+        # At an edge, the slope along the face is what the prox leaves of the gradient.
+        at_edge = (x == 0) | (slope == 0)
+        return jnp.maximum(jnp.abs(slope), jnp.where(at_edge, jnp.abs(gradient), 0))
+
+    forces = jax.tree.map(force, base.point, base.gradient, face.slope)
+    scale = units.from_sizes(tree.magnitudes(base.point), forces, _stake_at_origin(base, forces))
+    return tree.scale(_FIRST_MOVE**0.5, scale)
+
+
+def _stake_at_origin(base: Evaluation, forces: Tree) -> Array:
+    """Nothing has a size yet. Guess a length of 1, unless the value makes that implausible."""
+    count = jnp.maximum(tree.count_nonzero(forces), 1)
+    logarithms = jax.tree.map(lambda force: jnp.log(jnp.where(force > 0, force, 1)), forces)
+    guess = jnp.exp(tree.total(logarithms) / count) / jnp.sqrt(count)
+    share = jnp.abs(base.loss) / count
+    return jnp.where(
+        share > 0, jnp.clip(guess, _LEAST_FIRST_GAIN * share, share / _FIRST_MOVE), guess
+    )
+
+
+def _metric_has_failed(radius: radii.Radius, outcome: _Outcome) -> Array:
+    return ~outcome.accepted & ~outcome.unasked & (radius.failures >= _FAILURES_TO_FORGET)
+
+
+def _next_radius(state: QuasiNewtonState, scale: Tree, outcome: _Outcome) -> radii.Radius:
+    old, step = state.radius, outcome.step
+    length = tree.norm(tree.over(outcome.s, state.scale))
+    limit = jnp.where(
+        outcome.accepted,
+        radii.after_success(old, step, length, outcome.blind),
+        radii.after_failure(old, step, length, outcome.finite),
+    )
+    # The limit keeps its ratio to the last step as the scale changes.
+    limit *= jnp.where(length > 0, tree.divide(tree.norm(tree.over(outcome.s, scale)), length), 1)
+    unlimited = outcome.first | outcome.unasked | ~(limit > 0)
+    widest = radii.widest(limit)
+    return old._replace(
+        limit=jnp.where(unlimited, widest, jnp.minimum(limit, widest)),
+        failures=jnp.where(outcome.accepted | outcome.unasked, 0, old.failures + 1),
+    )
+
+
+def _plan(state: QuasiNewtonState, outcome: _Outcome, face: Face) -> tuple[Tree, QuasiNewtonState]:
+    radius = state.radius
+    free_step = tree.scale(-1, state.precondition(face.free_slope))
+    direction = face.direction(free_step, radius.failures > _FAILURES_TO_FORGET + 1)
+    full = tree.norm(tree.over(direction, state.scale))
+    usable = (full > 0) & jnp.isfinite(full)
+    length = jnp.where(outcome.blind, radius.limit, jnp.minimum(full, radius.limit))
+    length = jnp.where(usable, length, 0)
+    fraction = tree.divide(length, jnp.where(usable, full, 0))
+    step = tree.select(usable, tree.scale(fraction, direction), tree.zeros_like(direction))
+    target, penalty_change = face.land(step)
+    limit = jnp.where(outcome.first, length, radius.limit)
+    fraction = jnp.where(usable, jnp.minimum(fraction, 1), 1)
+    return target, state._replace(
+        stepsize=tree.divide(tree.norm(step), tree.norm(face.slope)),
+        radius=radius._replace(limit=limit, tried=length, fraction=fraction),
+        penalty_change=penalty_change,
+    )
