@@ -29,6 +29,7 @@ from graal_jax.methods.gd import gd, generalized_gd
 from graal_jax.methods.graal import graal
 from graal_jax.methods.similar_triangles import agd, l0l1_stm, li_nag
 from graal_jax.methods.tyurin import tyurin_agd, tyurin_warm_agd
+from graal_jax.storage import load, save
 
 if TYPE_CHECKING:
     from graal_jax import plot, problems, theory
@@ -59,11 +60,13 @@ __all__ = [
     "graal",
     "l0l1_stm",
     "li_nag",
+    "load",
     "minimize",
     "plot",
     "problems",
     "prox",
     "run",
+    "save",
     "sweep",
     "theory",
     "tyurin_agd",

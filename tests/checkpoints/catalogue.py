@@ -81,13 +81,19 @@ def train(name, steps, checkpoint=None):
     return jax.lax.scan(step, checkpoint, length=steps)[0]
 
 
+def save_by_orbax(path, item):
+    """For releases that have no `gj.save`."""
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(path, item)
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]).resolve()
     folder.mkdir()
     items = {f"result-{name}": solve(name) for name in RESULTS}
     items["result-batch"] = solve_batch(batch_of_starts())
     items |= {f"state-{name}": train(name, 7) for name in OPTIMISERS}
-    with ocp.StandardCheckpointer() as checkpointer:
-        for name, item in items.items():
-            checkpointer.save(folder / name, item)
-            (folder / f"{name}.pickle").write_bytes(pickle.dumps(item))
+    for name, item in items.items():
+        getattr(gj, "save", save_by_orbax)(folder / name, item)
+        (folder / name / "commit_success.txt").unlink(missing_ok=True)  # it holds a machine's path
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(item))

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 from checkpoints import stored
-from support import assert_trees_close, assert_trees_equal
+from support import assert_trees_equal
 
 import graal_jax as gj
 from benchmarks import data, losses
@@ -74,14 +74,6 @@ def test_a_result_saved_by_another_process_resumes_bit_for_bit(tmp_path, float32
     resumed = gj.run(stored.loss, stored.restore(tmp_path / "saved"), num_evals=6, **stored.OPTIONS)
     whole = gj.run(stored.loss, stored.START, num_evals=12, **stored.OPTIONS)
     assert_trees_equal(without_trace(resumed), without_trace(whole))
-
-
-def test_a_result_of_format_1_opens_and_resumes(float32):
-    result = stored.restore(stored.__file__.replace("stored.py", "format-1"))
-    assert (result.num_evals, result.monitor.version) == (6, 1)
-    finished = gj.minimize(stored.loss, result, **stored.OPTIONS)
-    assert finished.converged
-    assert_trees_close(finished.params, stored.SOLUTION, atol=1e-4)
 
 
 def test_the_progress_bar_shows_under_jit_every_time_and_changes_nothing(capsys):

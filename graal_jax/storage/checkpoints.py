@@ -1,0 +1,37 @@
+"""The two public functions."""
+
+import os
+
+from graal_jax._tree import Tree
+from graal_jax.storage import folders, format_1, templates
+
+
+def save(path: str | os.PathLike[str], result: Tree) -> None:
+    """Write a checkpoint with Orbax (the `checkpoint` extra), and return once it is complete.
+
+    Args:
+      path: a folder that does not exist yet.
+      result: a `Result`, an optimiser state, or any tree that holds them among other arrays.
+
+    Raises:
+      FileExistsError: if `path` exists. Nothing is overwritten.
+    """
+    folders.write(path, result)
+
+
+def load(path: str | os.PathLike[str], like: Tree) -> Tree:
+    """Open a checkpoint of this release or an earlier one, migrating it if its format is older.
+
+    Args:
+      path: a folder written by `save` or by Orbax's `StandardCheckpointer`.
+      like: what the call that made the checkpoint returns today, or `jax.eval_shape` of that. Only
+        its structure, shapes, dtypes and shardings are used.
+
+    Returns:
+      What was saved, in today's format.
+
+    Raises:
+      FileNotFoundError: if `path` does not exist.
+      ValueError: if `like` does not fit, or the checkpoint is from a newer release.
+    """
+    return templates.filled(like, format_1.migrated(folders.read(path)))

@@ -1,0 +1,68 @@
+"""Writes and reads Orbax's folders."""
+
+import importlib
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from graal_jax._tree import Tree
+from graal_jax.drivers.judging.monitor import FORMAT_VERSION
+from graal_jax.storage.versions import require_known
+
+_VERSION_KEY = "graal_jax_format"  # an optimiser state has no field for it
+
+
+def write(path: str | os.PathLike[str], item: Tree) -> None:
+    folder = _folder(path)
+    if folder.exists():
+        raise FileExistsError(
+            f"{folder} already exists, and `gj.save` overwrites nothing. Choose a new path, or "
+            "delete that one first."
+        )
+    with _orbax().StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder, item, custom_metadata={_VERSION_KEY: FORMAT_VERSION})
+        checkpointer.wait_until_finished()
+
+
+def read(path: str | os.PathLike[str]) -> Tree:
+    """Nested dicts and lists of NumPy arrays, whichever devices they were saved from."""
+    folder = _folder(path)
+    if not folder.exists():
+        raise FileNotFoundError(f"{folder} does not exist. Pass the path that `gj.save` was given.")
+    if not (folder / "_METADATA").is_file():
+        raise ValueError(
+            f"{folder} is not a checkpoint. Pass the folder that `gj.save` or Orbax wrote, which "
+            "holds a file `_METADATA`. A pickle opens with `pickle.loads`."
+        )
+    orbax = _orbax()
+    with orbax.StandardCheckpointer() as checkpointer:
+        metadata = checkpointer.metadata(folder)
+        require_known((metadata.custom_metadata or {}).get(_VERSION_KEY, 1))
+
+        def blank(leaf: Any) -> Any:
+            array = np.empty(leaf.shape, leaf.dtype)
+            is_number = isinstance(leaf, orbax.metadata.ScalarMetadata)
+            return np.zeros_like(array).item() if is_number else array
+
+        return checkpointer.restore(folder, jax.tree.map(blank, metadata.item_metadata.tree))
+
+
+def _orbax() -> Any:
+    try:
+        return importlib.import_module("orbax.checkpoint")
+    except ImportError as error:
+        raise ImportError(
+            "This needs orbax-checkpoint, from the `checkpoint` extra of graal_jax. In a checkout, "
+            'run `pip install ".[checkpoint]"`; anywhere else, `pip install orbax-checkpoint`.'
+        ) from error
+
+
+def _folder(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"The path comes first, but the first argument is a {type(path).__name__}.")
+    if "://" in os.fspath(path):
+        raise ValueError(f"{path} is a URL. Pass a path on a local or mounted file system.")
+    return Path(path).expanduser().resolve()

@@ -1,0 +1,147 @@
+"""Gives stored arrays the structure and the shardings of a template."""
+
+import dataclasses
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AbstractMesh, NamedSharding
+
+from graal_jax._tree import Tree
+from graal_jax.drivers.judging import challenge as challenges
+from graal_jax.drivers.result import Result, Trace
+from graal_jax.methods.fast_graal import fast_graal
+from graal_jax.storage.batches import over_batch
+from graal_jax.storage.versions import require_known
+
+# The keys that lead to a leaf. They are the same in a tree and in Orbax's dicts and lists for it.
+Address: TypeAlias = tuple[str, ...]
+Leaves: TypeAlias = dict[Address, Any]
+
+
+def filled(like: Tree, stored: Tree) -> Tree:
+    """`like`, with the arrays of `stored` for leaves."""
+    leaves = _leaves(stored)
+
+    def adapt(path: Any, node: Any) -> Any:
+        return _adapted(node, _under(leaves, _address(path))) if _is_result(node) else node
+
+    like = jax.tree.map_with_path(adapt, like, is_leaf=_is_result)
+    _require_fit(_leaves(like), leaves)
+    return jax.tree.map_with_path(lambda path, model: _placed(leaves[_address(path)], model), like)
+
+
+def _adapted(like: Result, stored: Leaves) -> Result:
+    """The parts of a result that depend on the driver or on its defaults follow the checkpoint."""
+    require_known(stored.get(("monitor", "version"), 1))
+
+    def outline(init: Any) -> Any:
+        return jax.eval_shape(over_batch(init, like.status), like.next_params)
+
+    state, challenge, trace = like.state, like.monitor.challenge, like.trace
+    memory = _memory(_under(stored, ("state",)))
+    if memory is not None and getattr(state, "memory", memory) != memory:
+        state = outline(fast_graal(memory=memory).init)
+    if not _under(stored, ("monitor", "challenge")):
+        challenge = None
+    elif challenge is None:
+        challenge = outline(challenges.dormant)
+    if not _under(stored, ("trace",)):
+        trace = None
+    elif trace is None:
+        columns = "value", "grad_norm", "stepsize"
+        trace = Trace(*(jnp.asarray(stored["trace", name]) for name in columns))
+    monitor = like.monitor._replace(challenge=challenge)
+    return dataclasses.replace(like, state=state, monitor=monitor, trace=trace)
+
+
+def _memory(state: Leaves) -> int | None:
+    """That of a state of `fast_graal`; None for any other."""
+    if ("metric", "coupling") in state:
+        return state["metric", "coupling"].shape[-1]
+    return 0 if _under(state, ("safeguard",)) else None
+
+
+def _require_fit(like: Leaves, stored: Leaves) -> None:
+    misfits = [
+        f"`{'.'.join(address)}` is {_describe(stored.get(address))} in the checkpoint but "
+        f"{_describe(like.get(address))} in `like`"
+        for address in like | stored
+        if not _fits(stored.get(address), like.get(address))
+    ]
+    if misfits:
+        more = f", and {len(misfits) - 1} more leaves differ" if len(misfits) > 1 else ""
+        raise ValueError(
+            f"`like` does not fit the checkpoint: {misfits[0]}{more}. Build `like` with "
+            "`jax.eval_shape` from the call that made what was saved: the same shapes, `method`, "
+            "`prox`, `has_aux` and `record`, and the same `jax_enable_x64`."
+        )
+
+
+def _fits(array: Any, model: Any) -> bool:
+    if array is None or model is None:
+        return False
+    if _is_key(model):
+        model = jax.eval_shape(jax.random.key_data, model)
+    if _is_key(array):
+        array = jax.random.key_data(array)
+    # A Python number, such as a count of epochs, has no dtype to disagree with.
+    typed = hasattr(array, "dtype") and hasattr(model, "dtype")
+    return np.shape(array) == np.shape(model) and (not typed or array.dtype == model.dtype)
+
+
+def _describe(leaf: Any) -> str:
+    if leaf is None:
+        return "absent"
+    return f"{leaf.dtype}{list(leaf.shape)}" if hasattr(leaf, "dtype") else type(leaf).__name__
+
+
+def _placed(array: Any, model: Any) -> Any:
+    if isinstance(model, np.ndarray | np.generic):
+        return np.asarray(array, model.dtype)
+    if not hasattr(model, "dtype"):
+        return np.asarray(array).item()
+    if _is_key(model) and not _is_key(array):
+        array = jax.random.wrap_key_data(array, impl=jax.random.key_impl(model))
+    sharding = _sharding(model)
+    if sharding is None:
+        return jnp.asarray(array, model.dtype)
+    if _is_key(model):
+        return jax.device_put(array, sharding)
+    on_host = np.asarray(array, model.dtype)
+    return jax.make_array_from_callback(model.shape, sharding, lambda index: on_host[index])
+
+
+def _sharding(model: Any) -> Any:
+    """None leaves an array free to join others on any devices."""
+    if not getattr(model, "committed", True):
+        return None
+    sharding = getattr(model, "sharding", None)
+    if isinstance(sharding, NamedSharding) and isinstance(sharding.mesh, AbstractMesh):
+        # `jax.eval_shape` keeps the axes but not the devices, which `jax.set_mesh` may supply.
+        mesh = jax.sharding.get_mesh()
+        same = not mesh.empty and mesh.abstract_mesh == sharding.mesh
+        return NamedSharding(mesh, sharding.spec) if same else None
+    return sharding
+
+
+def _leaves(tree: Tree) -> Leaves:
+    return {_address(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _address(path: Any) -> Address:
+    return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
+
+
+def _under(leaves: Leaves, head: Address) -> Leaves:
+    depth = len(head)
+    return {address[depth:]: leaf for address, leaf in leaves.items() if address[:depth] == head}
+
+
+def _is_result(node: Any) -> bool:
+    return isinstance(node, Result)
+
+
+def _is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
