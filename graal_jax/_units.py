@@ -1,8 +1,9 @@
 """A scale for each variable, learned so that its unit of measurement does not matter.
 
 The square of a scale estimates the inverse curvature along its variable; 0 means that nothing is
-known yet. Every rule here is a heuristic of ours, built from products of a step and a gradient in
-one variable. Those have no unit, so rescaling a variable rescales its scale and nothing else.
+known yet. Every rule here is a heuristic of ours. All but `pooled` are built from products of a
+step and a gradient in one variable. Those have no unit, so rescaling a variable rescales its scale
+and nothing else.
 """
 
 import jax
@@ -12,15 +13,17 @@ from jax import Array
 from graal_jax import _tree as tree
 from graal_jax._tree import Tree
 
-_LEAST_STAKE = 1e-2  # as a share of the mean; a variable may be near 0 by chance
-_FIRST_WEIGHT, _PAIR_WEIGHT = 0.05, 0.1
+_LEAST_STAKE = 0.1  # as a share of the mean; a variable may be near 0 by chance
+_FIRST_WEIGHT, _PAIR_WEIGHT, _LEAST_ECHO = 0.05, 0.2, 0.5
+_QUIET, _SPARED = 0.03, 0.6
+_BEST_FIT, _DOUBT_KEPT = 0.1, 0.9
 
 
-def from_sizes(sizes: Tree, forces: Tree, default_stake: Array) -> Tree:
+def from_sizes(sizes: Tree, forces: Tree, default_stake: Array, most: float) -> Tree:
     """The scale in which a step against `forces` moves each variable by its size.
 
     A variable's *stake* is its size times its force. One of size 0 gets the mean stake, and if all
-    are 0, `default_stake`.
+    are 0, `default_stake`. A small one is raised towards the mean, by a factor of `most` at most.
     """
     stakes = tree.times(sizes, forces)
     mean = tree.divide(tree.total(stakes), tree.count_nonzero(stakes))
@@ -28,17 +31,26 @@ def from_sizes(sizes: Tree, forces: Tree, default_stake: Array) -> Tree:
 
     def scale_of(stake: Array, force: Array) -> Array:
         typical = mean.astype(stake.dtype)
-        stake = jnp.where(stake > 0, jnp.maximum(stake, _LEAST_STAKE * typical), typical)
+        raised = jnp.clip(_LEAST_STAKE * typical, stake, most * jnp.where(stake > 0, stake, 1))
+        stake = jnp.where(stake > 0, raised, typical)
         return _in_range(tree.divide(tree.sqrt(stake), force))
 
     return jax.tree.map(scale_of, stakes, forces)
 
 
-def with_newcomers(scale: Tree, forces: Tree) -> Tree:
-    """Give the variables that feel a force for the first time as much weight as all the others."""
-    new = jax.tree.map(lambda known, force: jnp.where(known == 0, force, 0), scale, forces)
-    known = tree.length(tree.times(scale, forces))
-    each = tree.divide(known, tree.sqrt(tree.count_nonzero(new)))
+def with_newcomers(scale: Tree, slope: Tree, y: Tree) -> Tree:
+    """Give the variables that feel a force for the first time as much weight as all the others.
+
+    The force may show in the slope or only in its change y, so each is weighed against its kind.
+    """
+
+    def relative(forces: Tree) -> Tree:
+        whole = tree.norm(tree.times(scale, forces))
+        return tree.magnitudes(tree.scale(tree.reciprocal(whole), forces))
+
+    felt = tree.maximum(relative(slope), relative(y))
+    new = jax.tree.map(lambda known, force: jnp.where(known == 0, force, 0), scale, felt)
+    each = tree.reciprocal(tree.sqrt(tree.count_nonzero(new)))
     return jax.tree.map(
         lambda old, force: old + _in_range(tree.divide(each.astype(old.dtype), force)), scale, new
     )
@@ -52,8 +64,8 @@ def learn(scale: Tree, s: Tree, y: Tree, pairs: Array, overshoot: Array) -> Tree
     """
     moves, responses = _shares(tree.over(s, scale)), _shares(tree.times(scale, y))
     count = jnp.maximum(tree.count_nonzero(tree.add(moves, responses)), 1)
-    # The first steps only echo the first guess, so even shares stand in for theirs.
-    echo = 1 / pairs
+    # Steps echo the scale that made them, so even shares stand in for part of theirs.
+    echo = jnp.maximum(1 / pairs, _LEAST_ECHO)
     # What has been learned weighs against this pair, up to the BFGS update of a diagonal, with
     # half its step (Gilbert and Lemarechal, 1989).
     weight = jnp.minimum((_FIRST_WEIGHT + _PAIR_WEIGHT * (pairs - 1)) / count, 1)
@@ -68,11 +80,41 @@ def learn(scale: Tree, s: Tree, y: Tree, pairs: Array, overshoot: Array) -> Tree
     return jax.tree.map(update, scale, moves, responses)
 
 
+def weigh_equal_units(doubt: Array, scale: Tree, s: Tree, y: Tree) -> tuple[Array, Array]:
+    """The doubt that all variables have one unit, and whether to `pool` their scales now.
+
+    A scale explains a pair the better, the smaller the angle between s and y in it. One pair can
+    refute equal units, but not prove them, so the doubt fades slowly.
+    """
+    own = tree.norm(tree.over(s, scale)) * tree.norm(tree.times(scale, y))
+    misfit = tree.divide(tree.norm(s) * tree.norm(y), own)
+    evidence = jnp.log(jnp.clip(jnp.where(misfit > 0, misfit, 1), _BEST_FIT, 1e30))
+    doubt = jnp.maximum(_DOUBT_KEPT * doubt + evidence, 0)
+    return doubt, (evidence < 0) & (doubt == 0)
+
+
+def pooled(scale: Tree, y: Tree) -> Tree:
+    """One scale for all. Many estimates of one number differ by noise alone, which costs steps."""
+    common = tree.reciprocal(tree.norm(y))
+    return jax.tree.map(lambda leaf: _in_range(jnp.full_like(leaf, common)), scale)
+
+
 def fitted(scale: Tree, y: Tree) -> Tree:
-    """`scale` times the one factor that gives it the curvature of a normalised pair."""
+    """`scale` times the one factor that gives it the curvature of a normalised pair.
+
+    A variable that was quiet in y is spared most of a cut. Otherwise a few scales that are far too
+    large would drag the others down, to where they never move enough to be corrected.
+    """
     length = tree.norm(tree.times(scale, y))
     factor = jnp.where(length > 0, tree.reciprocal(length), 1)
-    return jax.tree.map(_in_range, tree.scale(factor, scale))
+    quiet = _QUIET * jax.lax.rsqrt(jnp.maximum(tree.count_nonzero(y), 1))
+
+    def fit(old: Array, change: Array) -> Array:
+        kept = _SPARED * old
+        kept /= jnp.maximum(kept * jnp.abs(change) / quiet.astype(old.dtype), 1)
+        return _in_range(jnp.maximum(factor.astype(old.dtype) * old, kept))
+
+    return jax.tree.map(fit, scale, y)
 
 
 def _shares(vector: Tree) -> Tree:

@@ -22,9 +22,10 @@ class Point(NamedTuple):
     grad_norm: Array
     aux: Any
     gradient: Tree  # as it reaches the method
-    face_slope: Tree | None  # these three only with a prox
-    curvature: Array | None
-    stepsize: Array | None  # that with which the residual was measured
+    face_slope: Tree | None = None  # these four only with a prox
+    curvature: Array | None = None
+    stepsize: Array | None = None  # that with which the residual was measured
+    penalty: Array | None = None
 
     @property
     def slope(self) -> Tree:
@@ -50,6 +51,7 @@ class Move(NamedTuple):
     s: Tree
     y: Tree  # the change of slope
     step: Contrast
+    smooth: Contrast  # without the penalty, whose kinks would look like noise or walls
 
 
 def compare(
@@ -58,20 +60,30 @@ def compare(
     s, y = tree.sub(*tree.widen((new.params, best.params))), tree.sub(new.slope, best.slope)
     rounding = progress.value_rounding(best.merit, epsilon)
     step = progress.contrast(s, best.slope, new.slope, new.merit - best.merit, rounding)
-    shown = _noise_shown(Move(s, y, step), best, reach, epsilon).astype(levels.noise.dtype)
+    move = Move(s, y, step, _smooth_part(step, s, best, new))
+    shown = _noise_shown(move, best, reach, epsilon).astype(levels.noise.dtype)
     noise = jnp.maximum(levels.noise, jnp.where(new.finite, shown, 0))
-    step = step._replace(blur=step.blur + noise.astype(step.blur.dtype))
-    return Move(s, y, step), levels._replace(noise=noise)
+    blur = step.blur + noise.astype(step.blur.dtype)
+    move = move._replace(step=step._replace(blur=blur), smooth=move.smooth._replace(blur=blur))
+    return move, levels._replace(noise=noise)
+
+
+def _smooth_part(step: Contrast, s: Tree, best: Point, new: Point) -> Contrast:
+    if best.penalty is None or new.penalty is None:
+        return step
+    before, after = tree.widen((best.gradient, new.gradient))
+    change = (new.merit - new.penalty) - (best.merit - best.penalty)
+    return progress.contrast(s, before, after, change, step.blur)
 
 
 def _noise_shown(move: Move, best: Point, reach: Tree, epsilon: float) -> Array:
     """A change of value that the slopes cannot explain, over a step too short to cross a hill."""
-    step = move.step
     weights = tree.add(*tree.magnitudes((move.y, best.slope)))
     length, extent = tree.dot(weights, tree.magnitudes(move.s)), tree.dot(weights, reach)
     short = (length <= epsilon ** (1 / 3) * extent) & jnp.isfinite(extent)
-    unexplained = jnp.abs(step.surprise) > jnp.abs(step.descent) + jnp.abs(step.rise)
-    return jnp.where(short & unexplained, _NOISE_MARGIN * jnp.abs(step.surprise), 0)
+    surprise = jnp.abs(move.smooth.surprise)
+    unexplained = surprise > jnp.abs(move.step.descent) + jnp.abs(move.smooth.rise)
+    return jnp.where(short & unexplained, _NOISE_MARGIN * surprise, 0)
 
 
 def is_no_worse(new: Point, move: Move, levels: Levels) -> Array:

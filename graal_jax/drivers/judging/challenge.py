@@ -27,6 +27,9 @@ from graal_jax.drivers.judging.tolerance import Remainder, Tolerance
 _LEAST_DIRECTIONS, _EVALS_PER_DIRECTION = 8, 8
 _RESIZING, _MOST_RESIZINGS = 30.0, 5
 _MISFIT = 0.3
+_NOTABLE_CUT = 1e-2  # as a share of the whole probe
+_OWN_DIRECTIONS = 2  # before the method's metric is consulted
+_STILL_FINDING = 0.5
 _STUCK_SHARE = 0.25
 
 
@@ -53,6 +56,8 @@ class Ground(NamedTuple):
     prox: Any
     precondition: Callable[[Tree], Tree] | None  # the method's metric, if it has one
     values_match: bool  # whether the merit is known to go with the gradient
+    hindered: Array  # whether an evaluation since the last progress was not finite
+    idle: Array  # whether the method has long made no progress
 
     @property
     def point(self) -> Tree:
@@ -74,7 +79,7 @@ class Verdict(NamedTuple):
 def dormant(x0: Tree) -> Challenge:
     zero, count, zeros = tree.scalar(0, x0), jnp.int32(0), tree.zeros_like(tree.widen(x0))
     vectors = x0, zeros, zeros, tree.magnitudes(zeros)
-    return Challenge(jnp.asarray(False), *vectors, count, count, count, zero, zero, zero, zero)
+    return Challenge(jnp.asarray(False), *vectors, *[count] * 3, *[zero] * 4)
 
 
 def advance(
@@ -90,7 +95,7 @@ def advance(
     line = move.step._replace(descent=-tree.dot(face.free_slope, s), rise=tree.dot(s, y))
 
     surveyed = tree.select(old.directions == 0, _surveyed(old, ground, face, s, y), old)
-    resize = _resizing(surveyed, ground, probed, move.step, line)
+    resize = _resizing(surveyed, ground, probed, move.smooth, line)
     explores = ~opening & (resize == 0) & probed.finite
     new = tree.select(explores, _explored(surveyed, ground, s, y, line), old)
     new = new._replace(resizings=jnp.where(explores | opening, 0, old.resizings + resize))
@@ -99,12 +104,34 @@ def advance(
     onward = _next_direction(new, ground, face, s, y)
     retry = tree.scale(_RESIZING ** resize.astype(line.rise.dtype), s)
     step = tree.select(opening, _first_step(ground, face, s), tree.select(explores, onward, retry))
-    probe = tree.cast_like(face.land(step)[0], old.probe)
+    probe, scale = _feasible_probe(ground, step, new.scale)
+    new = new._replace(probe=tree.cast_like(probe, old.probe), scale=scale)
 
     exhausted = (new.directions >= new.budget) | ~(tree.peak(step) > 0)
+    exhausted |= explores & _only_rounding_is_left(new, ground, face)
     blocked = ~opening & (move.step.clearly_lower | ~probed.finite & (resize == 0))
+    blocked |= explores & _leads_into_a_wall(surveyed, ground, line)
     blocked |= opening & exhausted & (tree.peak(face.free_slope) > 0)
-    return _judged(new._replace(probe=probe), ground, face, exhausted, blocked)
+    return _judged(new, ground, face, exhausted, blocked)
+
+
+def _feasible_probe(ground: Ground, step: Tree, scale: Tree) -> tuple[Tree, Tree]:
+    """The end of the step, and the scale with 0 for each variable that a constraint has stopped.
+
+    Those are held from then on, or they would bend every later probe out of a narrow valley. A
+    kink of a penalty stops nothing, since the valley may go on beyond it.
+    """
+    wanted = tree.add(ground.point, step)
+    if ground.prox is None:
+        return wanted, scale
+    probe = ground.prox(wanted, tree.scalar(0, wanted))
+    length = tree.norm(tree.over(step, scale))
+
+    def held(old: Array, move: Array, cut: Array) -> Array:
+        stopped = (cut > move / 2) & (cut > _NOTABLE_CUT * length.astype(old.dtype) * old)
+        return jnp.where(stopped, 0, old)
+
+    return probe, jax.tree.map(held, scale, *tree.magnitudes((step, tree.sub(wanted, probe))))
 
 
 def _opened(challenge: Challenge, ground: Ground, evals: Array) -> Challenge:
@@ -141,7 +168,7 @@ def _surveyed(challenge: Challenge, ground: Ground, face: Face, s: Tree, y: Tree
     rounding = tree.dot(tree.squares(spacings), tree.times(lengths, responses))
     forces = tree.add(responses, tree.magnitudes(face.free_slope))
     return challenge._replace(
-        scale=units.from_sizes(lengths, forces, rise),
+        scale=units.from_sizes(lengths, forces, rise, most=jnp.inf),
         probe_rise=rise,
         rounding=rounding + epsilon**2 * ground.tolerance.merit,
     )
@@ -165,36 +192,57 @@ def _is_not_quadratic(challenge: Challenge, ground: Ground, step: Contrast) -> A
     return jnp.abs(step.surprise) > _MISFIT * jnp.abs(step.rise) + 4 * (step.blur + inner)
 
 
+def _leads_into_a_wall(challenge: Challenge, ground: Ground, line: Contrast) -> Array:
+    """Whether the slope still falls where a probe had to stop short of NaN."""
+    falls = (line.descent > line.rise) | tolerances.is_rounding(line.rise, challenge.rounding)
+    return ground.hindered & (challenge.resizings < 0) & falls
+
+
 def _explored(challenge: Challenge, ground: Ground, s: Tree, y: Tree, line: Contrast) -> Challenge:
     """Move the model to the least point on this line, or on a flat line to the probe."""
     flat = tolerances.is_rounding(line.rise, challenge.rounding)
     share = jnp.where(flat, line.descent > 0, tree.divide(line.descent, line.rise))
-    gain = share * line.descent / 2
+    gain, directions = share * line.descent / 2, challenge.directions + 1
+    notable = ~tolerances.is_rounding(gain, challenge.rounding)
     # Along a direction that the objective ignores, rounding alone would make the step long.
-    real = ~tolerances.is_rounding(gain, challenge.rounding)
-    return challenge._replace(
+    slope = tree.divide(jnp.abs(line.descent), tree.norm(tree.over(s, challenge.scale)))
+    ignored = notable & (directions > _OWN_DIRECTIONS)
+    ignored &= tolerances.is_lost_in_sums(ground.tolerance, slope, challenge.rounding)
+    # A search that still finds much has not seen the bottom.
+    budget = jnp.where(gain > _STILL_FINDING * challenge.gain, 2 * directions, 0)
+    explored = challenge._replace(
         gradient=tree.add_scaled(challenge.gradient, share, y),
-        step=tree.add_scaled(challenge.step, jnp.where(real, share, 0), s),
+        step=tree.add_scaled(challenge.step, jnp.where(notable, share, 0), s),
         gain=challenge.gain + gain,
-        directions=challenge.directions + 1,
+        directions=directions,
+        budget=jnp.maximum(challenge.budget, budget),
     )
+    return tree.select(ignored, challenge._replace(budget=challenge.directions), explored)
+
+
+def _only_rounding_is_left(challenge: Challenge, ground: Ground, face: Face) -> Array:
+    slope = tree.norm(tree.times(challenge.scale, face.free_slope))
+    return tolerances.is_lost_in_sums(ground.tolerance, slope, challenge.rounding)
+
+
+def _unless_held(challenge: Challenge, vector: Tree) -> Tree:
+    return jax.tree.map(lambda known, leaf: jnp.where(known > 0, leaf, 0), challenge.scale, vector)
 
 
 def _next_direction(challenge: Challenge, ground: Ground, face: Face, s: Tree, y: Tree) -> Tree:
     """Conjugate to the last probe, and as long as would give the first probe's rise."""
-    slope = tree.scale(
-        tree.reciprocal(tree.norm(tree.times(challenge.scale, face.free_slope))), face.free_slope
-    )
+    slope = _unless_held(challenge, face.free_slope)
+    slope = tree.scale(tree.reciprocal(tree.norm(tree.times(challenge.scale, slope))), slope)
     pull = tree.times(challenge.scale, tree.times(challenge.scale, slope))
     if ground.precondition is not None:
         # A variable that the metric has frozen shows only in the challenge's own scale.
-        pull = tree.select(challenge.directions > 1, ground.precondition(slope), pull)
-    pull = face.project(pull)
+        pull = tree.select(challenge.directions >= _OWN_DIRECTIONS, ground.precondition(slope), pull)
+    pull = face.project(_unless_held(challenge, pull))
     direction = tree.add_scaled(
         tree.scale(-1, pull), tree.divide(tree.dot(pull, y), tree.dot(s, y)), s
     )
     factor = tree.divide(tree.sqrt(challenge.probe_rise), tree.sqrt(tree.dot(pull, slope)))
-    step = tree.scale(factor, direction)
+    step = tree.scale(factor, _unless_held(challenge, direction))
     return tree.select(jnp.isfinite(tree.peak(step)), step, tree.zeros_like(step))
 
 
@@ -207,7 +255,7 @@ def _judged(
     left = Remainder(gain, distance, challenge.rounding)
     surveyed = challenge.directions > 0
     refuted = blocked | (surveyed | exhausted) & ~tolerances.admits(
-        tolerance, left, stuck=earlier > 0
+        tolerance, left, stuck=ground.idle & (earlier > 0)
     )
     ended, vouched = refuted | exhausted, tolerances.can_vouch(tolerance, left)
     unrefuted = exhausted & ~refuted

@@ -53,7 +53,7 @@ class Monitor(NamedTuple):
 def init(x0: Tree, value: Array, aux: Any, has_prox: bool, challenges_on: bool) -> Monitor:
     """`value` and `aux` are zeros of the objective's types."""
     zero, zeros = tree.scalar(0, x0), tree.zeros_like(x0)
-    for_prox: tuple[Any, Any, Any] = (tree.widen(zeros), zero, zero) if has_prox else (None,) * 3
+    for_prox = (tree.widen(zeros), zero, zero, value) if has_prox else ()
     return Monitor(
         version=jnp.int32(FORMAT_VERSION),
         best=Point(x0, value, value, zero, aux, zeros, *for_prox),
@@ -115,7 +115,7 @@ class Judge(NamedTuple):
     ) -> tuple[Point, Trail | None]:
         x, g, trail = sample.params, report.gradient, monitor.trail
         merit, norm = sample.value + report.decay.astype(sample.value.dtype), tree.norm(g)
-        new = Point(x, sample.value, merit, norm, sample.aux, g, None, None, None)
+        new = Point(x, sample.value, merit, norm, sample.aux, g)
         if trail is None:
             return new, None
         step, change = tree.sub(*tree.widen(((x, g), trail[:2])))
@@ -127,10 +127,10 @@ class Judge(NamedTuple):
         )
         trail = tree.select(new.finite, Trail(x, g, curvature), trail)
         measured = {"face_slope": face.slope, "curvature": curvature, "stepsize": stepsize}
-        return new._replace(grad_norm=norm, **measured), trail
+        return new._replace(grad_norm=norm, penalty=sample.penalty, **measured), trail
 
     def _passes(self, monitor: Monitor, new: Point, move: Move) -> Array:
-        """Whether the solve ends here unchallenged: by `tol`, or at a start with no slope at all."""
+        """Whether the solve ends here unchallenged: by `tol`, or at a start with no slope."""
         sound = bests.is_no_worse(new, move, monitor.levels) & ~monitor.watch.failed
         if self.tol is None:
             return sound & (monitor.watch.evals == 0) & (tree.peak(new.slope) == 0)
@@ -152,10 +152,8 @@ class Judge(NamedTuple):
         fallen = take & bests.has_fallen(new, move, levels)
         reach = tree.maximum(monitor.reach, tree.magnitudes(tree.widen(new.params)))
         if self.tol is None:
-            merit = tree.scalar(jnp.abs(new.merit), reach)
-            escape = escapes.observe(
-                watch.escape, move.step.descent, monitor.reach, reach, merit, epsilon
-            )
+            merit = tree.scalar(new.merit, reach)
+            escape = escapes.observe(watch.escape, move.step, monitor.reach, reach, merit, epsilon)
             watch = watch._replace(escape=tree.select(take, escape, watch.escape))
         monotone = report.precondition is not None
         return monitor._replace(
@@ -184,8 +182,9 @@ class Judge(NamedTuple):
         due = (watch.nominations > 0) | watches.in_a_lull(watch)
         due &= (watch.evals >= watch.next_challenge) & ~watch.converged & ~watch.failed
         tolerance = tolerances.at(monitor.best, monitor.reach, monitor.levels, epsilon)
+        hindered = watch.fault != watches.NO_FAULT
         ground = challenges.Ground(
-            monitor.best, tolerance, self.prox, report.precondition, self.values_match
+            monitor.best, tolerance, self.prox, report.precondition, self.values_match, hindered, watches.is_stuck(watch)
         )
 
         def held() -> tuple[Challenge, Watch]:

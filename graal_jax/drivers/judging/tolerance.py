@@ -15,6 +15,7 @@ from graal_jax.drivers.judging.best import Levels, Move, Point
 _ZERO_SIZE = 1e-2  # a variable that ends near 0 keeps this share of its largest size
 _SLACK = 10.0  # a challenge asks less than a nomination, so that an answer is confirmed again
 _FLOOR = 16.0  # times the effect of one rounding of the point
+_WALL_MISFIT = 0.4
 _NEAR = 1e-2
 _VOUCHED_SHARE = 2e-4
 
@@ -60,7 +61,9 @@ def nominates(tolerance: Tolerance, best: Point, move: Move, unmoved: Array) -> 
     rounding = (tolerance.epsilon * tree.divide(stakes, tree.sqrt(step.rise))) ** 2
     little = step.line_gain <= jnp.maximum(tolerance.negligible_gain, _FLOOR * rounding)
     distance = jnp.abs(tree.divide(step.descent, step.rise)) * tolerance.relative(move.s)
-    return (step.rise > 0) & little & (unmoved | (distance <= tolerance.rtol))
+    # Beyond a wall the slope is steep, which says nothing of the curvature at the best point.
+    local = move.smooth.surprise >= -_WALL_MISFIT * jnp.abs(move.smooth.rise) - step.blur
+    return (step.rise > 0) & local & little & (unmoved | (distance <= tolerance.rtol))
 
 
 class Remainder(NamedTuple):
@@ -73,6 +76,16 @@ class Remainder(NamedTuple):
 
 def is_rounding(gain: Array, rounding: Array) -> Array:
     return gain <= _FLOOR * rounding
+
+
+def is_lost_in_sums(tolerance: Tolerance, slope: Array, rounding: Array) -> Array:
+    """Whether a slope, in units of unit curvature, is within the rounding of its own terms.
+
+    The merit tells how large they are, unless it is mostly a constant.
+    """
+    of_point = rounding / tolerance.epsilon**2 - tolerance.merit
+    terms = jnp.minimum(tolerance.merit, tolerance.fall + jnp.maximum(of_point, 0))
+    return slope <= tolerance.epsilon * tree.sqrt(terms)
 
 
 def admits(tolerance: Tolerance, left: Remainder, stuck: Array) -> Array:

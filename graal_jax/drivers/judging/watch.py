@@ -19,7 +19,7 @@ _PATIENCE = 100  # idle evaluations before a stall, plus half of the busy ones
 _NON_FINITE_PATIENCE = 60
 _WARM_UP = 40  # near a solution, no stepsize grows this many times in a row
 _SWING, _SWING_WEIGHT = 100.0, 0.125
-_LULL, _BUSY_PER_LULL = 8, 16
+_LULL, _BUSY_PER_LULL, _BUSY_PER_STUCK = 8, 16, 4
 
 
 class Watch(NamedTuple):
@@ -98,6 +98,10 @@ def _idle_for(watch: Watch, least: int, divisor: int) -> Array:
 
 def in_a_lull(watch: Watch) -> Array:
     return _idle_for(watch, _LULL, _BUSY_PER_LULL)
+
+
+def is_stuck(watch: Watch) -> Array:
+    return _idle_for(watch, _LULL, _BUSY_PER_STUCK)
 
 
 def stalled(watch: Watch) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax import _tree as tree
 from graal_jax._progress import Contrast, Progress
 
 _STRAIGHT = 0.25  # a step with less bend saw one slope throughout
@@ -49,3 +50,9 @@ def hit_a_wall(step: Contrast) -> Array:
     """Whether the step tells of somewhere far off, and not of the base's surroundings."""
     quadratic = jnp.isfinite(step.blur) & (jnp.abs(step.surprise) <= _QUADRATIC_FIT * step.rise)
     return (step.rise > _WALL_BEND * jnp.abs(step.descent)) & ~quadratic
+
+
+def overshoot(step: Contrast) -> Array:
+    """How many times too long the step was. The steepness of a wall overstates that."""
+    bend = jnp.abs(tree.divide(step.rise, step.descent))
+    return jnp.where(hit_a_wall(step) & jnp.isfinite(step.blur), jnp.minimum(bend, _WALL_BEND**2), bend)

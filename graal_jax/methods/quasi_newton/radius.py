@@ -18,7 +18,7 @@ class Radius(NamedTuple):
 
     limit: Array  # the longest step allowed
     tried: Array  # the length of the step being tried
-    fraction: Array  # that length over the full step's, up to 1
+    fraction: Array  # that length over the full step's
     failures: Array  # steps rejected in a row
 
 
@@ -39,5 +39,4 @@ def after_failure(radius: Radius, step: Contrast, length: Array, finite: Array) 
 
 
 def widest(like: Array) -> float:
-    """A length whose square, a change of value, can still be held."""
-    return float(jnp.finfo(like.dtype).max) ** 0.5 / 2
+    return float(jnp.finfo(like.dtype).max) ** 0.8

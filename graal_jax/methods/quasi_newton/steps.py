@@ -23,8 +23,10 @@ from graal_jax.methods.quasi_newton import metric as metrics
 from graal_jax.methods.quasi_newton import radius as radii
 
 _FIRST_MOVE = 0.1  # as a share of each variable's size
+_MOST_RAISE = 1e3  # of that share, for a variable that may be small by chance
 _LEAST_FIRST_GAIN = 1e-4
-_FAILURES_TO_FORGET = 5
+_FAILURES_TO_FORGET, _SLIVER = 5, 1e-3
+_LEAST_ON_FACE = 0.1  # of a step's curvature
 
 
 class QuasiNewtonState(NamedTuple):
@@ -34,6 +36,7 @@ class QuasiNewtonState(NamedTuple):
     has_loss: Array  # whether a value came with it
     scale: Tree  # of each variable
     pairs: Array  # how many the scale has learned from
+    unequal: Array  # the doubt that all variables have one unit
     metric: metrics.Metric
     radius: radii.Radius
     penalty_change: Array  # along the step being tried
@@ -65,6 +68,7 @@ def init(x0: Tree, stepsize: Array, memory: int) -> QuasiNewtonState:
         has_loss=no,
         scale=tree.magnitudes(tree.zeros_like(x0)),
         pairs=zero,
+        unequal=zero,
         metric=metrics.init(x0, memory),
         radius=radii.Radius(zero, zero, zero + 1, jnp.int32(0)),
         penalty_change=zero,
@@ -104,9 +108,10 @@ def advance(
     outcome = _judge(state, new, unasked, epsilon)
     moved = _move_base(state, new, outcome, has_loss=epsilon is not None)
     face = _face(moved, outcome, prox)
-    learned = _learn(moved, outcome, face, prox)
-    learned = learned._replace(radius=_next_radius(state, learned.scale, outcome))
-    target, planned = _plan(learned, outcome, face)
+    pair = _pair(state.metric, outcome, face, prox)
+    learned = _learn(moved, outcome, face, pair)
+    learned = learned._replace(radius=_next_radius(state, learned.scale, outcome, pair))
+    target, planned = _plan(learned, outcome, face, pair)
     # The user's stepsize is that of a plain first step. A traced one could not be checked.
     plain = proximal.proximal_step(prox, moved.base.point, moved.base.gradient, state.stepsize)
     target = tree.select(outcome.first & (state.stepsize > 0), plain, target)
@@ -150,33 +155,61 @@ def _move_base(
 
 def _face(state: QuasiNewtonState, outcome: _Outcome, prox: Any) -> Face:
     point, gradient, _ = state.base
-    stepsizes = tree.scale(state.radius.fraction, tree.squares(state.scale))
+    stepsizes = tree.scale(jnp.minimum(state.radius.fraction, 1), tree.squares(state.scale))
     return face_at(prox, point, gradient, stepsizes, tree.magnitudes(point))
 
 
-def _learn(state: QuasiNewtonState, outcome: _Outcome, face: Face, prox: Any) -> QuasiNewtonState:
-    step, s, y, curved = outcome.step, outcome.s, outcome.y, outcome.curved
-    if prox is not None:
-        y = tree.add(face.project(y), face.bending(s))
-        curved = tree.dot(s, y) > 0.1 * jnp.abs(step.rise)
-    usable = curved & (outcome.unasked | ~acceptance.hit_a_wall(step))
-    s, y = metrics.normalised(s, y, curved)
-    s, y = tree.select(usable, metrics.conjugated(state.metric, s, y), (s, y))
-    pairs = state.pairs + curved.astype(state.pairs.dtype)
+class _Pair(NamedTuple):
+    """A step and its change of gradient with <s, y> = 1, or zeros if it showed no curvature."""
 
-    overshoot = jnp.where(outcome.unasked, 1, jnp.abs(tree.divide(step.rise, step.descent)))
-    scale = units.learn(state.scale, s, y, jnp.maximum(pairs, 1), overshoot)
-    scale = units.with_newcomers(scale, tree.maximum(*tree.magnitudes((outcome.y, face.slope))))
-    s, y = tree.select(usable, (s, y), tree.zeros_like((s, y)))
-    scale = units.fitted(scale, y)
+    s: Tree
+    y: Tree
+    curved: Array
+    usable: Array  # whether it tells of the base's surroundings, and so may enter the metric
+
+    def if_usable(self) -> tuple[Tree, Tree]:
+        return tree.select(self.usable, (self.s, self.y), tree.zeros_like((self.s, self.y)))
+
+
+def _pair(metric: metrics.Metric, outcome: _Outcome, face: Face, prox: Any) -> _Pair:
+    step, s, y, curved = outcome.step, outcome.s, outcome.y, outcome.curved
+    on_face = curved
+    if prox is not None:
+        along_face = tree.add(face.project(y), face.bending(s))
+        on_face = tree.dot(s, along_face) > _LEAST_ON_FACE * jnp.abs(step.rise)
+        # A step that left the face still shows the scale of the variables that it moved.
+        moved = jax.tree.map(lambda move, change: jnp.where(move == 0, 0, change), s, y)
+        y, curved = tree.select(on_face, along_face, moved), curved | on_face
+    usable = on_face & (outcome.unasked | ~acceptance.hit_a_wall(step))
+    s, y = metrics.normalised(s, y, curved)
+    return _Pair(*tree.select(usable, metrics.conjugated(metric, s, y), (s, y)), curved, usable)
+
+
+def _learn(state: QuasiNewtonState, outcome: _Outcome, face: Face, pair: _Pair) -> QuasiNewtonState:
+    forget = _metric_has_failed(state.radius, outcome)
+    step = outcome.step
+    lower = outcome.accepted & (step.clearly_lower | (step.rise < step.descent))
+    seen = progress.observe(state.progress, lower, tree.norm(face.slope))
+    return _learn_scale(state, outcome, face, pair)._replace(
+        metric=metrics.learn(state.metric, *pair.if_usable(), forget),
+        progress=tree.select(state.started, seen, state.progress),
+    )
+
+
+def _learn_scale(
+    state: QuasiNewtonState, outcome: _Outcome, face: Face, pair: _Pair
+) -> QuasiNewtonState:
+    step, (_, y) = outcome.step, pair.if_usable()
+    pairs = state.pairs + pair.curved.astype(state.pairs.dtype)
+    overshoot = jnp.where(outcome.unasked, 1, acceptance.overshoot(step))
+    own = units.learn(state.scale, pair.s, pair.y, jnp.maximum(pairs, 1), overshoot)
+    own = units.fitted(units.with_newcomers(own, face.slope, outcome.y), y)
+    unequal, pool = units.weigh_equal_units(state.unequal, state.scale, pair.s, pair.y)
+    scale = tree.select(pool & pair.usable, units.pooled(own, y), own)
     scale = jax.lax.cond(
         tree.peak(scale) > 0, lambda: scale, lambda: _first_scale(state.base, face)
     )
-    metric = metrics.learn(state.metric, s, y, _metric_has_failed(state.radius, outcome))
-    lower = outcome.accepted & (step.clearly_lower | (step.rise < step.descent))
-    seen = progress.observe(state.progress, lower, tree.norm(face.slope))
-    seen = tree.select(state.started, seen, state.progress)
-    return state._replace(scale=scale, pairs=pairs, metric=metric, progress=seen)
+    return state._replace(scale=scale, pairs=pairs, unequal=unequal)
 
 
 def _first_scale(base: Evaluation, face: Face) -> Tree:
@@ -188,7 +221,8 @@ def _first_scale(base: Evaluation, face: Face) -> Tree:
         return jnp.maximum(jnp.abs(slope), jnp.where(at_edge, jnp.abs(gradient), 0))
 
     forces = jax.tree.map(force, base.point, base.gradient, face.slope)
-    scale = units.from_sizes(tree.magnitudes(base.point), forces, _stake_at_origin(base, forces))
+    sizes = tree.magnitudes(base.point)
+    scale = units.from_sizes(sizes, forces, _stake_at_origin(base, forces), _MOST_RAISE)
     return tree.scale(_FIRST_MOVE**0.5, scale)
 
 
@@ -204,20 +238,22 @@ def _stake_at_origin(base: Evaluation, forces: Tree) -> Array:
 
 
 def _metric_has_failed(radius: radii.Radius, outcome: _Outcome) -> Array:
-    return ~outcome.accepted & ~outcome.unasked & (radius.failures >= _FAILURES_TO_FORGET)
+    """Whether its steps keep failing, or even a sliver of one runs into a wall."""
+    walled = (radius.fraction < _SLIVER) & (~outcome.finite | acceptance.hit_a_wall(outcome.step))
+    return ~outcome.accepted & ~outcome.unasked & (walled | (radius.failures >= _FAILURES_TO_FORGET))
 
 
-def _next_radius(state: QuasiNewtonState, scale: Tree, outcome: _Outcome) -> radii.Radius:
+def _next_radius(state: QuasiNewtonState, scale: Tree, outcome: _Outcome, pair: _Pair) -> radii.Radius:
     old, step = state.radius, outcome.step
     length = tree.norm(tree.over(outcome.s, state.scale))
     limit = jnp.where(
-        outcome.accepted,
+        outcome.accepted | outcome.unasked,
         radii.after_success(old, step, length, outcome.blind),
         radii.after_failure(old, step, length, outcome.finite),
     )
     # The limit keeps its ratio to the last step as the scale changes.
     limit *= jnp.where(length > 0, tree.divide(tree.norm(tree.over(outcome.s, scale)), length), 1)
-    unlimited = outcome.first | outcome.unasked | ~(limit > 0)
+    unlimited = outcome.first | outcome.unasked & pair.usable | ~(limit > 0)
     widest = radii.widest(limit)
     return old._replace(
         limit=jnp.where(unlimited, widest, jnp.minimum(limit, widest)),
@@ -225,19 +261,27 @@ def _next_radius(state: QuasiNewtonState, scale: Tree, outcome: _Outcome) -> rad
     )
 
 
-def _plan(state: QuasiNewtonState, outcome: _Outcome, face: Face) -> tuple[Tree, QuasiNewtonState]:
+def _goes_by_radius(radius: radii.Radius, outcome: _Outcome, pair: _Pair) -> Array:
+    """After a blind step, or a wall beyond one, the metric's own length is far too short."""
+    walled = ~outcome.accepted & ~outcome.unasked & ~pair.usable
+    return outcome.blind | walled & (radius.fraction > 1)
+
+
+def _plan(
+    state: QuasiNewtonState, outcome: _Outcome, face: Face, pair: _Pair
+) -> tuple[Tree, QuasiNewtonState]:
     radius = state.radius
     free_step = tree.scale(-1, state.precondition(face.free_slope))
     direction = face.direction(free_step, radius.failures > _FAILURES_TO_FORGET + 1)
     full = tree.norm(tree.over(direction, state.scale))
     usable = (full > 0) & jnp.isfinite(full)
-    length = jnp.where(outcome.blind, radius.limit, jnp.minimum(full, radius.limit))
+    length = jnp.minimum(jnp.where(_goes_by_radius(radius, outcome, pair), jnp.inf, full), radius.limit)
     length = jnp.where(usable, length, 0)
     fraction = tree.divide(length, jnp.where(usable, full, 0))
     step = tree.select(usable, tree.scale(fraction, direction), tree.zeros_like(direction))
     target, penalty_change = face.land(step)
     limit = jnp.where(outcome.first, length, radius.limit)
-    fraction = jnp.where(usable, jnp.minimum(fraction, 1), 1)
+    fraction = jnp.where(usable, fraction, 1)
     return target, state._replace(
         stepsize=tree.divide(tree.norm(step), tree.norm(face.slope)),
         radius=radius._replace(limit=limit, tried=length, fraction=fraction),
