@@ -30,6 +30,8 @@ def face_at(prox: Any, point: Tree, gradient: Tree, preferred: Tree, sizes: Tree
 class Face:
     """The whole space."""
 
+    has_edges = False
+
     def __init__(self, point: Tree, gradient: Tree) -> None:
         self.point = point
         self.free_slope = gradient  # the gradient of f + h along the face
@@ -53,6 +55,8 @@ class Face:
 
 
 class _ProxFace(Face):
+    has_edges = True
+
     def __init__(self, prox: Any, point: Tree, gradient: Tree, stepsizes: Tree) -> None:
         self.point, self._prox, self._stepsizes = point, prox, stepsizes
         moved = tree.sub(point, tree.times(stepsizes, gradient))
@@ -116,7 +120,8 @@ def _stepsizes(prox: Any, gradient: Tree, preferred: Tree, sizes: Tree) -> Tree:
         near = jnp.clip(wanted, shortest * crossing, proximal.LONGEST_REACH * crossing)
         blind = jnp.where(force > 0, from_origin * tree.reciprocal(force), from_origin)
         stepsize = jnp.where(crossing > 0, near, jnp.where(wanted > 0, wanted, blind))
-        return jnp.clip(stepsize, 1 / _largest(stepsize), _largest(stepsize))
+        largest = _largest(stepsize)
+        return jnp.clip(stepsize, 1 / largest, largest / jnp.maximum(force, 1))
 
     amounts = jax.tree.map(tree.reciprocal, preferred), sizes, tree.magnitudes(gradient)
     return jax.tree.map(fit, *map(prox._block_means, amounts))

@@ -110,11 +110,21 @@ def fitted(scale: Tree, y: Tree) -> Tree:
     quiet = _QUIET * jax.lax.rsqrt(jnp.maximum(tree.count_nonzero(y), 1))
 
     def fit(old: Array, change: Array) -> Array:
-        kept = _SPARED * old
+        kept = jnp.where(change == 0, 0, _SPARED * old)
         kept /= jnp.maximum(kept * jnp.abs(change) / quiet.astype(old.dtype), 1)
         return _in_range(jnp.maximum(factor.astype(old.dtype) * old, kept))
 
     return jax.tree.map(fit, scale, y)
+
+
+def capped(scale: Tree, s: Tree, y: Tree) -> Tree:
+    """By Cauchy and Schwarz, the curvature along a variable is at least its y^2 / <s, y>.
+
+    That holds for a variable on a bound too, whose scale no pair on the face corrects.
+    """
+    factor = tree.reciprocal(tree.sqrt(tree.dot(s, y)))
+    excess = tree.times(scale, tree.magnitudes(tree.scale(factor, y)))
+    return jax.tree.map(lambda old, times: old / jnp.maximum(times, 1), scale, excess)
 
 
 def _shares(vector: Tree) -> Tree:

@@ -61,7 +61,10 @@ def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:
             "`x0` is a Result from another kind of solve. To resume, pass the same `method`, "
             "`prox` and `has_aux` as before; to start afresh from its answer, pass `result.params`."
         )
-    return tree.cast_like(solver.layout.pack_like(fresh, carry), fresh)
+    carry = tree.cast_like(solver.layout.pack_like(fresh, carry), fresh)
+    # A migrated result did not keep all that is now known of its best point.
+    unknown = jnp.isnan(tree.peak(carry.monitor.best.slope)) & carry.monitor.best.finite
+    return carry._replace(monitor=solver.recalled(carry, unknown))
 
 
 def _outline(carry: Carry) -> tuple[Any, list[tuple[int, ...]]]:

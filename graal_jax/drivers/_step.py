@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -18,6 +19,7 @@ from graal_jax.drivers.judging import residual as residuals
 from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.judging.best import Point
 from graal_jax.drivers.judging.monitor import Judge, Monitor
+from graal_jax.drivers.judging.tolerance import sizes_of
 from graal_jax.drivers.result import Result, Status, Trace
 
 
@@ -56,26 +58,47 @@ class Solver(NamedTuple):
             )
             flags = {name: getattr(report, name) & ~unasked for name in ("broken", "altered")}
             report = report._replace(stepsize=stepsize, **flags)
-        has_ours = bool(method_states(state))
-        values_match = is_method_state(state) or not has_ours
-        judge = Judge(self.objective.prox, self.tol, values_match, may_adopt=has_ours)
-        monitor, new = judge.observe(carry.monitor, sample, report, called)
+        monitor, new = self._judge(state).observe(carry.monitor, sample, report, called)
         return Carry(params, state, monitor), Trace(new.value, new.grad_norm, report.stepsize)
 
-    def answer(self, monitor: Monitor) -> Point:
+    def _judge(self, state: Any) -> Judge:
+        has_ours = bool(method_states(state))
+        values_match = is_method_state(state) or not has_ours
+        return Judge(self.objective.prox, self.tol, values_match, may_adopt=has_ours)
+
+    def recalled(self, carry: Carry, due: Array) -> Monitor:
+        """The monitor; if `due`, with its best point evaluated again, which is not counted."""
+
+        def again() -> Monitor:
+            sample = self.objective.sample(carry.monitor.best.params)
+            *_, report = optimiser.update(self.method, self.objective, sample, carry.state, due)
+            monitor = self._judge(carry.state).recall(carry.monitor, sample, report)
+            return tree.cast_like(monitor, carry.monitor)
+
+        return jax.lax.cond(due, again, lambda: carry.monitor)
+
+    def answer(self, carry: Carry) -> Point:
         """The best point. With a prox, one more step and evaluation make its zeros exact."""
-        best, prox = monitor.best, self.objective.prox
+        monitor, prox = carry.monitor, self.objective.prox
+        best = monitor.best
         if prox is None or best.stepsize is None or best.curvature is None:
             return best
-        stepsize = jnp.minimum(best.stepsize, residuals.safe_stepsize(best.curvature))
-        landing = proximal_step(prox, tree.widen(best.params), tree.widen(best.gradient), stepsize)
+        x, g = tree.widen((best.params, best.gradient))
+        if optimiser.follows_probes(carry.state):
+            # One stepsize cannot suit all units, so the variables that are free stay as they are.
+            face = residuals.face(prox, x, g, best.curvature, sizes_of(x, monitor.reach))
+            landing, _ = face.land(face.pinning)
+        else:
+            stepsize = jnp.minimum(best.stepsize, residuals.safe_stepsize(best.curvature))
+            landing = proximal_step(prox, x, g, stepsize)
         landing = tree.cast_like(landing, best.params)
         sample = self.objective.sample(tree.select(best.finite, landing, best.params))
         return self._closed(monitor, sample)
 
     def _closed(self, monitor: Monitor, sample: Sample) -> Point:
         best, prox = monitor.best, self.objective.prox
-        assert prox is not None and best.curvature is not None
+        assert prox is not None
+        assert best.curvature is not None
         norm, _ = residuals.residual(prox, sample, best.curvature)
         epsilon = tree.epsilon((sample.params, sample.smooth_value))
         blur = progress.value_rounding(best.value, epsilon) + monitor.levels.noise

@@ -98,5 +98,5 @@ def _minimize(
         bar.close(carry.monitor, limit)
     watch = carry.monitor.watch
     solved = watches.has_solution(watch)
-    answer = differentiable(solver.objective, solver.answer(carry.monitor), solved, strict=True)
+    answer = differentiable(solver.objective, solver.answer(carry), solved, strict=True)
     return solver.result(carry, answer, watch.evals + closing, watch, None)

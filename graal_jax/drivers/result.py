@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from graal_jax import _tree as tree
 from graal_jax._tree import Tree
+from graal_jax.drivers import _messages
 
 
 class Status(enum.IntEnum):
@@ -75,9 +75,14 @@ class Result:
     @property
     def message(self) -> str:
         """What happened and, after a failure, what to do. Not available under `jit`."""
-        present = [Status(code) for code in np.unique(np.asarray(self.status))]
-        failures = [status for status in present if status != Status.CONVERGED]
-        return "\n".join(_advice(status, self.params) for status in failures or present)
+        status = np.asarray(self.status)
+        failures = _messages.after_failure(
+            self.monitor,
+            stalled=status == Status.STALLED,
+            non_finite=status == Status.NON_FINITE,
+            unfinished=status == Status.OUT_OF_EVALS,
+        )
+        return "\n".join(failures) or _messages.CONVERGED * bool(status.size)
 
     def __repr__(self) -> str:
         scalars = (self.status, self.num_evals, self.value, self.grad_norm)
@@ -108,29 +113,3 @@ def _is_readable(field: Any) -> bool:
 def _name(code: Any) -> str:
     names = {0: "converged", 1: "out of evaluations", 2: "stalled", 3: "non-finite"}
     return names.get(code.item(), "unknown")
-
-
-def _advice(status: Status, params: Tree) -> str:
-    scaling = "If features or variables differ widely in size, scaling (standardising) them helps."
-    precision = (
-        "float64, with x64 on, is the most that JAX offers, so loosen `tol`."
-        if tree.epsilon(params) < 1e-10
-        else "Loosen `tol`, or call `jax.config.update('jax_enable_x64', True)` and use float64."
-    )
-    return {
-        Status.CONVERGED: "The tolerance was met.",
-        Status.OUT_OF_EVALS: (
-            "The evaluations ran out; `params` is the best point so far. Allow more, or pass this "
-            f"result as `x0` to carry on. {scaling} A value that keeps falling may be unbounded."
-        ),
-        Status.STALLED: (
-            "Progress stopped short of the tolerance, most likely at the dtype's precision; "
-            f"`params` is the best point. {precision} {scaling} An objective that is noisy, not "
-            "smooth or not convex also ends this way."
-        ),
-        Status.NON_FINITE: (
-            "The objective or its gradient was NaN or infinite; `params` is the best finite point, "
-            "or the start if there was none. Check `x0` and the data for NaN and inf, that `x0` "
-            "is in the objective's domain, and that the stepsize is positive and not too large."
-        ),
-    }[status]

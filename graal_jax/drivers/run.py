@@ -115,7 +115,7 @@ def run_task(
     (carry, unsettled), trace = jax.lax.scan(step, on_mesh(start), length=num_evals)
     if bar:
         bar.close(carry.monitor, total)
-    answer = solver.answer(carry.monitor)
+    answer = solver.answer(carry)
     watch = carry.monitor.watch if task.tol is not None else _challenged(solver, carry, ~unsettled)
     solved = (~unsettled | watch.converged) & ~watch.failed
     implicit = differentiable(solver.objective, answer, solved, strict=False)

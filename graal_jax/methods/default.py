@@ -17,7 +17,8 @@ def default_method(
     """`fast_graal` with as much memory as pays.
 
     A step reads the metric as an evaluation reads the data, so beyond a few unknowns the metric is
-    kept smaller than the data, though never dropped, since it is what copes with units. A resumed solve keeps the memory that it had.
+    kept smaller than the data, though never dropped, since it is what copes with units. A
+    resumed solve keeps the memory that it had.
     """
     memory = _TINY_PROBLEM_MEMORY if unknowns <= _TINY_UNKNOWNS else _FULL_MEMORY
     if unknowns > _FEW_UNKNOWNS:

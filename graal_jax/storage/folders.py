@@ -1,6 +1,5 @@
 """Writes and reads Orbax's folders."""
 
-import importlib
 import os
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from graal_jax._extras import require
 from graal_jax._tree import Tree
 from graal_jax.drivers.judging.monitor import FORMAT_VERSION
 from graal_jax.storage.versions import require_known
@@ -51,13 +51,7 @@ def read(path: str | os.PathLike[str]) -> Tree:
 
 
 def _orbax() -> Any:
-    try:
-        return importlib.import_module("orbax.checkpoint")
-    except ImportError as error:
-        raise ImportError(
-            "This needs orbax-checkpoint, from the `checkpoint` extra of graal_jax. In a checkout, "
-            'run `pip install ".[checkpoint]"`; anywhere else, `pip install orbax-checkpoint`.'
-        ) from error
+    return require("orbax.checkpoint", "checkpoint")
 
 
 def _folder(path: str | os.PathLike[str]) -> Path:

@@ -16,7 +16,7 @@ from jax import Array
 
 from graal_jax import _tree as tree
 from graal_jax import _units as units
-from graal_jax._face import Face, face_at
+from graal_jax._face import Face
 from graal_jax._progress import Contrast
 from graal_jax._tree import Tree
 from graal_jax.drivers.judging import residual as residuals
@@ -64,8 +64,8 @@ class Ground(NamedTuple):
         return tree.widen(self.candidate.params)
 
     def face(self, gradient: Tree) -> Face:
-        stepsizes = residuals.face_stepsizes(self.candidate.curvature, self.tolerance.sizes)
-        return face_at(self.prox, self.point, gradient, stepsizes, self.tolerance.sizes)
+        curvature, sizes = self.candidate.curvature, self.tolerance.sizes
+        return residuals.face(self.prox, self.point, gradient, curvature, sizes)
 
 
 class Verdict(NamedTuple):
@@ -236,7 +236,9 @@ def _next_direction(challenge: Challenge, ground: Ground, face: Face, s: Tree, y
     pull = tree.times(challenge.scale, tree.times(challenge.scale, slope))
     if ground.precondition is not None:
         # A variable that the metric has frozen shows only in the challenge's own scale.
-        pull = tree.select(challenge.directions >= _OWN_DIRECTIONS, ground.precondition(slope), pull)
+        pull = tree.select(
+            challenge.directions >= _OWN_DIRECTIONS, ground.precondition(slope), pull
+        )
     pull = face.project(_unless_held(challenge, pull))
     direction = tree.add_scaled(
         tree.scale(-1, pull), tree.divide(tree.dot(pull, y), tree.dot(s, y)), s

@@ -14,10 +14,11 @@ from graal_jax._progress import Contrast
 from graal_jax._tree import Tree
 
 _FADE = 1e-2
-_MARCH = 2e-3  # an exponential tail moves this share of the way for each fade, even near underflow
+# For each fade, an exponential tail moves this share of the way at first, and near underflow.
+_FIRST_MARCH, _LAST_MARCH = 3e-2, 2e-3
 _KEPT_PACE = 0.2  # near a minimiser, a fade of the gains slows the march tenfold
 _FULL_PACE = 0.5  # from 0, the first steps grow a variable many times over
-_LEAST_FADES = 4
+_LEAST_FADES = 3
 
 
 class Escape(NamedTuple):
@@ -35,7 +36,13 @@ def init(x0: Tree) -> Escape:
 
 
 def observe(
-    escape: Escape, step: Contrast, reach: Tree, new_reach: Tree, merit: Array, epsilon: float
+    escape: Escape,
+    step: Contrast,
+    reach: Tree,
+    new_reach: Tree,
+    merit: Array,
+    fall: Array,
+    epsilon: float,
 ) -> Escape:
     """Take in a step that bettered the best point."""
     gain = jnp.maximum(step.descent, step.line_gain)  # a cautious step alone is no fade
@@ -43,11 +50,16 @@ def observe(
     growth = escape.growth + tree.peak(tree.over(tree.sub(new_reach, reach), new_reach))
     faded = (gain <= _FADE * escape.gain) & (gain > float(limits.tiny / limits.eps))
     revived = _FADE * gain > escape.gain
-    marches = growth >= jnp.maximum(_MARCH, _KEPT_PACE * jnp.minimum(escape.pace, _FULL_PACE))
+    least = jnp.where(escape.fades < _LEAST_FADES, _FIRST_MARCH, _LAST_MARCH)
+    marches = growth >= jnp.maximum(least, _KEPT_PACE * jnp.minimum(escape.pace, _FULL_PACE))
     marches &= gain > _FADE * escape.latest  # only a minimiser is reached in a leap
-    fades = jnp.where(faded & marches, escape.fades + 1, jnp.where(faded | revived, 0, escape.fades))
+    fades = jnp.where(
+        faded & marches, escape.fades + 1, jnp.where(faded | revived, 0, escape.fades)
+    )
     # If only some variables escape, the rounding of the others is about to hide them.
-    invisible = faded & (fades >= _LEAST_FADES) & (gain <= epsilon**1.5 * jnp.abs(merit))
+    invisible = (
+        faded & (fades >= _LEAST_FADES) & (gain <= epsilon * jnp.minimum(jnp.abs(merit), fall))
+    )
     out_of_range = jnp.maximum(tree.peak(new_reach), -merit) > float(limits.max) ** 0.7
     return Escape(
         gain=jnp.where(faded | revived, gain, escape.gain),

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax import _tree as tree
-from graal_jax._face import face_at
 from graal_jax._tree import Tree
 from graal_jax.drivers._objective import Sample
 from graal_jax.drivers.judging import best as bests
@@ -110,6 +109,12 @@ class Judge(NamedTuple):
             monitor = self._challenge(monitor, new, move, report, called, epsilon)
         return monitor, new
 
+    def recall(self, monitor: Monitor, sample: Sample, report: Report) -> Monitor:
+        """Take in a new evaluation of the best point itself."""
+        best, _ = self._measure(monitor, sample, report)
+        levels = monitor.levels._replace(first=best.merit, mark=best.merit)
+        return monitor._replace(best=best, levels=levels)
+
     def _measure(
         self, monitor: Monitor, sample: Sample, report: Report
     ) -> tuple[Point, Trail | None]:
@@ -122,9 +127,7 @@ class Judge(NamedTuple):
         curvature = residuals.track_curvature(trail.curvature, step, change, norm)
         norm, stepsize = residuals.residual(self.prox, sample._replace(gradient=g), curvature)
         sizes = tolerances.sizes_of(x, monitor.reach)
-        face = face_at(
-            self.prox, *tree.widen((x, g)), residuals.face_stepsizes(curvature, sizes), sizes
-        )
+        face = residuals.face(self.prox, *tree.widen((x, g)), curvature, sizes)
         trail = tree.select(new.finite, Trail(x, g, curvature), trail)
         measured = {"face_slope": face.slope, "curvature": curvature, "stepsize": stepsize}
         return new._replace(grad_norm=norm, penalty=sample.penalty, **measured), trail
@@ -152,15 +155,19 @@ class Judge(NamedTuple):
         fallen = take & bests.has_fallen(new, move, levels)
         reach = tree.maximum(monitor.reach, tree.magnitudes(tree.widen(new.params)))
         if self.tol is None:
-            merit = tree.scalar(new.merit, reach)
-            escape = escapes.observe(watch.escape, move.step, monitor.reach, reach, merit, epsilon)
+            merit, fall = (tree.scalar(a, reach) for a in (new.merit, levels.first - new.merit))
+            escape = escapes.observe(
+                watch.escape, move.step, monitor.reach, reach, merit, fall, epsilon
+            )
             watch = watch._replace(escape=tree.select(take, escape, watch.escape))
         monotone = report.precondition is not None
         return monitor._replace(
             best=tree.select(take, new, monitor.best),
             levels=tree.select(fallen, bests.after_fall(levels, new.merit), levels),
             reach=tree.select(take, reach, monitor.reach),
-            watch=watches.observe(watch, new, move, fallen, report.stepsize, monotone),
+            watch=watches.observe(
+                watch, new, move, fallen, report.stepsize, monotone, monitor.probing
+            ),
         )
 
     def _nominate(
@@ -184,7 +191,13 @@ class Judge(NamedTuple):
         tolerance = tolerances.at(monitor.best, monitor.reach, monitor.levels, epsilon)
         hindered = watch.fault != watches.NO_FAULT
         ground = challenges.Ground(
-            monitor.best, tolerance, self.prox, report.precondition, self.values_match, hindered, watches.is_stuck(watch)
+            monitor.best,
+            tolerance,
+            self.prox,
+            report.precondition,
+            self.values_match,
+            hindered,
+            watches.is_stuck(watch),
         )
 
         def held() -> tuple[Challenge, Watch]:

@@ -6,6 +6,7 @@ from jax import Array
 
 from graal_jax import _proximal as proximal
 from graal_jax import _tree as tree
+from graal_jax._face import Face, face_at
 from graal_jax._tree import Tree
 from graal_jax.drivers._objective import Sample
 from graal_jax.prox import Prox
@@ -46,7 +47,10 @@ def residual(prox: Prox, sample: Sample, curvature: Array) -> tuple[Array, Array
     return jnp.where(jnp.isfinite(grad_norm), norm, jnp.nan), stepsize
 
 
-def face_stepsizes(curvature: Array | None, like: Tree) -> Tree:
-    """The stepsize with which the drivers find the face of a prox, for each entry."""
+def face(prox: Prox | None, x: Tree, g: Tree, curvature: Array | None, sizes: Tree) -> Face:
+    """The face of the prox, as the drivers find it."""
     stepsize = 0 if curvature is None else 0.5 * tree.reciprocal(curvature)
-    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf) + jnp.asarray(stepsize, leaf.dtype), like)
+    stepsizes = jax.tree.map(
+        lambda leaf: jnp.zeros_like(leaf) + jnp.asarray(stepsize, leaf.dtype), sizes
+    )
+    return face_at(prox, x, g, stepsizes, sizes)

@@ -18,6 +18,7 @@ _FLOOR = 16.0  # times the effect of one rounding of the point
 _WALL_MISFIT = 0.4
 _NEAR = 1e-2
 _VOUCHED_SHARE = 2e-4
+_UNFOUND = 4.0  # amid noise, a challenge finds only part of the gain
 
 
 class Tolerance(NamedTuple):
@@ -100,7 +101,7 @@ def admits(tolerance: Tolerance, left: Remainder, stuck: Array) -> Array:
 
 def can_vouch(tolerance: Tolerance, left: Remainder) -> Array:
     """Whether the dtype's floor is low enough to call a point on it right."""
-    doubt = jnp.maximum(left.gain, left.rounding / _FLOOR)
+    doubt = jnp.maximum(_UNFOUND * left.gain, left.rounding / _FLOOR)
     small_share = doubt <= max(_VOUCHED_SHARE, tolerance.epsilon) * tolerance.merit
     sliver = doubt <= tolerance.rtol**2 * tolerance.fall
     exact_fit = is_rounding(tolerance.merit, left.rounding)

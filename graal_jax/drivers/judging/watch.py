@@ -18,6 +18,7 @@ NO_FAULT, VALUE_FAULT, GRADIENT_FAULT = 0, 1, 2
 _PATIENCE = 100  # idle evaluations before a stall, plus half of the busy ones
 _NON_FINITE_PATIENCE = 60
 _WARM_UP = 40  # near a solution, no stepsize grows this many times in a row
+_GROWING = 6  # after this many, a lull is put down to the stepsize
 _SWING, _SWING_WEIGHT = 100.0, 0.125
 _LULL, _BUSY_PER_LULL, _BUSY_PER_STUCK = 8, 16, 4
 
@@ -58,14 +59,22 @@ def init(x0: Tree) -> Watch:
 
 
 def observe(
-    watch: Watch, new: Point, move: Move, fallen: Array, stepsize: Array, monotone: bool
+    watch: Watch,
+    new: Point,
+    move: Move,
+    fallen: Array,
+    stepsize: Array,
+    monotone: bool,
+    probed: Array,
 ) -> Watch:
     """Count an evaluation. A `monotone` method always returns to its best point."""
     first = watch.evals == 0
     growth_streak = jnp.where(stepsize > watch.last_stepsize, watch.growth_streak + 1, 0)
-    weight = 1.0 if monotone else _idleness(new, move, growth_streak)
+    growth_streak = jnp.where(probed, watch.growth_streak, growth_streak)
+    weight = 1.0 if monotone else jnp.where(watch.altered, 1.0, _idleness(new, move, growth_streak))
     norm = jnp.where(new.finite, new.grad_norm, jnp.inf)
-    seen = progress.observe(watch.progress, first | fallen, norm, weight)
+    # Altered steps may lower the value for ever, towards a point where the gradient is not 0.
+    seen = progress.observe(watch.progress, first | fallen & ~watch.altered, norm, weight)
     streak = jnp.where(new.finite, 0, watch.non_finite_streak + 1)
     fault = jnp.where(jnp.isfinite(new.merit), GRADIENT_FAULT, VALUE_FAULT)
     fault = jnp.where(new.finite, jnp.where(seen.idle == 0, NO_FAULT, watch.fault), fault)
@@ -97,7 +106,7 @@ def _idle_for(watch: Watch, least: int, divisor: int) -> Array:
 
 
 def in_a_lull(watch: Watch) -> Array:
-    return _idle_for(watch, _LULL, _BUSY_PER_LULL)
+    return _idle_for(watch, _LULL, _BUSY_PER_LULL) & (watch.growth_streak < _GROWING)
 
 
 def is_stuck(watch: Watch) -> Array:

@@ -55,4 +55,6 @@ def hit_a_wall(step: Contrast) -> Array:
 def overshoot(step: Contrast) -> Array:
     """How many times too long the step was. The steepness of a wall overstates that."""
     bend = jnp.abs(tree.divide(step.rise, step.descent))
-    return jnp.where(hit_a_wall(step) & jnp.isfinite(step.blur), jnp.minimum(bend, _WALL_BEND**2), bend)
+    return jnp.where(
+        hit_a_wall(step) & jnp.isfinite(step.blur), jnp.minimum(bend, _WALL_BEND**2), bend
+    )

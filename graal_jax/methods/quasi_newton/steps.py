@@ -204,6 +204,8 @@ def _learn_scale(
     overshoot = jnp.where(outcome.unasked, 1, acceptance.overshoot(step))
     own = units.learn(state.scale, pair.s, pair.y, jnp.maximum(pairs, 1), overshoot)
     own = units.fitted(units.with_newcomers(own, face.slope, outcome.y), y)
+    if face.has_edges:
+        own = tree.select(pair.usable, units.capped(own, outcome.s, outcome.y), own)
     unequal, pool = units.weigh_equal_units(state.unequal, state.scale, pair.s, pair.y)
     scale = tree.select(pool & pair.usable, units.pooled(own, y), own)
     scale = jax.lax.cond(
@@ -240,10 +242,14 @@ def _stake_at_origin(base: Evaluation, forces: Tree) -> Array:
 def _metric_has_failed(radius: radii.Radius, outcome: _Outcome) -> Array:
     """Whether its steps keep failing, or even a sliver of one runs into a wall."""
     walled = (radius.fraction < _SLIVER) & (~outcome.finite | acceptance.hit_a_wall(outcome.step))
-    return ~outcome.accepted & ~outcome.unasked & (walled | (radius.failures >= _FAILURES_TO_FORGET))
+    return (
+        ~outcome.accepted & ~outcome.unasked & (walled | (radius.failures >= _FAILURES_TO_FORGET))
+    )
 
 
-def _next_radius(state: QuasiNewtonState, scale: Tree, outcome: _Outcome, pair: _Pair) -> radii.Radius:
+def _next_radius(
+    state: QuasiNewtonState, scale: Tree, outcome: _Outcome, pair: _Pair
+) -> radii.Radius:
     old, step = state.radius, outcome.step
     length = tree.norm(tree.over(outcome.s, state.scale))
     limit = jnp.where(
@@ -275,7 +281,9 @@ def _plan(
     direction = face.direction(free_step, radius.failures > _FAILURES_TO_FORGET + 1)
     full = tree.norm(tree.over(direction, state.scale))
     usable = (full > 0) & jnp.isfinite(full)
-    length = jnp.minimum(jnp.where(_goes_by_radius(radius, outcome, pair), jnp.inf, full), radius.limit)
+    length = jnp.minimum(
+        jnp.where(_goes_by_radius(radius, outcome, pair), jnp.inf, full), radius.limit
+    )
     length = jnp.where(usable, length, 0)
     fraction = tree.divide(length, jnp.where(usable, full, 0))
     step = tree.select(usable, tree.scale(fraction, direction), tree.zeros_like(direction))
