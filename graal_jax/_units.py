@@ -17,6 +17,7 @@ _LEAST_STAKE = 0.1  # as a share of the mean; a variable may be near 0 by chance
 _FIRST_WEIGHT, _PAIR_WEIGHT, _LEAST_ECHO = 0.05, 0.2, 0.5
 _QUIET, _SPARED = 0.03, 0.6
 _BEST_FIT, _DOUBT_KEPT = 0.1, 0.9
+_TIE = 1e-3  # a scale that has just been pooled ties with equal units, and is left to learn
 
 
 def from_sizes(sizes: Tree, forces: Tree, default_stake: Array, most: float) -> Tree:
@@ -90,7 +91,7 @@ def weigh_equal_units(doubt: Array, scale: Tree, s: Tree, y: Tree) -> tuple[Arra
     misfit = tree.divide(tree.norm(s) * tree.norm(y), own)
     evidence = jnp.log(jnp.clip(jnp.where(misfit > 0, misfit, 1), _BEST_FIT, 1e30))
     doubt = jnp.maximum(_DOUBT_KEPT * doubt + evidence, 0)
-    return doubt, (evidence < 0) & (doubt == 0)
+    return doubt, (evidence < -_TIE) & (doubt == 0)
 
 
 def pooled(scale: Tree, y: Tree) -> Tree:

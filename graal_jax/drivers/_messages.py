@@ -72,7 +72,7 @@ def after_failure(monitor: Any, *, stalled: Any, non_finite: Any, unfinished: An
     )
     in_gradient = watch.fault == watches.GRADIENT_FAULT
     causes = [
-        (np.asarray(escapes.suspected(watch.escape)), _NO_MINIMISER),
+        (np.asarray(escapes.suspected(watch.escape)) & ~watch.altered, _NO_MINIMISER),
         (non_finite & in_gradient, _GRADIENT_NAN),
         (non_finite, _NON_FINITE),
         (watch.altered, _ALTERED),

@@ -50,20 +50,9 @@ def as_transformation(
             lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), init(tree.widen(params))
         )
 
-    def update_fn(
-        updates: Tree,
-        state: State,
-        params: Tree = None,
-        *,
-        value: Any = None,
-        prox: Any = None,
-        _unasked: Any = False,
-        **ignored: Any,
+    def step(
+        updates: Tree, state: State, params: Tree, value: Any, prox: Any, unasked: Any
     ) -> tuple[Tree, State]:
-        if isinstance(state, Tap):
-            return state.pass_on(
-                updates, lambda inner: update_fn(updates, inner, params, value=value, prox=prox)
-            )
         if params is None and updates is not None:
             raise ValueError(f"{name} needs `params`. Call `{call}`.")
         if prox is not None and not takes_prox:
@@ -71,7 +60,7 @@ def as_transformation(
         point = tree.widen(params)
         options: dict[str, Any] = {"prox": prox} if takes_prox else {}
         if follows:
-            options["unasked"] = jnp.asarray(_unasked)
+            options["unasked"] = jnp.asarray(unasked)
         loss = tree.scalar(0, point)
         if needs_value or (uses_value and value is not None and not jnp.ndim(value)):
             loss = tree.scalar(_checked_value(name, value, call), point)
@@ -85,6 +74,21 @@ def as_transformation(
         if prox is not None:
             displacement = jax.tree.map(_without_overshoot, displacement, params, target)
         return displacement, tree.cast_like(new_state, state)
+
+    def update_fn(
+        updates: Tree,
+        state: State,
+        params: Tree = None,
+        *,
+        value: Any = None,
+        prox: Any = None,
+        _unasked: Any = False,
+        **ignored: Any,
+    ) -> tuple[Tree, State]:
+        def update(own: State) -> tuple[Tree, State]:
+            return step(updates, own, params, value, prox, _unasked)
+
+        return state.pass_on(updates, update) if isinstance(state, Tap) else update(state)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)  # type: ignore[arg-type]
 

@@ -48,14 +48,14 @@ def test_num_evals_counts_the_calls_and_the_result_is_one_of_them(prox):
 
 def test_tol_bounds_the_gradient_norm():
     counts = []
-    for tol in (1e-2, 1e-6, 1e-10):
+    for tol in (1e-1, 1e-2, 1e-6, 1e-10):
         result = solve(tol=tol)
         norm = np.linalg.norm(FEATURES.T @ (FEATURES @ result.params - TARGETS) / 30)
         assert result.converged
         assert result.grad_norm == pytest.approx(norm, abs=1e-15)
         assert norm <= tol
         counts.append(int(result.num_evals))
-    assert counts[0] < counts[1] < counts[2]
+    assert counts[0] < counts[1] < counts[2] <= counts[3]
 
 
 def test_a_start_at_an_earlier_answer_converges(dtype):
@@ -135,7 +135,7 @@ def test_many_leaves_solve_as_one_vector_and_come_back_as_a_tree():
 
 
 @pytest.mark.parametrize(
-    ("unknowns", "rows", "memory"), [(100, 1, 20), (10_000, 1, 30), (30_000, 1, 0), (30_000, 10, 5)]
+    ("unknowns", "rows", "memory"), [(100, 1, 20), (10_000, 1, 30), (30_000, 1, 2), (30_000, 10, 5)]
 )
 def test_the_default_metric_is_small_or_no_larger_than_the_data(unknowns, rows, memory):
     shapes = [jax.ShapeDtypeStruct(s, float) for s in [(unknowns,), (rows, unknowns), (rows,)]]

@@ -201,7 +201,9 @@ def _leads_into_a_wall(challenge: Challenge, ground: Ground, line: Contrast) -> 
 def _explored(challenge: Challenge, ground: Ground, s: Tree, y: Tree, line: Contrast) -> Challenge:
     """Move the model to the least point on this line, or on a flat line to the probe."""
     flat = tolerances.is_rounding(line.rise, challenge.rounding)
-    share = jnp.where(flat, line.descent > 0, tree.divide(line.descent, line.rise))
+    share = jnp.where(
+        flat, (line.descent > 0).astype(line.rise.dtype), tree.divide(line.descent, line.rise)
+    )
     gain, directions = share * line.descent / 2, challenge.directions + 1
     notable = ~tolerances.is_rounding(gain, challenge.rounding)
     # Along a direction that the objective ignores, rounding alone would make the step long.

@@ -24,8 +24,8 @@ _LEAST_FADES = 3
 class Escape(NamedTuple):
     gain: Array  # what a line promised at the last fade
     latest: Array  # and at the last step
-    growth: Array  # of the variables since then, as a share of their size
-    pace: Array  # the growth that came with the last fade
+    growth: Array  # of the variables since that fade, as a share of their size
+    pace: Array  # the growth that came with it
     fades: Array  # in a row, each with a march outwards
     certain: Array
 
@@ -35,40 +35,47 @@ def init(x0: Tree) -> Escape:
     return Escape(zero, zero, zero, zero, jnp.int32(0), jnp.asarray(False))
 
 
-def observe(
-    escape: Escape,
-    step: Contrast,
-    reach: Tree,
-    new_reach: Tree,
-    merit: Array,
-    fall: Array,
-    epsilon: float,
-) -> Escape:
-    """Take in a step that bettered the best point."""
+def growth(slope: Tree, s: Tree, reach: Tree, new_reach: Tree) -> Array:
+    """How much a step has grown the variables, each weighed by its part in the step's gain."""
+    parts = tree.times(*tree.magnitudes((slope, s)))
+    grown = tree.over(tree.sub(new_reach, reach), new_reach)
+    return tree.divide(tree.dot(parts, grown), tree.total(parts))
+
+
+def observe(escape: Escape, step: Contrast, grown: Array, fall_rounding: Array) -> Escape:
+    """Take in a step that bettered the best point, which has `grown` by it.
+
+    `fall_rounding` is one rounding of the merit's fall since the start.
+    """
     gain = jnp.maximum(step.descent, step.line_gain)  # a cautious step alone is no fade
-    limits = jnp.finfo(gain.dtype)
-    growth = escape.growth + tree.peak(tree.over(tree.sub(new_reach, reach), new_reach))
+    limits, grown = jnp.finfo(gain.dtype), escape.growth + grown
     faded = (gain <= _FADE * escape.gain) & (gain > float(limits.tiny / limits.eps))
-    revived = _FADE * gain > escape.gain
-    least = jnp.where(escape.fades < _LEAST_FADES, _FIRST_MARCH, _LAST_MARCH)
-    marches = growth >= jnp.maximum(least, _KEPT_PACE * jnp.minimum(escape.pace, _FULL_PACE))
-    marches &= gain > _FADE * escape.latest  # only a minimiser is reached in a leap
-    fades = jnp.where(
-        faded & marches, escape.fades + 1, jnp.where(faded | revived, 0, escape.fades)
-    )
+    revived = (_FADE * gain > escape.gain) & (step.clearly_lower | (escape.gain == 0))
+    anew = faded | revived
+    fades = jnp.where(anew, 0, escape.fades)
+    fades = jnp.where(faded & _marches(escape, gain, grown), escape.fades + 1, fades)
     # If only some variables escape, the rounding of the others is about to hide them.
-    invisible = (
-        faded & (fades >= _LEAST_FADES) & (gain <= epsilon * jnp.minimum(jnp.abs(merit), fall))
-    )
-    out_of_range = jnp.maximum(tree.peak(new_reach), -merit) > float(limits.max) ** 0.7
+    invisible = (fades >= _LEAST_FADES) & (gain <= jnp.minimum(step.blur, fall_rounding))
     return Escape(
-        gain=jnp.where(faded | revived, gain, escape.gain),
+        gain=jnp.where(anew, gain, escape.gain),
         latest=gain,
-        growth=jnp.where(faded | revived, 0, growth),
-        pace=jnp.where(faded, growth, escape.pace),
+        growth=jnp.where(anew, 0, grown),
+        pace=jnp.where(faded, grown, escape.pace),
         fades=fades,
-        certain=escape.certain | invisible | out_of_range,
+        certain=escape.certain | faded & invisible,
     )
+
+
+def _marches(escape: Escape, gain: Array, grown: Array) -> Array:
+    least = jnp.where(escape.fades < _LEAST_FADES, _FIRST_MARCH, _LAST_MARCH)
+    steady = grown >= jnp.maximum(least, _KEPT_PACE * jnp.minimum(escape.pace, _FULL_PACE))
+    return steady & (gain > _FADE * escape.latest)  # only a minimiser is reached in a leap
+
+
+def out_of_range(reach: Tree, merit: Array) -> Array:
+    """Where the value is unbounded, nothing fades."""
+    extent = jnp.maximum(tree.peak(reach), -tree.scalar(merit, reach))
+    return extent > float(jnp.finfo(extent.dtype).max) ** 0.7
 
 
 def suspected(escape: Escape) -> Array:

@@ -155,9 +155,11 @@ class Judge(NamedTuple):
         fallen = take & bests.has_fallen(new, move, levels)
         reach = tree.maximum(monitor.reach, tree.magnitudes(tree.widen(new.params)))
         if self.tol is None:
-            merit, fall = (tree.scalar(a, reach) for a in (new.merit, levels.first - new.merit))
-            escape = escapes.observe(
-                watch.escape, move.step, monitor.reach, reach, merit, fall, epsilon
+            grown = escapes.growth(monitor.best.slope, move.s, monitor.reach, reach)
+            fall = tree.scalar(levels.first - new.merit, reach)
+            escape = escapes.observe(watch.escape, move.step, grown, epsilon * fall)
+            escape = escape._replace(
+                certain=escape.certain | escapes.out_of_range(reach, new.merit)
             )
             watch = watch._replace(escape=tree.select(take, escape, watch.escape))
         monotone = report.precondition is not None
