@@ -27,6 +27,7 @@ from graal_jax.methods.barzilai_borwein import barzilai_borwein
 from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.gd import gd, generalized_gd
 from graal_jax.methods.graal import graal
+from graal_jax.methods.guarded_graal import guarded_graal
 from graal_jax.methods.similar_triangles import agd, l0l1_stm, li_nag
 from graal_jax.methods.tyurin import tyurin_agd, tyurin_warm_agd
 from graal_jax.storage import load, save
@@ -58,6 +59,7 @@ __all__ = [
     "gd",
     "generalized_gd",
     "graal",
+    "guarded_graal",
     "l0l1_stm",
     "li_nag",
     "load",

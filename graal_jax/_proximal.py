@@ -41,3 +41,18 @@ def residual_norm(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> Ar
     """|x - prox(x - t g)| / t."""
     move = tree.sub(point, proximal_step(prox, point, gradient, stepsize))
     return tree.divide(tree.norm(move), stepsize)
+
+
+def gap_terms(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> tuple[Tree, Array]:
+    """G and e such that, by convexity, F(point) - F(u) <= <G, point - u> + e for every u.
+
+    F includes the prox's penalty. Without a prox, G is the gradient and e is 0.
+    """
+    if prox is None:
+        return gradient, tree.scalar(0, point)
+    landing = proximal_step(prox, point, gradient, stepsize)
+    move = tree.sub(point, landing)
+    residual = tree.scale(1 / stepsize, move)
+    subgradient = tree.sub(residual, gradient)  # of the penalty, at the landing
+    slack = prox.penalty(point) - prox.penalty(landing) - tree.dot(subgradient, move)
+    return residual, jnp.maximum(tree.scalar(slack, point), 0)

@@ -18,21 +18,25 @@ from jax.typing import ArrayLike
 from graal_jax import _checks as checks
 from graal_jax import _tree as tree
 from graal_jax._constants import admissible, largest_gamma, matching_nu
+from graal_jax._progress import value_rounding
 from graal_jax._states import method_states
 from graal_jax._tree import Tree
-from graal_jax.drivers.result import Trace
+from graal_jax.drivers.result import Result, Trace
 from graal_jax.drivers.run import run
+from graal_jax.methods._stretches import StretchState
 from graal_jax.methods.accelerated_graal import (
     AT_BAR,
     AT_START,
     AcceleratedGraalState,
     accelerated_graal,
 )
+from graal_jax.methods.guarded_graal import GuardedState
 
 __all__ = [
     "Sequences",
     "admissible",
     "certificate",
+    "gap_bound",
     "l0_l1_bound",
     "largest_gamma",
     "lyapunov",
@@ -40,6 +44,8 @@ __all__ = [
     "sequences",
     "smooth_bound",
 ]
+
+_CERTIFIABLE = AcceleratedGraalState, StretchState, GuardedState
 
 
 def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
@@ -49,7 +55,9 @@ def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
 
         (radius^2 + (1 + gamma theta) eta_0^2 |g(x_0)|^2) / (2 H_{K-1}).
 
-    It is never less than one rounding of the objective's value. It is inf where nothing is proven:
+    After a restart, and for `guarded_graal`, it is that of the latest run, with the radius raised
+    by the distance from the start to where that run began. It is never less than one rounding of
+    the objective's value. It is inf where nothing is proven:
     before the first iteration, with constants that break eq. 19, with `curvature="secant"`, and
     after the method has stepped back from a non-finite evaluation. The state cannot tell if another
     link of a chain changed gradients or updates; the bound holds only if none did.
@@ -68,20 +76,65 @@ def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
       True
     """
     found = method_states(state)
-    if len(found) != 1 or not isinstance(found[0], AcceleratedGraalState):
+    if len(found) != 1 or not isinstance(found[0], _CERTIFIABLE):
         names = [type(method_state).__name__ for method_state in found] or "none of our methods"
         raise ValueError(
             f"The certificate is proven for one `accelerated_graal`, but `state` holds {names}. "
-            "Solve with `method=gj.accelerated_graal()` and pass `result.state`."
+            "Solve with `method=gj.accelerated_graal()` and pass `result.state`, or use `gap_bound`."
         )
     checks.require_positive("radius", radius, or_zero=True)
-    (method,) = found
+    method = found[0].stretch if isinstance(found[0], GuardedState) else found[0]
+    method, offset = (
+        (method.run, method.offset) if isinstance(method, StretchState) else (method, 0)
+    )
     total = method.previous_stepsize_sum
     distance = jnp.asarray(radius, total.dtype)
-    bound = (distance**2 + method.initial_term) / (2 * total)
+    bound = tree.divide((distance + offset) ** 2 + method.initial_term, 2 * total)
     rounding = jnp.finfo(total.dtype).eps * jnp.abs(method.last.loss)
     proven = method.certified & (method.count >= 1) & (distance >= 0)
     return jnp.where(proven, jnp.maximum(bound, rounding), jnp.inf)
+
+
+def gap_bound(result: Result, radius: ArrayLike) -> Array:
+    """An upper bound on f(`result.params`) - f*, for convex f and any method.
+
+    It is the smaller of `certificate`, where the method has one, and what convexity gives:
+
+        |g| radius + max(<g, params - x_0>, 0).
+
+    With a prox, f includes the penalty, the proximal residual stands for g, and a term that
+    vanishes at a solution is added. The bound is never less than the rounding of the value. It is
+    inf for a chain around one of our methods, whose links may have changed the gradient.
+
+    Args:
+      result: what a driver returned; a batch gives a batch of bounds.
+      radius: an upper bound on the distance from the start x_0 to a minimiser. For a resumed
+        solve, x_0 is the start of the first call.
+
+    Example:
+      >>> import graal_jax as gj
+      >>> p = gj.problems.worst_case(9)
+      >>> result = gj.minimize(p.fun, p.x0, args=p.args)
+      >>> print(gj.theory.gap_bound(result, radius=3.0) < 1e-4)
+      True
+    """
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"`result` must come from `gj.minimize`, `gj.run` or `gj.sweep`, but it is a "
+            f"{type(result).__name__}. For an optimiser's state, use `certificate`."
+        )
+    checks.require_positive("radius", radius, or_zero=True)
+    monitor = result.monitor
+    distance = jnp.asarray(radius, monitor.gap.slope.dtype)
+    # The answer may be one closing step from the best point.
+    closing = jnp.maximum(result.value - monitor.best.value, 0).astype(distance.dtype)
+    bound = jnp.where(monitor.gap.slope > 0, monitor.gap.slope * distance, 0)
+    bound += monitor.gap.offset + closing
+    if isinstance(result.state, _CERTIFIABLE):
+        bound = jnp.fmin(bound, certificate(result.state, radius))
+    rounding = value_rounding(result.value, tree.epsilon(result.params)) + monitor.levels.noise
+    bound = jnp.maximum(bound, rounding.astype(bound.dtype))
+    return jnp.where((distance >= 0) & ~jnp.isnan(bound + monitor.gap.slope), bound, jnp.inf)
 
 
 class Sequences(NamedTuple):

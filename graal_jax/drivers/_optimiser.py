@@ -100,7 +100,11 @@ def update(
     params = optax.apply_updates(sample.params, updates)
     stepsize, broken = _stepsize(new_state, updates, sample.gradient)
     precondition = new_state.precondition if follows_probes(state) else None
-    report = Report(gradient, decay, tree.scalar(stepsize, params), broken, altered, precondition)
+    guarding = jnp.any(
+        jnp.array([getattr(own, "guarding", False) for own in method_states(new_state)], bool)
+    )
+    stepsize = tree.scalar(stepsize, params)
+    report = Report(gradient, decay, stepsize, broken, altered, guarding, precondition)
     return params, tree.cast_like(new_state, state), report
 
 

@@ -15,6 +15,7 @@ from graal_jax._tree import Tree
 from graal_jax.drivers import _optimiser as optimiser
 from graal_jax.drivers._objective import Objective, Sample
 from graal_jax.drivers._packing import Layout
+from graal_jax.drivers.judging import convexity
 from graal_jax.drivers.judging import residual as residuals
 from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.judging.best import Point
@@ -121,6 +122,11 @@ class Solver(NamedTuple):
         trace: Trace | None,
     ) -> Result:
         """`watch` decides the status."""
+        monitor = carry.monitor
+        # In a chain, the gradient that reached our method need not be the objective's.
+        if is_method_state(carry.state) or not method_states(carry.state):
+            gap = convexity.at(monitor.best, monitor.origin, self.objective.prox)
+            carry = carry._replace(monitor=monitor._replace(gap=gap))
         carry = self.layout.unpack(carry)
         return Result(
             params=self.layout.unpack(answer.params),

@@ -11,6 +11,7 @@ from graal_jax._curvature import (
     lipschitz_curvature,
     representable_stepsize,
 )
+from graal_jax._tree import Tree
 
 SHRINK_AFTER_NON_FINITE = 0.1
 
@@ -20,6 +21,12 @@ _BLURRED_ROUNDINGS = 100
 
 def is_finite(evaluation: Evaluation) -> Array:
     return jnp.isfinite(tree.norm(evaluation.gradient)) & jnp.isfinite(evaluation.loss)
+
+
+def given_stepsize(stepsize: ArrayLike | None, like: Tree) -> Array:
+    """0 for None. A traced one could not be checked, so a negative one becomes NaN."""
+    given = tree.scalar(0 if stepsize is None else stepsize, like)
+    return jnp.where(given >= 0, given, jnp.nan)
 
 
 def probe_stepsize(origin: Evaluation) -> Array:

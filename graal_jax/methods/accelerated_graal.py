@@ -1,5 +1,6 @@
 """Accelerated GRAAL: Algorithm 1 of Borodich and Kovalev (2025)."""
 
+import functools
 import warnings
 from typing import Any, Literal, NamedTuple
 
@@ -19,11 +20,16 @@ from graal_jax._curvature import (
     secant_curvature,
 )
 from graal_jax._tree import Tree
-from graal_jax.methods._adaptation import SHRINK_AFTER_NON_FINITE, capped
+from graal_jax.methods import _first_stepsize as first_stepsize
+from graal_jax.methods import _stretches as stretches
+from graal_jax.methods._adaptation import SHRINK_AFTER_NON_FINITE, capped, is_finite, probe_stepsize
 from graal_jax.methods._contract import as_transformation
+from graal_jax.methods._stretches import Launch, StretchState
 
 # The point at which the next gradient is taken: x_0, x-bar or x-tilde.
 AT_START, AT_BAR, AT_TILDE = 0, 1, 2
+
+_SHORTEST_STRETCH = 20  # iterations
 
 
 class AcceleratedGraalState(NamedTuple):
@@ -51,14 +57,25 @@ class AcceleratedGraalState(NamedTuple):
     def output(self) -> Tree:
         return self.average
 
+    def anew(self, anchor: Evaluation, stepsize: Array) -> "AcceleratedGraalState":
+        """The state that is about to take in `anchor` as its x_0."""
+        return self._replace(
+            count=jnp.int32(0),
+            phase=jnp.int32(AT_START),
+            average=anchor.point,
+            last=anchor,
+            stepsize=stepsize,
+        )
+
 
 def accelerated_graal(
-    initial_stepsize: ArrayLike = 1e-10,
+    initial_stepsize: ArrayLike | None = 1e-10,
     *,
     theta: ArrayLike = 3.0,
     gamma: ArrayLike | None = None,
     nu: ArrayLike | None = None,
     curvature: Literal["bregman", "secant"] = "bregman",
+    restart: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Accelerated GRAAL, exactly as in its paper.
 
@@ -76,12 +93,15 @@ def accelerated_graal(
 
     Args:
       initial_stepsize: eta_0. Each decade too small costs about 24 evaluations; one that is too
-        large can cost far more.
+        large can cost far more. None takes about a tenth of the inverse curvature at the start,
+        which costs two or three evaluations.
       theta: the extrapolation. The proof needs it to exceed the golden ratio.
       gamma: the growth rate of the stepsize. None takes the largest that eq. 19 admits.
       nu: the weight of the curvature in the stepsize rule. None takes it from eq. 19.
       curvature: "bregman" is the paper's estimate and needs `value=` in each update. "secant"
         uses gradients alone; it is the same on quadratics, and not proven beyond them.
+      restart: start again from x-bar when the momentum points uphill. Each stretch is the paper's
+        algorithm and has its certificate, but no rate is proven for the whole.
 
     Example:
       >>> import jax, jax.numpy as jnp, optax, graal_jax as gj
@@ -98,53 +118,80 @@ def accelerated_graal(
     Reference:
       Borodich and Kovalev, "Nesterov Finds GRAAL", arXiv:2507.09823, 2025.
     """
-    checks.require_positive("initial_stepsize", initial_stepsize)
+    if initial_stepsize is not None:
+        checks.require_positive("initial_stepsize", initial_stepsize)
     checks.require_choice("curvature", curvature, ("bregman", "secant"))
+    checks.require_choice("restart", restart, (False, True))
     resolved = _resolve_constants(theta, gamma, nu)
-    uses_values = curvature == "bregman"
+    uses_values, probes = curvature == "bregman", initial_stepsize is None
+    provable = constants.admissible(*resolved) & uses_values
 
-    def init(x0: Tree) -> AcceleratedGraalState:
-        eta, zero = tree.scalar(initial_stepsize, x0), tree.scalar(0, x0)
-        return AcceleratedGraalState(
-            count=jnp.int32(0),
-            phase=jnp.int32(AT_START),
-            iterate=x0,
-            average=x0,
-            last=blank_evaluation(x0),
-            stepsize=eta,
-            previous_stepsize=eta,
-            stepsize_sum=eta,
-            previous_stepsize_sum=eta,
-            beta=zero + 1,
-            curvature=zero,
-            bar_curvature=zero,
-            initial_term=zero,
-            certified=jnp.asarray(constants.admissible(*resolved) & uses_values),
-        )
+    def init(x0: Tree) -> AcceleratedGraalState | StretchState:
+        eta = tree.scalar(0 if initial_stepsize is None else initial_stepsize, x0)
+        state = initial_state(x0, eta, provable)
+        return stretches.init(x0, state) if probes or restart else state
 
-    def advance(
-        state: AcceleratedGraalState, new: Evaluation, epsilon: float = 0.0
-    ) -> tuple[Tree, AcceleratedGraalState]:
-        theta, gamma, nu = (tree.scalar(constant, new.point) for constant in resolved)
-        grad_norm = tree.norm(new.gradient)
-        finite = jnp.isfinite(grad_norm) & jnp.isfinite(new.loss)
-        new, grad_norm = tree.select(finite, (new, grad_norm), (state.last, 0))
-
-        # Both terms of line 10 pair x-bar with the point evaluated just before or just after it.
-        at_bar = state.phase == AT_BAR
-        bar, tilde = tree.select(at_bar, (new, state.last), (state.last, new))
-        measured = (
-            bregman_curvature(bar, tilde, epsilon) if uses_values else secant_curvature(bar, tilde)
-        )
-
-        started = _start(state, new.point, grad_norm, theta, gamma)
-        finished = _finish_iteration(state, measured, grad_norm, gamma, nu)
-        current = tree.select(state.phase == AT_START, started, finished)
-        current = tree.select(at_bar, state._replace(bar_curvature=measured), current)
-        target, current = _next_point(current, new, tilde.gradient, at_bar, theta, gamma)
-        return tree.select(finite, (target, current), (state.average, _step_back(state)))
+    def advance(state: Any, new: Evaluation, epsilon: float | None = None) -> tuple[Tree, Any]:
+        step = functools.partial(iterate, resolved=resolved, epsilon=epsilon)
+        if not (probes or restart):
+            return step(state, new)
+        launch = _first_launch(state, new, probes)
+        if restart:
+            launch = tree.select(state.started, _restart(state.run, new), launch)
+        begun = state._replace(origin=tree.select(state.started, state.origin, new.point))
+        certified = jnp.where(launch.now, provable, state.run.certified)
+        begun = begun._replace(run=state.run._replace(certified=certified))
+        moved = stretches.advance(begun, new, launch, step)
+        return tree.select(state.started | launch.now, moved, (new.point, state))
 
     return as_transformation("accelerated_graal", init, advance, needs_value=uses_values)
+
+
+def initial_state(x0: Tree, eta: Array, certified: Any) -> AcceleratedGraalState:
+    zero = jnp.zeros_like(eta)
+    return AcceleratedGraalState(
+        count=jnp.int32(0),
+        phase=jnp.int32(AT_START),
+        iterate=x0,
+        average=x0,
+        last=blank_evaluation(x0),
+        stepsize=eta,
+        previous_stepsize=eta,
+        stepsize_sum=eta,
+        previous_stepsize_sum=eta,
+        beta=zero + 1,
+        curvature=zero,
+        bar_curvature=zero,
+        initial_term=zero,
+        certified=jnp.asarray(certified),
+    )
+
+
+def iterate(
+    state: AcceleratedGraalState,
+    new: Evaluation,
+    resolved: tuple[Any, Any, Any],
+    epsilon: float | None,
+) -> tuple[Tree, AcceleratedGraalState]:
+    """Algorithm 1, up to its next evaluation. `epsilon` is the precision of the values, if any."""
+    theta, gamma, nu = (tree.scalar(constant, new.point) for constant in resolved)
+    grad_norm = tree.norm(new.gradient)
+    finite = jnp.isfinite(grad_norm) & jnp.isfinite(new.loss)
+    new, grad_norm = tree.select(finite, (new, grad_norm), (state.last, 0))
+
+    # Both terms of line 10 pair x-bar with the point evaluated just before or just after it.
+    at_bar = state.phase == AT_BAR
+    bar, tilde = tree.select(at_bar, (new, state.last), (state.last, new))
+    measured = (
+        secant_curvature(bar, tilde) if epsilon is None else bregman_curvature(bar, tilde, epsilon)
+    )
+
+    started = _start(state, new.point, grad_norm, theta, gamma)
+    finished = _finish_iteration(state, measured, grad_norm, gamma, nu)
+    current = tree.select(state.phase == AT_START, started, finished)
+    current = tree.select(at_bar, state._replace(bar_curvature=measured), current)
+    target, current = _next_point(current, new, tilde.gradient, at_bar, theta, gamma)
+    return tree.select(finite, (target, current), (state.average, _step_back(state)))
 
 
 def _start(
@@ -229,6 +276,20 @@ def _step_back(state: AcceleratedGraalState) -> AcceleratedGraalState:
         stepsize=shrink * state.stepsize,
         certified=state.certified & unmoved,
     )
+
+
+def _first_launch(state: StretchState, new: Evaluation, probes: bool) -> Launch:
+    stepsize = probe_stepsize(new) if probes else state.stepsize
+    return Launch(~state.started & is_finite(new), new, first_stepsize.begin(stepsize, probes))
+
+
+def _restart(run: AcceleratedGraalState, new: Evaluation) -> Launch:
+    """From the newest x-bar, once the momentum x - x-bar points uphill at x-tilde."""
+    uphill = tree.dot(new.gradient, tree.sub(run.iterate, run.last.point)) > 0
+    now = uphill & (run.phase == AT_TILDE) & (run.count >= _SHORTEST_STRETCH)
+    grown = first_stepsize.MOST_GROWTH * run.stepsize
+    stepsize = capped(grown, first_stepsize.MOST_PRODUCT, run.curvature)
+    return Launch(now, run.last, first_stepsize.begin(stepsize, False))
 
 
 def _resolve_constants(theta: Any, gamma: Any, nu: Any) -> tuple[Any, Any, Any]:

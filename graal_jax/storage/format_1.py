@@ -67,6 +67,7 @@ def _monitor(old: Record) -> monitors.Monitor:
         best=new.best._replace(**known),
         # The first value was not stored. Understating the fall since then only tightens the rule.
         levels=new.levels._replace(first=value, mark=value),
+        origin=_unknown(point),
         reach=tree.magnitudes(tree.widen(point)),
         watch=new.watch._replace(**_pick(old["watch"], "evals converged failed")),
     )
@@ -118,5 +119,5 @@ def _pick(record: Record, fields: str) -> Record:
 
 
 def _unknown(like: Tree) -> Tree:
-    """NaN, since a slope of zero would claim a minimiser."""
+    """NaN, since zeros would make a claim."""
     return jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), like)

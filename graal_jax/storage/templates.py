@@ -12,6 +12,7 @@ from graal_jax._tree import Tree
 from graal_jax.drivers.judging import challenge as challenges
 from graal_jax.drivers.result import Result, Trace
 from graal_jax.methods.fast_graal import fast_graal
+from graal_jax.methods.guarded_graal import guarded_graal
 from graal_jax.storage.batches import over_batch
 from graal_jax.storage.versions import require_known
 
@@ -40,9 +41,10 @@ def _adapted(like: Result, stored: Leaves) -> Result:
         return jax.eval_shape(over_batch(init, like.status), like.next_params)
 
     state, challenge, trace = like.state, like.monitor.challenge, like.trace
-    memory = _memory(_under(stored, ("state",)))
-    if memory is not None and getattr(state, "memory", memory) != memory:
-        state = outline(fast_graal(memory=memory).init)
+    method = _default_that_made(_under(stored, ("state",)))
+    if method is not None and hasattr(state, "memory"):
+        made = outline(method.init)
+        state = state if (type(made), made.memory) == (type(state), state.memory) else made
     if not _under(stored, ("monitor", "challenge")):
         challenge = None
     elif challenge is None:
@@ -56,11 +58,12 @@ def _adapted(like: Result, stored: Leaves) -> Result:
     return dataclasses.replace(like, state=state, monitor=monitor, trace=trace)
 
 
-def _memory(state: Leaves) -> int | None:
-    """That of a state of `fast_graal`; None for any other."""
-    if ("metric", "coupling") in state:
-        return state["metric", "coupling"].shape[-1]
-    return 0 if _under(state, ("safeguard",)) else None
+def _default_that_made(state: Leaves) -> Any:
+    """The method behind a state, if it is one that a release has had as its default."""
+    for method, head in ((guarded_graal, ("fast",)), (fast_graal, ())):
+        if (coupling := state.get((*head, "metric", "coupling"))) is not None:
+            return method(memory=coupling.shape[-1])
+    return fast_graal() if _under(state, ("safeguard",)) else None
 
 
 def _require_fit(like: Leaves, stored: Leaves) -> None:

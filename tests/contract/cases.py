@@ -27,6 +27,10 @@ SMOOTHNESS = gj.Smoothness(4.0, 0.1)
 CASES = {
     "accelerated_graal": Case(gj.accelerated_graal, 1e-10, needs_value=True, steps=1000),
     "accelerated_graal-secant": Case(gj.accelerated_graal, 1e-3, {"curvature": "secant"}),
+    "accelerated_graal-restart": Case(
+        gj.accelerated_graal, None, {"restart": True}, needs_value=True
+    ),
+    "guarded_graal": Case(gj.guarded_graal, None, {"memory": 5}, needs_value=True, takes_prox=True),
     "fast_graal": Case(gj.fast_graal, 1e-3, takes_prox=True),
     "fast_graal-memory": Case(gj.fast_graal, None, {"memory": 5}, takes_prox=True),
     "graal": Case(gj.graal, takes_prox=True),

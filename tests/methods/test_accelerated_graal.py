@@ -1,6 +1,7 @@
 """`accelerated_graal` against a plain transcription of the paper, and in floating point."""
 
 import functools
+import itertools
 import warnings
 
 import jax
@@ -14,38 +15,9 @@ from scipy.special import expit
 from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 from support import all_finite, optax_loop, reference_function
+from transcription import algorithm_1
 
 import graal_jax as gj
-
-
-def algorithm_1(f, g, x0, eta0, iterations, theta=3.0, secant=False):
-    """The points at which the printed algorithm needs a gradient that it does not have yet."""
-    t = theta / (1 + theta)
-    gamma = (t + t * t - 1) / (2 + 2 * t * t)
-    nu = gamma / (4 * theta * (1 + gamma) ** 2)
-
-    def big_lambda(x, z):
-        change = g(x) - g(z)
-        twice_d = change @ (x - z) if secant else 2 * (f(x) - f(z) - g(z) @ (x - z))
-        return twice_d / (change @ change) if change.any() else np.inf
-
-    x = bar = tilde = x0
-    eta = eta_before = h = h_before = eta0
-    beta, grew, queries = 1.0, True, [x0]
-    for _ in range(iterations):
-        alpha = (1 + gamma) * eta / (h + (1 + gamma) * eta)
-        x_next = x - eta * g(tilde)
-        bar = tilde if grew else beta * tilde + (1 - beta) * bar
-        hat = x_next + theta * (x_next - x)
-        tilde_next = alpha * hat + (1 - alpha) * bar
-        queries += [tilde_next] if grew else [bar, tilde_next]
-        lam = min(big_lambda(bar, tilde), big_lambda(bar, tilde_next))
-        grew = (1 + gamma) * eta <= nu * h_before * lam / eta_before
-        eta, eta_before = min((1 + gamma) * eta, nu * h_before * lam / eta_before), eta
-        h, h_before = h + eta, h
-        beta = eta / (alpha * h)
-        x, tilde = x_next, tilde_next
-    return np.array(queries)
 
 
 @functools.partial(jax.jit, static_argnames="curvature")
@@ -191,3 +163,45 @@ def test_admissible_constants_do_not_warn():
 def test_bad_arguments(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         gj.accelerated_graal(**arguments)
+
+
+def test_each_stretch_between_restarts_is_the_paper_s_algorithm():
+    curvatures, x0 = np.logspace(-1, 0, 5), np.ones(5)
+
+    def fun(x):
+        return curvatures @ x**2 / 2
+
+    def record(point, state):
+        certificate = gj.theory.certificate(state, np.sqrt(5))
+        return point, state.run, state.probing.active, certificate
+
+    method = gj.accelerated_graal(None, restart=True)
+    _, _, (points, runs, probing, bounds) = optax_loop(method, fun, x0, 400, record)
+    starts = np.flatnonzero((runs.count == 0) & ~probing)
+    assert len(starts) >= 3
+    assert (
+        0.05
+        <= runs.stepsize[starts[0]] * np.linalg.norm(curvatures**2) / np.linalg.norm(curvatures)
+        <= 0.4
+    )
+    for start, end in itertools.pairwise(starts):
+        anchor, eta = np.asarray(runs.average[start]), float(runs.stepsize[start])
+        expected = algorithm_1(fun, lambda x: curvatures * x, anchor, eta, end - start)
+        np.testing.assert_allclose(
+            points[start + 1 : end + 1], expected[1 : end - start + 1], rtol=1e-6, atol=1e-14
+        )
+    assert np.all(jax.vmap(fun)(runs.average) <= bounds)
+    assert np.isfinite(bounds[starts[-1] - 1])
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_without_a_stepsize_it_finds_one_in_a_few_evaluations(scale, dtype):
+    result = gj.run(
+        lambda x, scale: scale * jnp.sum(jnp.cosh(x - 1)),
+        np.zeros(3),
+        args=(scale,),
+        method=gj.accelerated_graal(None),
+        num_evals=5,
+    )
+    assert result.state.run.count >= 1
+    assert 0.03 < result.trace.stepsize[2] * scale * np.cosh(1) < 0.4

@@ -10,7 +10,8 @@ from support import all_finite, optax_loop
 
 import graal_jax as gj
 from benchmarks import families
-from graal_jax.methods.fast_graal import metric, momentum, safeguard
+from graal_jax.methods.fast_graal import levels, momentum
+from graal_jax.methods.quasi_newton import metric
 
 EIGENVALUES = np.logspace(-2, 0, 6)
 
@@ -32,7 +33,7 @@ def test_the_last_level_is_algorithm_1_on_a_quadratic():
     running = momentum.Momentum(
         jnp.int32(momentum.RUNNING), -eta * gradient, x0, gradient, *etas, *jnp.array([0, 1.0, 0])
     )
-    guard = state.safeguard._replace(level=jnp.int32(safeguard.PROVEN))
+    guard = state.safeguard._replace(level=jnp.int32(levels.PROVEN))
     state, x = state._replace(momentum=running, safeguard=guard), tildes[0]
     update = jax.jit(opt.update)
     for expected in tildes[1:]:
@@ -50,32 +51,34 @@ def test_the_metric_is_the_bfgs_update_of_its_diagonal(seed, pairs):
         s = rng.normal(size=6)
         y = EIGENVALUES * s * rng.uniform(0.5, 2, 6)
         history.append((s / np.sqrt(s @ y), y / np.sqrt(s @ y)))
-        learned = jax.jit(metric.learn)(learned, *history[-1], True)
-    expected = np.diag(learned.diagonal)
+        learned = jax.jit(metric.learn)(learned, *history[-1], np.False_)
+    scale = rng.uniform(0.5, 2, 6)
+    expected = np.diag(scale**2)
     for s, y in history[-4:]:
         projector = np.eye(6) - np.outer(s, y)
         expected = projector @ expected @ projector.T + np.outer(s, s)
     vector = rng.normal(size=6)
-    np.testing.assert_allclose(jax.jit(metric.apply)(learned, vector), expected @ vector, rtol=1e-8)
+    product = jax.jit(metric.apply)(learned, scale, vector)
+    np.testing.assert_allclose(product, expected @ vector, rtol=1e-8)
 
 
 def test_reckless_constants_cost_time_but_not_the_answer(monkeypatch):
-    monkeypatch.setitem(safeguard._CONSTANTS, safeguard.BOLD, (0.0, 3.0, 50.0))
+    monkeypatch.setitem(levels._CONSTANTS, levels.BOLD, (0.0, 3.0, 50.0))
     record = lambda _, state: state.safeguard.level  # noqa: E731
 
     def error():
-        params, state, levels = optax_loop(gj.fast_graal(), quadratic, jnp.zeros(6), 4000, record)
-        return np.abs(gj.eval_params(state, params) - 1).max(), levels
+        params, state, seen = optax_loop(gj.fast_graal(), quadratic, jnp.zeros(6), 4000, record)
+        return np.abs(gj.eval_params(state, params) - 1).max(), seen
 
-    guarded, levels = error()
+    guarded, seen = error()
     assert guarded < 1e-6
-    assert np.any((levels[:-1] > safeguard.BOLD) & (levels[1:] == safeguard.BOLD))
-    monkeypatch.setattr(safeguard, "_PATIENCE", 10**9)
+    assert np.any((seen[:-1] > levels.BOLD) & (seen[1:] == levels.BOLD))
+    monkeypatch.setattr(levels, "_PATIENCE", 10**9)
     assert not error()[0] < 1e-2
 
 
-def test_a_broken_metric_hands_over_to_momentum_steps(monkeypatch):
-    monkeypatch.setattr(metric, "apply", lambda _, vector: -vector)
+def test_a_broken_metric_gives_way_to_plain_steps(monkeypatch):
+    monkeypatch.setattr(metric, "apply", lambda _, scale, vector: -vector)
     params, state, _ = optax_loop(gj.fast_graal(memory=3), quadratic, jnp.zeros(6), 2000)
     np.testing.assert_allclose(gj.eval_params(state, params), 1, atol=1e-6)
 
@@ -95,7 +98,7 @@ def test_gradients_alone_suffice_to_step_back_from_overflow(memory, float32):
     np.testing.assert_allclose(gj.eval_params(state, x), 0, atol=1e-5)
 
 
-@pytest.mark.parametrize(("memory", "vectors"), [(0, 4), (1, 9), (20, 47)])
+@pytest.mark.parametrize(("memory", "vectors"), [(0, 4), (1, 5), (20, 43)])
 def test_the_state_is_as_large_as_documented(memory, vectors):
     state = jax.eval_shape(gj.fast_graal(memory=memory).init, jnp.zeros(10_000))
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) // 10_000 == vectors

@@ -12,6 +12,7 @@ from graal_jax._tree import Tree
 from graal_jax.drivers._objective import Sample
 from graal_jax.drivers.judging import best as bests
 from graal_jax.drivers.judging import challenge as challenges
+from graal_jax.drivers.judging import convexity
 from graal_jax.drivers.judging import escape as escapes
 from graal_jax.drivers.judging import residual as residuals
 from graal_jax.drivers.judging import tolerance as tolerances
@@ -39,6 +40,8 @@ class Monitor(NamedTuple):
     version: Array
     best: Point
     levels: Levels
+    origin: Tree  # the start
+    gap: convexity.GapBound  # set only in a Result
     reach: Tree  # the largest size of each variable among the best points
     watch: Watch
     trail: Trail | None  # only with a prox
@@ -57,6 +60,8 @@ def init(x0: Tree, value: Array, aux: Any, has_prox: bool, challenges_on: bool) 
         version=jnp.int32(FORMAT_VERSION),
         best=Point(x0, value, value, zero, aux, zeros, *for_prox),
         levels=Levels(value, value, value),
+        origin=x0,
+        gap=convexity.unknown(x0),
         reach=tree.magnitudes(tree.widen(zeros)),
         watch=watches.init(x0),
         trail=Trail(x0, zeros, zero) if has_prox else None,
@@ -72,6 +77,7 @@ class Report(NamedTuple):
     stepsize: Array
     broken: Array  # a method of ours has lost its stepsize to NaN
     altered: Array  # a link behind our method has changed its step
+    guarding: Array  # the method is in a proven run, which nothing may interrupt
     precondition: Callable[[Tree], Tree] | None  # the metric of a method that follows the probes
 
 
@@ -104,7 +110,7 @@ class Judge(NamedTuple):
         watch = monitor.watch
         monitor = monitor._replace(watch=watch._replace(converged=watch.converged | passes))
         if self.tol is None:
-            monitor = self._nominate(monitor, best, move, old.probing, epsilon)
+            monitor = self._nominate(monitor, best, move, old.probing | report.guarding, epsilon)
         if monitor.challenge is not None:
             monitor = self._challenge(monitor, new, move, report, called, epsilon)
         return monitor, new
@@ -163,13 +169,12 @@ class Judge(NamedTuple):
             )
             watch = watch._replace(escape=tree.select(take, escape, watch.escape))
         monotone = report.precondition is not None
+        pace = watches.Pace(report.stepsize, monotone, monitor.probing, report.guarding)
         return monitor._replace(
             best=tree.select(take, new, monitor.best),
             levels=tree.select(fallen, bests.after_fall(levels, new.merit), levels),
             reach=tree.select(take, reach, monitor.reach),
-            watch=watches.observe(
-                watch, new, move, fallen, report.stepsize, monotone, monitor.probing
-            ),
+            watch=watches.observe(watch, new, move, fallen, pace),
         )
 
     def _nominate(
@@ -190,6 +195,7 @@ class Judge(NamedTuple):
         assert challenge is not None
         due = (watch.nominations > 0) | watches.in_a_lull(watch)
         due &= (watch.evals >= watch.next_challenge) & ~watch.converged & ~watch.failed
+        due &= ~report.guarding
         tolerance = tolerances.at(monitor.best, monitor.reach, monitor.levels, epsilon)
         hindered = watch.fault != watches.NO_FAULT
         ground = challenges.Ground(

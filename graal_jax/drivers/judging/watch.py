@@ -58,20 +58,22 @@ def init(x0: Tree) -> Watch:
     )
 
 
-def observe(
-    watch: Watch,
-    new: Point,
-    move: Move,
-    fallen: Array,
-    stepsize: Array,
-    monotone: bool,
-    probed: Array,
-) -> Watch:
-    """Count an evaluation. A `monotone` method always returns to its best point."""
-    first = watch.evals == 0
+class Pace(NamedTuple):
+    """How the method came to make an evaluation."""
+
+    stepsize: Array
+    monotone: bool  # it always returns to its best point
+    probed: Array  # it did not: a challenge did
+    guarding: Array  # in a proven run, whose gain comes late
+
+
+def observe(watch: Watch, new: Point, move: Move, fallen: Array, pace: Pace) -> Watch:
+    """Count an evaluation."""
+    first, stepsize = watch.evals == 0, pace.stepsize
     growth_streak = jnp.where(stepsize > watch.last_stepsize, watch.growth_streak + 1, 0)
-    growth_streak = jnp.where(probed, watch.growth_streak, growth_streak)
-    weight = 1.0 if monotone else jnp.where(watch.altered, 1.0, _idleness(new, move, growth_streak))
+    growth_streak = jnp.where(pace.probed, watch.growth_streak, growth_streak)
+    weight = jnp.where(pace.monotone | watch.altered, 1.0, _idleness(new, move, growth_streak))
+    weight = jnp.where(pace.guarding, 0.0, weight)
     norm = jnp.where(new.finite, new.grad_norm, jnp.inf)
     # Altered steps may lower the value for ever, towards a point where the gradient is not 0.
     seen = progress.observe(watch.progress, first | fallen & ~watch.altered, norm, weight)

@@ -11,6 +11,7 @@ from graal_jax import _checks as checks
 from graal_jax import _tree as tree
 from graal_jax._curvature import Evaluation
 from graal_jax._tree import Tree
+from graal_jax.methods._adaptation import given_stepsize
 from graal_jax.methods._contract import as_transformation
 from graal_jax.methods.fast_graal import levels, momentum
 from graal_jax.methods.fast_graal.reading import read
@@ -38,22 +39,22 @@ class MomentumState(NamedTuple):
 def fast_graal(
     initial_stepsize: ArrayLike | None = None, *, memory: int = 0
 ) -> optax.GradientTransformationExtraArgs:
-    """A fast, safeguarded variant of Accelerated GRAAL for daily work.
+    """Fast steps that need only gradients: momentum or, with a memory, quasi-Newton steps.
 
-    It takes one gradient an update and no values, so it works wherever Adam does, and it accepts a
-    `prox=`, under which it asks only for feasible points. It finds its own first stepsize, restarts
-    by itself, and steps back from NaN and overflow. The answer is `gj.eval_params(state, params)`.
+    It takes one gradient an update, so it works wherever Adam does, and it accepts a `prox=`, under
+    which it asks only for feasible points. It finds its own first stepsize, and steps back from NaN
+    and overflow. The answer is `gj.eval_params(state, params)`.
 
     It is a heuristic of ours for smooth convex functions with exact gradients: no theorem covers
-    it. When progress stops, it goes back to its best point with more cautious constants, and in
-    the end with those that are proven for `accelerated_graal`.
+    it. `guarded_graal` takes the same quasi-Newton steps and has one.
 
     Args:
       initial_stepsize: the stepsize of the first step. None finds one; a wrong one costs about one
         evaluation for each decade.
-      memory: how many past steps to learn a metric from. With 0 the state is four parameter-sized
-        vectors. With m > 0 it is 2 m + 7, and the method takes quasi-Newton steps for as long as
-        they make progress, which saves most of the evaluations and copes with bad scaling.
+      memory: how many past steps to learn a metric from. With 0 the method is a bold, restarted
+        variant of Accelerated GRAAL, whose state is four parameter-sized vectors. With m > 0 the
+        state is 2 m + 3 of them; the method then saves most of the evaluations, does not mind the
+        variables' units, and rejects a step that raises the `value=`, if one is passed.
 
     Example:
       >>> import jax, jax.numpy as jnp, optax, graal_jax as gj
@@ -74,10 +75,9 @@ def fast_graal(
 
     def init(x0: Tree) -> MomentumState | quasi_newton.QuasiNewtonState:
         pairs = checks.require_count("memory", memory, least=0)
-        eta = tree.scalar(0 if initial_stepsize is None else initial_stepsize, x0)
-        eta = jnp.where(eta >= 0, eta, jnp.nan)  # a traced one was not checked
         if pairs:
-            return quasi_newton.init(x0, eta, pairs)
+            return quasi_newton.init(x0, initial_stepsize, pairs)
+        eta = given_stepsize(initial_stepsize, x0)
         return MomentumState(jnp.asarray(False), eta, levels.init(x0), momentum.init(x0, eta))
 
     return as_transformation(

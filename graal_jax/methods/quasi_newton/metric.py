@@ -55,11 +55,16 @@ def conjugated(metric: Metric, s: Tree, y: Tree) -> tuple[Tree, Tree]:
     return tree.select(fits, tree.scale(tree.reciprocal(tree.sqrt(novelty)), rest), (s, y))
 
 
-def learn(metric: Metric, s: Tree, y: Tree, forget: Array) -> Metric:
-    """Replace the oldest pair by a normalised one; with `forget`, drop the others too."""
+def learn(metric: Metric, s: Tree, y: Tree, forget: Array, skip: Array | None = None) -> Metric:
+    """Replace the oldest pair by a normalised one; with `forget`, drop the others too.
+
+    With `skip` nothing changes, and no row is copied to that end.
+    """
     memory = len(metric.coupling)
 
     def store(rows: Array, row: Array) -> Array:
+        if skip is not None:
+            row = jnp.where(skip, jax.lax.dynamic_index_in_dim(rows, metric.slot, 0, False), row)
         return jax.lax.dynamic_update_index_in_dim(rows, row, metric.slot, 0)
 
     steps, changes = jax.tree.map(store, (metric.steps, metric.changes), (s, y))
@@ -71,6 +76,8 @@ def learn(metric: Metric, s: Tree, y: Tree, forget: Array) -> Metric:
     sound = ~forget & (jnp.max(jnp.abs(column)) < 1 / tree.epsilon(column))
     coupling = jnp.where(new[:, None] & new[None, :], 1, jnp.where(sound, coupling, 0))
     slot = jnp.where(metric.slot == memory - 1, 0, metric.slot + 1)
+    if skip is not None:
+        coupling, slot = tree.select(skip, metric[2:], (coupling, slot))
     return Metric(steps, changes, coupling, slot)
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from graal_jax import _progress as progress
 from graal_jax import _proximal as proximal
@@ -18,6 +19,7 @@ from graal_jax._curvature import Evaluation, blank_evaluation
 from graal_jax._face import Face, face_at
 from graal_jax._progress import Contrast, Progress
 from graal_jax._tree import Tree
+from graal_jax.methods._adaptation import given_stepsize
 from graal_jax.methods.quasi_newton import acceptance
 from graal_jax.methods.quasi_newton import metric as metrics
 from graal_jax.methods.quasi_newton import radius as radii
@@ -59,7 +61,8 @@ class QuasiNewtonState(NamedTuple):
         return metrics.apply(self.metric, self.scale, gradient)
 
 
-def init(x0: Tree, stepsize: Array, memory: int) -> QuasiNewtonState:
+def init(x0: Tree, initial_stepsize: ArrayLike | None, memory: int) -> QuasiNewtonState:
+    stepsize = given_stepsize(initial_stepsize, x0)
     zero, no = jnp.zeros_like(stepsize), jnp.asarray(False)
     return QuasiNewtonState(
         started=no,
@@ -101,15 +104,22 @@ def advance(
     prox: Any,
     unasked: Array,
     epsilon: float | None = None,
+    overheard: Array | None = None,
 ) -> tuple[Tree, QuasiNewtonState]:
-    """`epsilon` is the precision of the values, or None if there are none."""
+    """`epsilon` is the precision of the values, or None if there are none.
+
+    An `overheard` evaluation is another method's. It may become the base, but teaches nothing.
+    """
+    unasked = unasked if overheard is None else unasked | overheard
     if prox is not None:
         new = new._replace(loss=new.loss + prox.penalty(new.point))
     outcome = _judge(state, new, unasked, epsilon)
     moved = _move_base(state, new, outcome, has_loss=epsilon is not None)
     face = _face(moved, outcome, prox)
     pair = _pair(state.metric, outcome, face, prox)
-    learned = _learn(moved, outcome, face, pair)
+    if overheard is not None:
+        pair = tree.select(overheard, tree.zeros_like(pair), pair)
+    learned = _learn(moved, outcome, face, pair, overheard)
     learned = learned._replace(radius=_next_radius(state, learned.scale, outcome, pair))
     target, planned = _plan(learned, outcome, face, pair)
     # The user's stepsize is that of a plain first step. A traced one could not be checked.
@@ -185,13 +195,15 @@ def _pair(metric: metrics.Metric, outcome: _Outcome, face: Face, prox: Any) -> _
     return _Pair(*tree.select(usable, metrics.conjugated(metric, s, y), (s, y)), curved, usable)
 
 
-def _learn(state: QuasiNewtonState, outcome: _Outcome, face: Face, pair: _Pair) -> QuasiNewtonState:
+def _learn(
+    state: QuasiNewtonState, outcome: _Outcome, face: Face, pair: _Pair, skip: Array | None
+) -> QuasiNewtonState:
     forget = _metric_has_failed(state.radius, outcome)
     step = outcome.step
     lower = outcome.accepted & (step.clearly_lower | (step.rise < step.descent))
     seen = progress.observe(state.progress, lower, tree.norm(face.slope))
     return _learn_scale(state, outcome, face, pair)._replace(
-        metric=metrics.learn(state.metric, *pair.if_usable(), forget),
+        metric=metrics.learn(state.metric, *pair.if_usable(), forget, skip),
         progress=tree.select(state.started, seen, state.progress),
     )
 
@@ -278,7 +290,9 @@ def _plan(
 ) -> tuple[Tree, QuasiNewtonState]:
     radius = state.radius
     free_step = tree.scale(-1, state.precondition(face.free_slope))
-    direction = face.direction(free_step, radius.failures > _FAILURES_TO_FORGET + 1)
+    plain = radius.failures > _FAILURES_TO_FORGET + 1
+    descent = tree.scale(-1, tree.times(state.scale, tree.times(state.scale, face.free_slope)))
+    direction = face.direction(tree.select(plain, descent, free_step), plain)
     full = tree.norm(tree.over(direction, state.scale))
     usable = (full > 0) & jnp.isfinite(full)
     length = jnp.minimum(

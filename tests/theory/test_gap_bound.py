@@ -1,0 +1,77 @@
+"""`gap_bound` against known optima."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from method_support import instance
+
+import graal_jax as gj
+from graal_jax import theory
+
+METHODS = {
+    "default": None,
+    "accelerated": gj.accelerated_graal(1e-3),
+    "restarted": gj.accelerated_graal(None, restart=True),
+    "adam": optax.adam(0.1),
+    "lasso": None,
+}
+MIXTURES = st.sampled_from([(1.0, 0.0, 0.0), (0.01, 0.0, 1.0), (0.0, 0.5, 0.0)])
+
+
+@functools.partial(jax.jit, static_argnames="name")
+def bounded(name, problem, max_evals, radius):
+    prox = gj.prox.l1(problem.strength) if name == "lasso" else None
+    result = gj.minimize(
+        lambda z, p: p.smooth(z, jnp),
+        problem.x0,
+        args=(problem,),
+        method=METHODS[name],
+        prox=prox,
+        max_evals=max_evals,
+    )
+    return result, theory.gap_bound(result, radius)
+
+
+@pytest.mark.parametrize("name", METHODS)
+@given(st.integers(0, 10_000), MIXTURES, st.sampled_from([1, 2, 5, 12, 60, 400, 5000]))
+def test_the_bound_is_true_and_tends_to_zero(name, seed, mixture, max_evals):
+    problem = instance(seed, mixture, 0.05 * (name == "lasso"))
+    result, bound = bounded(name, problem, max_evals, problem.radius)
+    assert problem.gap(np.asarray(result.params)) <= bound + 1e-14 * abs(result.value) < np.inf
+    if result.converged:
+        assert bound < 1e-4 * (1 + problem.radius)
+    if name in ("accelerated", "restarted"):
+        assert bound <= max(theory.certificate(result.state, problem.radius), 1e-12)
+
+
+def test_the_certificate_is_used_where_it_is_the_better_bound():
+    def kinked(x):
+        return jnp.sum(jnp.sqrt(1e-6 + (x - jnp.arange(30) / 30) ** 2) * jnp.logspace(-2, 0, 30))
+
+    results = gj.sweep(
+        kinked, np.zeros(30), np.logspace(-6, -2, 3), method=gj.accelerated_graal, num_evals=100
+    )
+    bounds, certificates = theory.gap_bound(results, 3.2), theory.certificate(results.state, 3.2)
+    np.testing.assert_array_equal(jax.vmap(theory.gap_bound, (0, None))(results, 3.2), bounds)
+    assert np.all(results.value - kinked(jnp.arange(30) / 30) <= bounds)
+    assert np.all(bounds <= np.minimum(certificates, 3.2 * 2 * results.grad_norm))
+
+
+def test_what_proves_nothing_gives_inf_or_an_error():
+    def fun(x):
+        return jnp.sum((x - 3) ** 2)
+
+    clipped = optax.chain(optax.clip(1e-3), gj.fast_graal())
+    assert theory.gap_bound(gj.minimize(fun, np.zeros(2), method=clipped, max_evals=2), 5) == np.inf
+    result = gj.minimize(fun, np.full(2, np.nan), method=gj.gd(0.1), tol=1.0)
+    assert theory.gap_bound(result, 5) == np.inf
+    with pytest.raises(ValueError, match="`radius` must be non-negative"):
+        theory.gap_bound(result, -1.0)
+    with pytest.raises(TypeError, match="use `certificate`"):
+        theory.gap_bound(result.state, 1.0)
