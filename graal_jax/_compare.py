@@ -15,10 +15,11 @@ from graal_jax import _checks as checks
 from graal_jax._comparison import Comparison
 from graal_jax._states import eval_params
 from graal_jax._tree import Tree
+from graal_jax.drivers._foreign import marked_method, marked_task
 from graal_jax.drivers._inputs import Task, checked_method, checked_task
 from graal_jax.drivers._programs import call_compiled
 from graal_jax.drivers.result import Result
-from graal_jax.drivers.run import run
+from graal_jax.drivers.run import run_task
 from graal_jax.methods.ac_fgm import ac_fgm
 from graal_jax.methods.accelerated_graal import accelerated_graal
 from graal_jax.methods.adanag import adanag
@@ -80,7 +81,9 @@ def compare(
     values, results = {}, {}
     for label, method in _checked_methods(methods, prox).items():
         try:
-            results[label], at_answers, costs = call_compiled(_follow, task, method, length)
+            results[label], at_answers, costs = call_compiled(
+                _follow, marked_task(task), marked_method(method, task), length
+            )
         except ValueError as error:
             error.add_note(f"This happened with the method {label!r}.")
             raise
@@ -125,15 +128,7 @@ def _follow(
         value = task.fun(answer, *task.args)
         return value if task.prox is None else value + task.prox.penalty(answer), _cost(state)
 
-    result = run(
-        task.fun,
-        task.start,
-        num_evals=length,
-        args=task.args,
-        method=_countable(method),
-        prox=task.prox,
-        record=measure,
-    )
+    result = run_task(task, _countable(method), length, measure, progress=False)
     assert result.trace is not None
     values, costs = map(jnp.append, result.trace.record, measure(result.next_params, result.state))
     return result, values, costs

@@ -1,5 +1,8 @@
 """Loops and assertions that several test files use."""
 
+import contextlib
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,3 +42,19 @@ def assert_trees_equal(actual, expected):
 
 def all_finite(tree):
     return all(np.isfinite(np.asarray(leaf, complex)).all() for leaf in jax.tree.leaves(tree))
+
+
+@contextlib.contextmanager
+def driver_work():
+    """Yields a list that gets an entry whenever JAX traces or compiles a driver."""
+    events = []
+
+    def listen(event, duration, fun_name="", **_):
+        if re.fullmatch(r"(jit\()?(minimize|run_task|sweep|follow)\)?", fun_name):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

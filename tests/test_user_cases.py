@@ -13,7 +13,7 @@ import scipy.optimize
 import statsmodels.api as sm
 from sklearn.datasets import load_breast_cancer, load_diabetes
 from sklearn.linear_model import Lasso, LogisticRegression
-from support import all_finite, optax_loop
+from support import all_finite, driver_work, optax_loop
 
 import graal_jax as gj
 from benchmarks import data, losses
@@ -221,21 +221,18 @@ def test_complex_parameters(minimize, dtype):
     [gj.fast_graal, lambda: optax.chain(optax.clip(5.0), gj.accelerated_graal(1e-3, theta=4.0))],
 )
 def test_new_data_and_an_equal_method_compile_nothing(build):
-    traces, rng = [], np.random.default_rng(0)
-
-    def fun(w, features, targets):
-        traces.append(None)
-        return losses.least_squares(w, features, targets)
-
-    live = []
+    fun, rng = losses.least_squares, np.random.default_rng(0)
+    live, compiled = [], []
     for index in range(200):
         args = rng.normal(size=(8, 2)), rng.normal(size=8)
-        result = gj.minimize(fun, np.zeros(2), args=args, method=build(), tol=1e-7)
+        with driver_work() as work:
+            result = gj.minimize(fun, np.zeros(2), args=args, method=build(), tol=1e-7)
+        compiled += work if index else []
         np.testing.assert_allclose(result.params, np.linalg.lstsq(*args)[0], atol=1e-5)
         if index in (10, 199):
             gc.collect()
             live.append(len(jax.live_arrays()))
-    assert len(traces) == 1
+    assert not compiled
     assert live[1] <= live[0]
 
 

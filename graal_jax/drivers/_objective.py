@@ -45,14 +45,13 @@ def traced(task: Task, example: Tree) -> tuple[Callable[[Tree], tuple[Array, Any
     """`params -> (value, aux)`, and how many numbers it reads besides the parameters."""
 
     def smooth(params: Tree) -> tuple[Array, Any]:
-        _check_signature(task.fun, task.args)
         return _checked_output(task.fun(params, *task.args), task.has_aux)
 
     pure, closed = hoist(smooth, example)
     return lambda params: pure(closed, params), sum(map(jnp.size, closed))
 
 
-def _check_signature(fun: Callable[..., Any], args: tuple[Any, ...]) -> None:
+def check_signature(fun: Callable[..., Any], args: tuple[Any, ...]) -> None:
     try:
         signature = inspect.signature(fun, follow_wrapped=False)
     except (TypeError, ValueError):

@@ -5,16 +5,29 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
+from jax import Array
 
+from graal_jax import _checks as checks
 from graal_jax import _tree as tree
 from graal_jax._tree import Tree
 from graal_jax.drivers._inputs import Task
 from graal_jax.drivers._objective import Objective, traced
 from graal_jax.drivers._packing import Layout
+from graal_jax.drivers._recheck import recheck, with_current_aux
 from graal_jax.drivers._step import Carry, Solver
 from graal_jax.drivers.judging import monitor as monitors
+from graal_jax.drivers.judging.best import Point
+from graal_jax.drivers.judging.monitor import Monitor
 from graal_jax.drivers.result import Result
 from graal_jax.methods.default import default_method
+from graal_jax.storage.versions import require_known
+
+
+def require_resumable(start: Tree | Result) -> None:
+    """Call this before the start is traced."""
+    version = getattr(start.monitor, "version", None) if isinstance(start, Result) else None
+    if version is not None and checks.is_concrete(version):
+        require_known(version)
 
 
 def begin(
@@ -50,11 +63,6 @@ def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:
     monitor, expected = result.monitor, solver.layout.unpack(fresh)
     if (monitor.challenge is None) != (expected.monitor.challenge is None):
         monitor = monitor._replace(challenge=expected.monitor.challenge)
-    # Only a tolerance can be checked from what is stored; the default rule is put again.
-    meets = False if solver.tol is None else monitor.best.grad_norm <= solver.tol
-    monitor = monitor._replace(
-        watch=monitor.watch._replace(converged=monitor.watch.converged & meets)
-    )
     carry = Carry(expected.params, result.state, monitor)
     if _outline(carry) != _outline(expected):
         raise ValueError(
@@ -62,9 +70,38 @@ def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:
             "`prox` and `has_aux` as before; to start afresh from its answer, pass `result.params`."
         )
     carry = tree.cast_like(solver.layout.pack_like(fresh, carry), fresh)
+    new, changed = recheck(solver, carry)
+    # A traced version could not be refused, so nothing that came with it is trusted.
+    changed |= carry.monitor.version > monitors.FORMAT_VERSION
+    afresh = _started_afresh(solver, new, fresh.monitor, carry.monitor.watch.evals)
+    return tree.select(changed, tree.cast_like(afresh, fresh), _carried_on(solver, carry, new))
+
+
+def _carried_on(solver: Solver, carry: Carry, new: Point) -> Carry:
+    monitor = carry.monitor
     # A migrated result did not keep all that is now known of its best point.
-    unknown = jnp.isnan(tree.peak(carry.monitor.best.slope)) & carry.monitor.best.finite
-    return carry._replace(monitor=solver.recalled(carry, unknown))
+    unknown = jnp.isnan(tree.peak(monitor.best.slope)) & monitor.best.finite
+    known = monitor._replace(best=with_current_aux(monitor.best, new))
+    monitor = tree.select(unknown, _with_best(monitor, new), known)
+    # Only a tolerance can be checked from what is stored; the default rule is put again.
+    meets = False if solver.tol is None else monitor.best.grad_norm <= solver.tol
+    watch = monitor.watch._replace(converged=monitor.watch.converged & meets)
+    return carry._replace(monitor=monitor._replace(watch=watch))
+
+
+def _started_afresh(solver: Solver, best: Point, blank: Monitor, evals: Array) -> Carry:
+    """A new solve from `best`, of which only the count remembers the old one."""
+    watch = blank.watch._replace(evals=evals, failed=~best.finite)
+    trail = blank.trail and blank.trail._replace(params=best.params, gradient=best.gradient)
+    monitor = _with_best(blank, best)._replace(
+        reach=tree.magnitudes(tree.widen(best.params)), watch=watch, trail=trail
+    )
+    return Carry(best.params, solver.method.init(best.params), monitor)
+
+
+def _with_best(monitor: Monitor, best: Point) -> Monitor:
+    levels = monitor.levels._replace(first=best.merit, mark=best.merit)
+    return monitor._replace(best=best, levels=levels)
 
 
 def _outline(carry: Carry) -> tuple[Any, list[tuple[int, ...]]]:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -66,16 +65,12 @@ class Solver(NamedTuple):
         values_match = is_method_state(state) or not has_ours
         return Judge(self.objective.prox, self.tol, values_match, may_adopt=has_ours)
 
-    def recalled(self, carry: Carry, due: Array) -> Monitor:
-        """The monitor; if `due`, with its best point evaluated again, which is not counted."""
-
-        def again() -> Monitor:
-            sample = self.objective.sample(carry.monitor.best.params)
-            *_, report = optimiser.update(self.method, self.objective, sample, carry.state, due)
-            monitor = self._judge(carry.state).recall(carry.monitor, sample, report)
-            return tree.cast_like(monitor, carry.monitor)
-
-        return jax.lax.cond(due, again, lambda: carry.monitor)
+    def recalled(self, carry: Carry, point: Tree) -> Point:
+        """An evaluation that is not counted, and from which the method learns nothing."""
+        sample, unasked = self.objective.sample(point), jnp.asarray(True)
+        *_, report = optimiser.update(self.method, self.objective, sample, carry.state, unasked)
+        monitor = self._judge(carry.state).recall(carry.monitor, sample, report)
+        return tree.cast_like(monitor.best, carry.monitor.best)
 
     def answer(self, carry: Carry) -> Point:
         """The best point. With a prox, one more step and evaluation make its zeros exact."""

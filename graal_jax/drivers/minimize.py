@@ -12,11 +12,12 @@ from jax.typing import ArrayLike
 from graal_jax import _checks as checks
 from graal_jax._tree import Tree
 from graal_jax.drivers import _lanes as lanes
+from graal_jax.drivers._foreign import marked_method, marked_task
 from graal_jax.drivers._implicit import differentiable
 from graal_jax.drivers._inputs import Task, checked_method, checked_task
 from graal_jax.drivers._programs import call_compiled
 from graal_jax.drivers._progress import ProgressBar
-from graal_jax.drivers._start import begin
+from graal_jax.drivers._start import begin, require_resumable
 from graal_jax.drivers._step import Carry
 from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.result import Result
@@ -64,11 +65,13 @@ def minimize(
       >>> print(result.converged, result.params.round(3))
       True [0.693 0.693]
     """
+    require_resumable(x0)
     task = checked_task(fun, x0, args, prox, tol, has_aux)
     budget: Any = max_evals
     if checks.is_concrete(max_evals):
         budget = np.int32(min(checks.require_count("max_evals", max_evals), _MOST_EVALS))
-    return call_compiled(_minimize, task, checked_method(method), budget, bool(progress))
+    method = marked_method(checked_method(method), task)
+    return call_compiled(_minimize, marked_task(task), method, budget, bool(progress))
 
 
 def _minimize(

@@ -13,13 +13,14 @@ from graal_jax import _checks as checks
 from graal_jax import _tree as tree
 from graal_jax._tree import Tree
 from graal_jax.drivers._closures import gate, hoist, sparse_jvp
+from graal_jax.drivers._foreign import marked_function, marked_method, marked_task
 from graal_jax.drivers._implicit import differentiable
 from graal_jax.drivers._inputs import Task, checked_method, checked_task
 from graal_jax.drivers._meshes import on_mesh
 from graal_jax.drivers._objective import Objective, Sample
 from graal_jax.drivers._programs import call_compiled
 from graal_jax.drivers._progress import ProgressBar
-from graal_jax.drivers._start import begin
+from graal_jax.drivers._start import begin, require_resumable
 from graal_jax.drivers._step import Carry, Solver
 from graal_jax.drivers.judging import challenge as challenges
 from graal_jax.drivers.judging import watch as watches
@@ -71,11 +72,12 @@ def run(
       >>> print(result.trace.value.shape, result.value)
       (50,) 3.0
     """
+    require_resumable(x0)
     task = checked_task(fun, x0, args, prox, tol, has_aux)
     length = checks.require_count("num_evals", num_evals)
-    return call_compiled(
-        run_task, task, checked_method(method), length, checked_record(record), bool(progress)
-    )
+    method = marked_method(checked_method(method), task)
+    recorder = marked_function(checked_record(record))
+    return call_compiled(run_task, marked_task(task), method, length, recorder, bool(progress))
 
 
 def checked_record(record: Any) -> Record | None:

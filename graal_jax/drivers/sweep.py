@@ -12,8 +12,15 @@ from jax.typing import ArrayLike
 
 from graal_jax import _checks as checks
 from graal_jax._tree import Tree
+from graal_jax.drivers._foreign import (
+    is_input,
+    is_sparse,
+    marked_factory,
+    marked_function,
+    marked_task,
+)
 from graal_jax.drivers._inputs import Task, checked_method, checked_task
-from graal_jax.drivers._programs import call_compiled, is_data
+from graal_jax.drivers._programs import call_compiled
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.run import Record, checked_record, run_task
 from graal_jax.methods.accelerated_graal import accelerated_graal
@@ -76,12 +83,12 @@ def sweep(
     task = checked_task(fun, x0, args, prox, tol, has_aux)
     return call_compiled(
         _sweep,
-        task,
-        method,
+        marked_task(task),
+        marked_factory(method, task),
         _checked_stepsizes(initial_stepsizes),
         _axis_of_each_leaf(instance_axes, task.args),
         checks.require_count("num_evals", num_evals),
-        checked_record(record),
+        marked_function(checked_record(record)),
         bool(progress),
     )
 
@@ -95,10 +102,8 @@ def _sweep(
     record: Record | None,
     progress: bool,
 ) -> Result:
-    leaves, structure = jax.tree.flatten(task.args, is_leaf=_is_sparse)
-
     def of_instance(own: dict[int, Array]) -> Result:
-        args = jax.tree.unflatten(structure, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
+        args = tuple(own.get(index, shared) for index, shared in enumerate(task.args))
 
         def of_stepsize(stepsize: Array) -> Result:
             method = checked_method(factory(stepsize))
@@ -108,12 +113,7 @@ def _sweep(
 
     if not axes:
         return of_instance({})
-    return jax.vmap(of_instance, in_axes=(axes,))({index: leaves[index] for index in axes})
-
-
-def _is_sparse(node: Any) -> bool:
-    """A BCOO or BCSR matrix is mapped whole: mapping its leaves would keep the batched shape."""
-    return hasattr(node, "n_batch")
+    return jax.vmap(of_instance, in_axes=(axes,))({index: task.args[index] for index in axes})
 
 
 def _checked_stepsizes(stepsizes: Any) -> Array:
@@ -132,14 +132,14 @@ def _checked_stepsizes(stepsizes: Any) -> Array:
 
 
 def _axis_of_each_leaf(instance_axes: Any, args: tuple[Any, ...]) -> dict[int, int]:
-    """The batch axis of each batched leaf of `args`, by the leaf's position."""
+    """The batch axis of each batched leaf of `args`, by its position among the arrays."""
     if instance_axes is None:
         return {}
     prefix = tuple(instance_axes) if isinstance(instance_axes, list) else instance_axes
     axes: list[int | None] = []
     try:
         jax.tree.map(
-            lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part, _is_sparse))),
+            lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part, is_sparse))),
             prefix,
             args,
             is_leaf=lambda axis: axis is None,
@@ -150,10 +150,10 @@ def _axis_of_each_leaf(instance_axes: Any, args: tuple[Any, ...]) -> dict[int, i
             "of `args`. Give one axis for all, or a tuple with an axis or None for each item."
         ) from error
     batched = {index: axis for index, axis in enumerate(axes) if axis is not None}
-    leaves, sizes = jax.tree.leaves(args, _is_sparse), set()
+    leaves, sizes = jax.tree.leaves(args, is_sparse), set()
     for index, axis in batched.items():
         leaf = leaves[index]
-        shape = np.shape(leaf) if is_data(leaf) or _is_sparse(leaf) else ()
+        shape = np.shape(leaf) if is_input(leaf) else ()
         sizes.add(shape[axis] if -len(shape) <= axis < len(shape) else None)
     if len(sizes) != 1 or None in sizes:
         raise ValueError(
@@ -161,4 +161,5 @@ def _axis_of_each_leaf(instance_axes: Any, args: tuple[Any, ...]) -> dict[int, i
             f"{[np.shape(leaf) for leaf in leaves]}, have no such axis of one common length. "
             "Give None for what the instances share, and an axis for at least one item."
         )
-    return batched
+    inputs = [index for index, leaf in enumerate(leaves) if is_input(leaf)]
+    return {inputs.index(index): axis for index, axis in batched.items()}

@@ -16,7 +16,7 @@ from method_support import (
 from support import all_finite, optax_loop, reference_function
 
 import graal_jax as gj
-from graal_jax.drivers._fingerprint import fingerprint
+from graal_jax.drivers._identity import recipe
 
 TUNING_FREE = {
     "graal": gj.graal,
@@ -203,11 +203,11 @@ def test_a_negative_traced_stepsize_is_reported():
 
 def test_equal_arguments_share_a_program():
     for case in CASES.values():
-        assert fingerprint(case.build()) == fingerprint(case.build())
+        assert recipe(case.build()) == recipe(case.build())
 
     def build(l1):
         smoothness = gj.Smoothness(jnp.asarray(1.0), jnp.asarray(l1))
-        return fingerprint(gj.tyurin_warm_agd(smoothness, radius=jnp.asarray(2.0)))
+        return recipe(gj.tyurin_warm_agd(smoothness, radius=jnp.asarray(2.0)))
 
     assert build(1.0) == build(1.0) != build(2.0)
 
