@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, primitiv
 from graal_jax import _tree as tree
 from graal_jax.drivers._identity import Callback, UnkeyableError, atom_key
 
-_DEEPEST_RULE = 6  # a rule may call a new function with a rule, and so on without end
+_DEEPEST_RULE = 4  # a rule may call a new function with a rule, and so on without end
 _LIBRARIES = tuple(os.path.dirname(str(module.__file__)) + os.sep for module in (jax, tree))
 
 
@@ -78,7 +78,12 @@ class _Reader:
     def _remembered(self, jaxpr: Jaxpr) -> Hashable:
         if (key := _known.get(jaxpr)) is None:
             reader = _Reader(self._open_rules)
-            key = TraceKey(reader._jaxpr(jaxpr), reader.holds)
+            try:
+                key = TraceKey(reader._jaxpr(jaxpr), reader.holds)
+            except UnkeyableError:
+                # If this very jaxpr comes again, JAX is keeping it, and it can stand for itself.
+                _known[jaxpr] = TraceKey(object(), Holds.ARRAYS | Holds.RULES | Holds.CALLBACKS)
+                raise
             # A callback may lead back to the jaxpr, which would then never be freed.
             if not self._open_rules and Holds.CALLBACKS not in key.holds:
                 _known[jaxpr] = key._replace(holds=key.holds & ~Holds.CONVERSIONS)

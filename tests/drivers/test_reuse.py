@@ -319,6 +319,22 @@ def test_each_callback_hears_only_its_own_solve():
     assert len(first) == 2 * len(second) > 0
 
 
+def test_a_part_that_cannot_be_compared_is_solved_and_reused_once_jitted():
+    def checked(x):
+        return eqx.error_if(x, x[0] > 9, "too far")
+
+    kept = jax.jit(checked)
+
+    def fun(x, centre):
+        return distance(kept(x), centre)
+
+    assert answer(lambda x: distance(checked(x), 4.0)) == 4
+    assert (answer(fun, 1.0), answer(fun, 2.0)) == (1, 2)
+    with driver_work() as work:
+        assert answer(fun, 3.0) == 3
+    assert not work
+
+
 DRIVERS = {
     "minimize": lambda fun, x0, **options: gj.minimize(fun, x0, **options),
     "run": lambda fun, x0, **options: gj.run(fun, x0, num_evals=40, **options),
