@@ -40,5 +40,5 @@ class Tap:
             self.outline.shapes = jax.eval_shape(lambda: gradient)
             return gradient, self
         displacement, state = (gradient, self.state) if self.muted else update(self.state)
-        heard = tree.cast_like((gradient, displacement), (self.gradient, self.displacement))
-        return displacement, Tap(state, jnp.asarray(True), *heard, self.muted)
+        heard, made = tree.cast_like((gradient, displacement), (self.gradient, self.displacement))
+        return displacement, Tap(state, jnp.asarray(True), heard, made, self.muted)

@@ -80,7 +80,8 @@ def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
         names = [type(method_state).__name__ for method_state in found] or "none of our methods"
         raise ValueError(
             f"The certificate is proven for one `accelerated_graal`, but `state` holds {names}. "
-            "Solve with `method=gj.accelerated_graal()` and pass `result.state`, or use `gap_bound`."
+            "Solve with `method=gj.accelerated_graal()` and pass `result.state`, or use "
+            "`gap_bound`."
         )
     checks.require_positive("radius", radius, or_zero=True)
     method = found[0].stretch if isinstance(found[0], GuardedState) else found[0]

@@ -20,6 +20,8 @@ from graal_jax.drivers.judging.best import Point
 from graal_jax.drivers.judging.monitor import Monitor
 from graal_jax.drivers.result import Result
 from graal_jax.methods.default import default_method
+from graal_jax.methods.guarded_graal import GuardedState
+from graal_jax.methods.quasi_newton.steps import QuasiNewtonState
 from graal_jax.storage.versions import require_known
 
 
@@ -63,7 +65,10 @@ def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:
     monitor, expected = result.monitor, solver.layout.unpack(fresh)
     if (monitor.challenge is None) != (expected.monitor.challenge is None):
         monitor = monitor._replace(challenge=expected.monitor.challenge)
-    carry = Carry(expected.params, result.state, monitor)
+    state = result.state
+    if isinstance(state, GuardedState) and isinstance(expected.state, QuasiNewtonState):
+        state = state.fast  # programs name `fast_graal` to resume a result of the default
+    carry = Carry(expected.params, state, monitor)
     if _outline(carry) != _outline(expected):
         raise ValueError(
             "`x0` is a Result from another kind of solve. To resume, pass the same `method`, "
@@ -94,7 +99,7 @@ def _started_afresh(solver: Solver, best: Point, blank: Monitor, evals: Array) -
     watch = blank.watch._replace(evals=evals, failed=~best.finite)
     trail = blank.trail and blank.trail._replace(params=best.params, gradient=best.gradient)
     monitor = _with_best(blank, best)._replace(
-        reach=tree.magnitudes(tree.widen(best.params)), watch=watch, trail=trail
+        origin=best.params, reach=tree.magnitudes(tree.widen(best.params)), watch=watch, trail=trail
     )
     return Carry(best.params, solver.method.init(best.params), monitor)
 

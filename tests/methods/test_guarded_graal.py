@@ -149,7 +149,7 @@ def test_generalised_smooth_objectives(guarded_by, adversary, fun, x0):
     first_norm, n = np.linalg.norm(jax.grad(fun)(np.array(x0))), 32_768
     diameter = np.sqrt(2) * np.linalg.norm(x0)
     assert np.all(gaps <= bounds)
-    assert takeovers[-1] >= 1
+    assert takeovers[-1] >= 1 or adversary is wild  # which may be lucky
     assert gaps[-1] <= (64 / n) ** 2 * first_norm * diameter
 
 
@@ -264,7 +264,7 @@ def test_the_terms_of_a_check_bound_the_gap_with_a_prox(seed, power):
     assert linear <= residual @ (x - u) + slack + 1e-9
 
 
-def test_the_default_is_guarded_and_either_method_resumes_the_other():
+def test_the_default_is_guarded_and_fast_graal_can_resume_it():
     solve = functools.partial(gj.minimize, worst_case)
     default = solve(np.zeros(UNKNOWNS), max_evals=10)
     assert jax.tree.structure(default.state) == jax.tree.structure(

@@ -55,7 +55,7 @@ def test_the_certificate_is_used_where_it_is_the_better_bound():
         return jnp.sum(jnp.sqrt(1e-6 + (x - jnp.arange(30) / 30) ** 2) * jnp.logspace(-2, 0, 30))
 
     results = gj.sweep(
-        kinked, np.zeros(30), np.logspace(-6, -2, 3), method=gj.accelerated_graal, num_evals=100
+        kinked, np.zeros(30), initial_stepsizes=np.logspace(-6, -2, 3), num_evals=100
     )
     bounds, certificates = theory.gap_bound(results, 3.2), theory.certificate(results.state, 3.2)
     np.testing.assert_array_equal(jax.vmap(theory.gap_bound, (0, None))(results, 3.2), bounds)

@@ -13,7 +13,7 @@ from graal_jax.drivers.judging.best import Point
 
 
 class GapBound(NamedTuple):
-    """The gap is at most `slope` times the distance from the start to a minimiser, plus `offset`."""
+    """The gap is at most `slope` times the start's distance to a minimiser, plus `offset`."""
 
     slope: Array
     offset: Array

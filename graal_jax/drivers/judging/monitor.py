@@ -133,7 +133,7 @@ class Judge(NamedTuple):
         curvature = residuals.track_curvature(trail.curvature, step, change, norm)
         norm, stepsize = residuals.residual(self.prox, sample._replace(gradient=g), curvature)
         sizes = tolerances.sizes_of(x, monitor.reach)
-        face = residuals.face(self.prox, *tree.widen((x, g)), curvature, sizes)
+        face = residuals.face(self.prox, tree.widen(x), tree.widen(g), curvature, sizes)
         trail = tree.select(new.finite, Trail(x, g, curvature), trail)
         measured = {"face_slope": face.slope, "curvature": curvature, "stepsize": stepsize}
         return new._replace(grad_norm=norm, penalty=sample.penalty, **measured), trail

@@ -192,7 +192,8 @@ def _pair(metric: metrics.Metric, outcome: _Outcome, face: Face, prox: Any) -> _
         y, curved = tree.select(on_face, along_face, moved), curved | on_face
     usable = on_face & (outcome.unasked | ~acceptance.hit_a_wall(step))
     s, y = metrics.normalised(s, y, curved)
-    return _Pair(*tree.select(usable, metrics.conjugated(metric, s, y), (s, y)), curved, usable)
+    s, y = tree.select(usable, metrics.conjugated(metric, s, y), (s, y))
+    return _Pair(s, y, curved, usable)
 
 
 def _learn(
