@@ -11,8 +11,17 @@ import graal_jax as gj
 from benchmarks import report, suite
 
 LIMIT = 20_000
-OURS = {"fast_graal": gj.fast_graal(), "memory=20": gj.fast_graal(memory=20)}
-SMOOTH = {"accelerated_graal": gj.accelerated_graal(), **OURS, "memory=2": gj.fast_graal(memory=2)}
+OURS = {
+    "guarded_graal": gj.guarded_graal(),
+    "memory=20": gj.fast_graal(memory=20),
+    "fast_graal": gj.fast_graal(),
+}
+SMOOTH = {
+    **OURS,
+    "memory=2": gj.fast_graal(memory=2),
+    "restart": gj.accelerated_graal(None, restart=True),
+    "accelerated_graal": gj.accelerated_graal(),
+}
 RIVALS = {
     "backtracking_agd, restart": gj.backtracking_agd(restart=True),
     "backtracking_agd": gj.backtracking_agd(),
@@ -35,7 +44,7 @@ def _start_and_total(case):
 
 
 def advance(method, case, target, limit=LIMIT):
-    """The evaluations until one is at most `target`, or inf; and the least value among them."""
+    """The evaluations until one is at most `target`, or inf; the least value; the takeovers."""
     x0, _ = _start_and_total(case)
 
     def loop(args):
@@ -47,10 +56,11 @@ def advance(method, case, target, limit=LIMIT):
             return optax.apply_updates(x, updates), state, count + 1, jnp.fmin(least, total)
 
         start = x0, method.init(x0), 0, jnp.inf
-        return jax.lax.while_loop(lambda c: (c[2] < limit) & (c[3] > target), step, start)[2:]
+        _, state, *end = jax.lax.while_loop(lambda c: (c[2] < limit) & (c[3] > target), step, start)
+        return *end, getattr(state, "takeovers", 0)
 
-    count, least = jax.jit(loop)(case.args)
-    return int(count) if least <= target else np.inf, float(least)
+    count, least, takeovers = jax.jit(loop)(case.args)
+    return int(count) if least <= target else np.inf, float(least), int(takeovers)
 
 
 def lbfgsb_values(case):
@@ -75,19 +85,30 @@ def _target(case, peers_least):
     return least + 1e-6 * (1 if case.absolute else float(total(x0)) - least)
 
 
+def _counts(methods, case, target):
+    ends = {name: advance(method, case, target) for name, method in methods.items()}
+    return {name: end[0] for name, end in ends.items()} | {"takeovers": ends["guarded_graal"][2]}
+
+
+def _takeovers(*tables):
+    counts = {name: row["takeovers"] for table in tables for name, row in table.items()}
+    named = ", ".join(f"{count} on `{name}`" for name, count in counts.items() if count)
+    return f"{sum(counts.values())} in all on {len(counts)} problems{': ' * bool(named)}{named}."
+
+
 def smooth_counts(case, methods):
     values = lbfgsb_values(case)
     target = _target(case, np.nanmin(values))
     reached = np.flatnonzero(values <= target)
     counts = {"L-BFGS-B": reached[0] + 1 if reached.size else np.inf}
-    return counts | {name: advance(method, case, target)[0] for name, method in methods.items()}
+    return counts | _counts(methods, case, target)
 
 
 def composite_counts(case):
     fista = RIVALS["backtracking_agd, restart"]
     target = _target(case, advance(fista, case, -np.inf, 4000)[1])
     methods = {"FISTA": fista, **OURS}
-    return {name: advance(method, case, target)[0] for name, method in methods.items()}
+    return _counts(methods, case, target)
 
 
 def _cell(count):
@@ -128,13 +149,14 @@ def main():
     folder = report.parser(__doc__).parse_args().libsvm
     jax.config.update("jax_enable_x64", True)
     columns = ["L-BFGS-B", *SMOOTH]
-    counts = _count_all(suite.smooth(folder), lambda case: smooth_counts(case, SMOOTH | RIVALS))
-    report.publish("smooth", _by_problem(counts, columns))
-    report.publish("rivals", _by_method(counts, RIVALS))
-    counts = _count_all(suite.further(folder), lambda case: smooth_counts(case, SMOOTH))
-    report.publish("further", _by_problem(counts, columns))
-    counts = _count_all(suite.composite(folder), composite_counts)
-    report.publish("composite", _by_problem(counts, ["FISTA", *OURS]))
+    smooth = _count_all(suite.smooth(folder), lambda case: smooth_counts(case, SMOOTH | RIVALS))
+    report.publish("smooth", _by_problem(smooth, columns))
+    report.publish("rivals", _by_method(smooth, RIVALS))
+    further = _count_all(suite.further(folder), lambda case: smooth_counts(case, SMOOTH))
+    report.publish("further", _by_problem(further, columns))
+    composite = _count_all(suite.composite(folder), composite_counts)
+    report.publish("composite", _by_problem(composite, ["FISTA", *OURS]))
+    report.publish("takeovers", _takeovers(smooth, further, composite))
     report.publish("counted-on", report.machine("jax", "scipy"))
 
 

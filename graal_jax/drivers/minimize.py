@@ -48,10 +48,10 @@ def minimize(
       fun: `fun(params, *args)`, which returns a real scalar.
       x0: the start, any pytree of numbers; or a `Result` of the same problem, to resume it.
       args: further arguments of `fun`. New arrays and floats of the same shape compile nothing.
-      method: any Optax optimiser. None takes `fast_graal`, with a memory that suits the size.
+      method: any Optax optimiser. None takes `guarded_graal`, with a memory to suit the size.
       prox: a penalty or constraint from `gj.prox`.
       tol: stop once the norm of the gradient (of the proximal residual, with a prox) is at most
-        this. None takes a rule that suits the dtype and ignores the loss's scale and offset.
+        this. None takes a rule that ignores units, and challenges an answer before accepting it.
       max_evals: the most evaluations that this call may spend.
       has_aux: whether `fun` returns `(value, aux)`.
       progress: show a progress bar. It needs tqdm.
