@@ -15,6 +15,7 @@ import optax
 from jax import Array
 
 from graal_jax import _tree as tree
+from graal_jax._settings import spread
 from graal_jax._tree import Tree
 
 
@@ -36,17 +37,7 @@ class Rule(NamedTuple):
     operator: Callable[..., Tree]  # (params, stepsizes, *settings) -> params
     penalty: Callable[..., Any] | None = None  # (params, *settings) -> scalar
     block_means: Callable[..., Tree] = _each_alone  # (amounts, *settings) -> amounts
-
-
-def spread(setting: Any, params: Tree) -> Tree:
-    """A setting given for all of the parameters, or for subtrees, repeated for each leaf."""
-    try:
-        return jax.tree.map(lambda own, part: jax.tree.map(lambda _: own, part), setting, params)
-    except ValueError as error:
-        raise ValueError(
-            f"A prox's setting has the structure {jax.tree.structure(setting)}, but the parameters "
-            f"have {jax.tree.structure(params)}. Give one number, or a tree like the parameters."
-        ) from error
+    axis: int | None = None  # of a rule from `along_axis`
 
 
 def _leafwise(function: Callable[..., Array], params: Tree, *settings: Any) -> Tree:
@@ -62,13 +53,14 @@ def _fitting(setting: Array, like: Array) -> Array:
         raise ValueError(
             f"A prox's setting has shape {setting.shape}, which does not fit shape {like.shape} "
             "of what it applies to. Give one number, or one for each entry or group; to try "
-            "several settings, use `jax.vmap`."
+            "several settings, use `jax.vmap`. For (lower, upper) pairs, write `box(*zip(*pairs))`."
         )
-    return setting
+    return jax.lax.expand_dims(setting, range(like.ndim - setting.ndim))
 
 
 def _weight(setting: Array, like: Array) -> Array:
-    return jnp.where(_fitting(setting, like) >= 0, setting, jnp.nan)
+    setting = _fitting(setting, like)
+    return jnp.where(setting >= 0, setting, jnp.nan)
 
 
 def _shrink(x: Array, size: Array, threshold: Array) -> Array:
@@ -139,7 +131,7 @@ def group_lasso(axis: int | None) -> Rule:
         terms = _leafwise(lambda x, own: jnp.multiply(*norms_and_weights(x, own)), params, strength)
         return tree.total(terms)
 
-    return Rule("group_lasso", operator, penalty, lambda amounts, _: _along(axis, amounts))
+    return Rule("group_lasso", operator, penalty, lambda amounts, _: _along(axis, amounts), axis)
 
 
 def _labelled_norms(params: Tree, strength: Any, labels: Array) -> tuple[Array, Array]:
@@ -179,7 +171,8 @@ def _require_real(name: str, params: Tree) -> None:
 def _box_operator(params: Tree, stepsizes: Tree, lower: Any, upper: Any) -> Tree:
     # Not optax.projections.projection_box: its derivative on a bound is 1/2, which is no projector.
     def clip(x: Array, low: Array, high: Array) -> Array:
-        clipped = jnp.where(x <= _fitting(low, x), low, jnp.where(x >= _fitting(high, x), high, x))
+        low, high = _fitting(low, x), _fitting(high, x)
+        clipped = jnp.where(x <= low, low, jnp.where(x >= high, high, x))
         return jnp.where(low <= high, clipped, jnp.nan)
 
     _require_real("box", params)
@@ -204,7 +197,7 @@ def simplex(axis: int | None) -> Rule:
     def block_means(amounts: Tree, total: Any) -> Tree:
         return _all_together(amounts) if axis is None else _along(axis, amounts)
 
-    return Rule("simplex", operator, None, block_means)
+    return Rule("simplex", operator, None, block_means, axis)
 
 
 def _ball_operator(params: Tree, stepsizes: Tree, radius: Any) -> Tree:
@@ -283,3 +276,26 @@ L2_BALL = Rule("l2_ball", _ball_operator, None, _all_together)
 CUSTOM = Rule("custom", _custom_operator, _custom_penalty, _all_together)
 SEPARABLE_CUSTOM = Rule("custom", _separable_operator, _custom_penalty)
 PER_LEAF = Rule("per_leaf", _per_leaf_operator, _per_leaf_penalty, _per_leaf_means)
+
+# Pickles hold these keys, so they name no private function and outlast a change of layout.
+_FIXED_RULES = {
+    "l1": L1,
+    "elastic_net": ELASTIC_NET,
+    "labelled_group_lasso": LABELLED_GROUP_LASSO,
+    "box": BOX,
+    "l2_ball": L2_BALL,
+    "custom": CUSTOM,
+    "separable_custom": SEPARABLE_CUSTOM,
+    "per_leaf": PER_LEAF,
+}
+_RULES_ALONG_AN_AXIS = {"group_lasso": group_lasso, "simplex": simplex}
+
+
+def recipe(rule: Rule) -> tuple[str, int | None]:
+    """What `from_recipe` needs to give this rule again."""
+    keys = (key for key, known in _FIXED_RULES.items() if known.operator is rule.operator)
+    return next(keys, rule.name), rule.axis
+
+
+def from_recipe(key: str, axis: int | None) -> Rule:
+    return _FIXED_RULES[key] if key in _FIXED_RULES else along_axis(_RULES_ALONG_AN_AXIS[key], axis)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from graal_jax import _checks as checks
 from graal_jax import _tree as tree
+from graal_jax import _varying as varying
 
 # Gradient norms at which a user's function is examined: 16 to an octave, from 1e-12 to 1e12.
 _SURVEY = 2 ** np.linspace(-40, 40, 1281)
@@ -117,7 +118,8 @@ class Smoothness:
                 middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
                 return tree.select(below(middle), (middle, ends[1]), (ends[0], middle))
 
-            return jax.lax.fori_loop(0, _BISECTIONS, halve, (bottom, top))[1]
+            ends = varying.along(varying.axes_of((gap, bottom, top, self)), (bottom, top))
+            return jax.lax.fori_loop(0, _BISECTIONS, halve, ends)[1]
 
         target = jnp.where(gap > 0, gap, self.psi(jnp.minimum(top, 1)) / 2)
         root = jax.lax.custom_root(

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax import _varying as varying
+
 Tree: TypeAlias = Any
 
 _WORTH_A_BRANCH = 10_000  # entries
@@ -121,7 +123,7 @@ def either(known: Array, test: Callable[[], Array], across: Tree) -> Array:
     """`known | test()`, where `test` passes over a tree. A large pass is really skipped."""
     if size(across) < _WORTH_A_BRANCH:
         return known | test()
-    return jax.lax.cond(known, lambda: known, test)
+    return varying.cond(known, lambda: known, test)
 
 
 def total(x: Tree) -> Array:

@@ -16,7 +16,9 @@ from jax.typing import ArrayLike
 from graal_jax import _checks as checks
 from graal_jax import _operators as operators
 from graal_jax import _tree as tree
+from graal_jax._settings import as_array, as_bounds, as_setting, as_weights
 from graal_jax._tree import Tree
+from graal_jax.data._arguments import as_arguments
 
 __all__ = [
     "Prox",
@@ -81,6 +83,14 @@ class Prox:
     def tree_unflatten(cls, rule: operators.Rule, settings: tuple[Any, ...]) -> "Prox":
         return cls(rule, tuple(settings))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"recipe": operators.recipe(self._rule), "_settings": self._settings}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The pickles of release 0.1.0 hold a rule, which does not say what it couples.
+        recipe = state["recipe"] if "recipe" in state else operators.recipe(state["_rule"])
+        self._rule, self._settings = operators.from_recipe(*recipe), state["_settings"]
+
     def __repr__(self) -> str:
         return f"prox.{self._rule.name}({', '.join(map(repr, self._settings))})"
 
@@ -92,12 +102,12 @@ def l1(strength: Any) -> Prox:
       strength: a non-negative number, an array that broadcasts against each leaf, or a tree of
         those shaped like the parameters. An entry of 0 leaves its parameter unpenalised.
     """
-    return Prox(operators.L1, (_weights("strength", strength),))
+    return Prox(operators.L1, (as_weights("strength", strength),))
 
 
 def elastic_net(l1: Any, l2: Any) -> Prox:
     """The penalty sum(l1 * |x| + l2 * x^2 / 2). Each weight is given as for `l1`."""
-    return Prox(operators.ELASTIC_NET, (_weights("l1", l1), _weights("l2", l2)))
+    return Prox(operators.ELASTIC_NET, (as_weights("l1", l1), as_weights("l2", l2)))
 
 
 def group_lasso(strength: Any, groups: Any = None, *, axis: int | None = None) -> Prox:
@@ -109,11 +119,13 @@ def group_lasso(strength: Any, groups: Any = None, *, axis: int | None = None) -
       axis: instead of `groups`, take the norms along this axis of each leaf: with `axis=1` the
         rows of a matrix are the groups.
     """
-    weights = _weights("strength", strength)
+    weights = as_weights("strength", strength)
     if groups is None:
         return Prox(operators.along_axis(operators.group_lasso, axis), (weights,))
     if axis is not None:
         raise ValueError("Give `groups` or `axis` to `group_lasso`, not both.")
+    weights = as_array(weights)
+    groups = as_arguments("groups", groups)
     labels = groups if isinstance(groups, jax.Array) else np.asarray(groups)
     if labels.dtype.kind not in "iu" or (
         checks.is_concrete(labels) and not np.all((labels >= 0) & (labels < labels.size))
@@ -135,17 +147,11 @@ def box(lower: Any = None, upper: Any = None) -> Prox:
     """The constraint lower <= x <= upper.
 
     Args:
-      lower: a number, an array or a tree, as for `l1`. None or -inf leaves that side open.
-      upper: likewise.
+      lower: a number, an array or a tree, as for `l1`. None or -inf leaves that side open, for
+        all parameters, for a leaf or for one entry.
+      upper: likewise. For SciPy's list of (lower, upper) pairs, write `box(*zip(*pairs))`.
     """
-    lower = _numbers("lower", -np.inf if lower is None else lower)
-    upper = _numbers("upper", np.inf if upper is None else upper)
-    if checks.is_concrete(lower, upper):
-        fuller = upper if hasattr(lower, "shape") else lower
-        lows, highs = (jax.tree.leaves(operators.spread(b, fuller)) for b in (lower, upper))
-        if not all(np.all(low <= high) for low, high in zip(lows, highs, strict=True)):
-            raise ValueError("The box is empty: `lower` must be at most `upper`, and neither NaN.")
-    return Prox(operators.BOX, (lower, upper))
+    return Prox(operators.BOX, as_bounds(lower, upper))
 
 
 def non_negative() -> Prox:
@@ -156,13 +162,13 @@ def non_negative() -> Prox:
 def simplex(total: ArrayLike = 1.0, *, axis: int | None = None) -> Prox:
     """The constraint x >= 0 and sum(x) = total; with `axis`, for each slice along that axis."""
     checks.require_positive("total", total)
-    return Prox(operators.along_axis(operators.simplex, axis), (_numbers("total", total),))
+    return Prox(operators.along_axis(operators.simplex, axis), (as_setting("total", total),))
 
 
 def l2_ball(radius: ArrayLike = 1.0) -> Prox:
     """The constraint |x| <= radius, in the Euclidean norm."""
     checks.require_positive("radius", radius, or_zero=True)
-    return Prox(operators.L2_BALL, (_numbers("radius", radius),))
+    return Prox(operators.L2_BALL, (as_setting("radius", radius),))
 
 
 def custom(
@@ -189,7 +195,8 @@ def custom(
         )
     functions = (f if f is None else jax.tree_util.Partial(f) for f in (operator, penalty))
     rule = operators.SEPARABLE_CUSTOM if separable else operators.CUSTOM
-    return Prox(rule, (*functions, args if isinstance(args, tuple) else (args,)))
+    args = as_arguments("args", args if isinstance(args, tuple) else (args,))
+    return Prox(rule, (*functions, args))
 
 
 def per_leaf(proxes: Tree) -> Prox:
@@ -208,25 +215,3 @@ def per_leaf(proxes: Tree) -> Prox:
 def _as_floating(leaf: Any) -> Array:
     array = jnp.asarray(leaf)
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
-
-
-def _numbers(name: str, setting: Any) -> Any:
-    """A setting with floating leaves. A plain list of numbers means an array."""
-    if isinstance(setting, list) and all(isinstance(item, int | float) for item in setting):
-        setting = np.asarray(setting)
-    try:
-        return jax.tree.map(
-            lambda leaf: leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, float)[()],
-            setting,
-        )
-    except (TypeError, ValueError):
-        raise TypeError(f"`{name}` must hold only real numbers, but it is {setting!r}.") from None
-
-
-def _weights(name: str, setting: Any) -> Any:
-    weights = _numbers(name, setting)
-    leaves = jax.tree.leaves(weights)
-    concrete = [np.asarray(leaf) for leaf in leaves if checks.is_concrete(leaf)]
-    if not leaves or not all(np.all(np.isfinite(leaf) & (leaf >= 0)) for leaf in concrete):
-        raise ValueError(f"`{name}` must be non-negative and finite, but it is {setting}.")
-    return weights

@@ -22,6 +22,7 @@ def differentiable(objective: Objective, answer: Point, solved: Array, *, strict
     """
     answer = jax.lax.stop_gradient(answer)
     prox = objective.prox
+    has_prox = prox is not None  # the rule outlives this trace, so it must not hold the prox
 
     # Hoisted together, so that there is one list of closed-over values.
     def parts(params: Tree, point: Tree, stepsize: Any) -> tuple[Array, Array, Any, Tree]:
@@ -61,7 +62,7 @@ def differentiable(objective: Objective, answer: Point, solved: Array, *, strict
 
         g_change = along_closed(lambda c: gradient(c, x))
         jacobian, rhs = None, tree.scale(-1, g_change)
-        if prox is not None:  # from x = prox(x - t g(x)) in place of g(x) = 0
+        if has_prox:  # from x = prox(x - t g(x)) in place of g(x) = 0
             z = tree.add_scaled(tree.widen(x), -t, g)
             _, jacobian = jax.linearize(lambda point: pure(closed, x, point, t)[3], z)
             prox_change = along_closed(lambda c: pure(c, x, z, t)[3])
@@ -71,7 +72,7 @@ def differentiable(objective: Objective, answer: Point, solved: Array, *, strict
 
         d_value, d_aux = along_closed(lambda c: outputs(c, x))
         value_via_x, aux_via_x = jax.jvp(lambda y: outputs(closed, y), (x,), (dx,))[1]
-        if prox is not None:  # without one the gradient is 0, and the value needs no linear solve
+        if has_prox:  # without one the gradient is 0, and the value needs no linear solve
             d_value += value_via_x
         d_aux = jax.tree.map(lambda a, b: a if _is_discrete(a) else a + b, d_aux, aux_via_x)
 

@@ -10,6 +10,9 @@ import optax
 
 from graal_jax import _checks as checks
 from graal_jax._tree import Tree
+from graal_jax.data._arguments import as_arguments, is_text
+from graal_jax.data._arrays import NotNumbersError, as_numbers, require_in_range
+from graal_jax.data._tables import column_names
 from graal_jax.drivers.result import Result
 from graal_jax.prox import Prox
 
@@ -38,7 +41,24 @@ def checked_task(fun: Any, x0: Any, args: Any, prox: Any, tol: Any, has_aux: boo
         tol = float(tol) if checks.is_concrete(tol) else tol
     args = tuple(args) if isinstance(args, tuple) else (args,)
     start = _checked_result(x0) if isinstance(x0, Result) else _checked_start(x0)
-    return Task(fun, start, jax.tree.map(_as_array_if_table, args), prox, tol, bool(has_aux))
+    task = Task(fun, start, as_arguments("args", args), prox, tol, bool(has_aux))
+    _require_usable_text(task, args)
+    return task
+
+
+def first_point(task: Task) -> Tree:
+    return task.start.next_params if isinstance(task.start, Result) else task.start
+
+
+def evaluated(task: Task) -> Any:
+    """What `fun` returns at the start. Call this while tracing, to learn its types."""
+
+    def as_input(leaf: Any) -> Any:
+        is_numeric = isinstance(leaf, np.ndarray | np.number | float) and not is_text(leaf)
+        return jnp.asarray(leaf) if is_numeric else leaf
+
+    params, args = jax.tree.map(as_input, (first_point(task), task.args))
+    return task.fun(params, *args)
 
 
 def checked_method(method: Any) -> optax.GradientTransformation | None:
@@ -67,27 +87,48 @@ def _checked_start(x0: Any) -> Tree:
         x0 = np.asarray(x0)
     if not jax.tree.leaves(x0):
         raise ValueError(f"`x0` holds no arrays: it is {x0!r}. Pass the starting parameters.")
-    return jax.tree.map(_as_floating, x0)
+    return jax.tree.map_with_path(_as_floating, x0)
 
 
-def _as_floating(leaf: Any) -> Any:
-    array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+def _as_floating(path: Any, leaf: Any) -> Any:
+    array: Any = leaf
+    if not isinstance(leaf, jax.Array):
+        name = "x0" + jax.tree_util.keystr(path)
+        try:
+            array = as_numbers(name, leaf)
+        except NotNumbersError as error:
+            raise _not_a_parameter(leaf) from error
+        if jnp.issubdtype(array.dtype, jnp.inexact):
+            require_in_range(name, array, column_names(leaf))
     if jnp.issubdtype(array.dtype, jnp.inexact):
         return array
     if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
         return array.astype(jnp.result_type(float))
-    raise TypeError(
+    raise _not_a_parameter(leaf)
+
+
+def _not_a_parameter(leaf: Any) -> TypeError:
+    return TypeError(
         f"`x0` must hold only numbers, but one leaf is {leaf!r}. Move whatever is not a parameter "
         "into `args` (with Equinox, split the model by `eqx.partition`)."
     )
 
 
-def _as_array_if_table(leaf: Any) -> Any:
-    """pandas and SciPy objects as arrays, so that they are data and not part of the program."""
-    if hasattr(leaf, "to_numpy"):
-        return leaf.to_numpy()
-    if hasattr(leaf, "tocoo"):
-        from jax.experimental import sparse
-
-        return sparse.BCOO.from_scipy_sparse(leaf)
-    return leaf
+def _require_usable_text(task: Task, given: tuple[Any, ...]) -> None:
+    """Text may serve `fun` as labels. If it is used as numbers, JAX's error would not name it."""
+    if not any(map(is_text, jax.tree.leaves(task.args))):
+        return
+    try:
+        jax.eval_shape(lambda: evaluated(task))
+    except TypeError as error:
+        paths = [path for path, leaf in jax.tree.leaves_with_path(task.args) if is_text(leaf)]
+        originals = dict(jax.tree.leaves_with_path(given))
+        names = [
+            f"`args{jax.tree_util.keystr(path)}`"
+            + "".join(f" (the column {label!r})" for label in column_names(originals[path]))
+            for path in paths
+        ]
+        raise TypeError(
+            f"`fun` failed, and there is text or other objects in {', '.join(names)}, which JAX "
+            f"cannot compute with. Encode that as numbers. The failure was: {error}"
+        ) from error

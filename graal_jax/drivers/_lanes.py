@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax import _varying as varying
 from graal_jax._tree import Tree
 from graal_jax.drivers._closures import hoist
 from graal_jax.drivers._meshes import on_mesh
@@ -49,7 +50,7 @@ def while_loop(cond: Callable[[Tree], Any], body: Callable[[Tree], Tree], init: 
     # An accelerator wants the whole batch at once, a sharded batch must not be gathered, and an
     # idle lane must not print.
     on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    if not on_one_cpu or jax.make_jaxpr(step)(closed, init).effects:
+    if not on_one_cpu or varying.manual_axes() or jax.make_jaxpr(step)(closed, init).effects:
         return _alone(keep_going, step, closed, init)
     levels: list[tuple[bool, ...]] = [()] * len(jax.tree.leaves((closed, init)))
     return _batchable(keep_going, step, (), levels)(closed, init)
@@ -68,6 +69,8 @@ def _batchable(
     def loop(closed: Tree, init: Tree) -> Tree:
         if not shape:
             return _alone(cond, body, closed, init)
+        if any(map(jax.export.is_symbolic_dim, shape)):  # lanes are laid out for a known size
+            return _in_lockstep(cond, body, shape, levels, closed, init)
         return _in_lanes(cond, body, shape, levels, closed, init)
 
     @loop.def_vmap
@@ -77,6 +80,25 @@ def _batchable(
         return final, jax.tree.map(lambda _: True, final)
 
     return loop
+
+
+def _in_lockstep(
+    cond: Step,
+    body: Step,
+    shape: tuple[int, ...],
+    levels: list[tuple[bool, ...]],
+    closed: Tree,
+    init: Tree,
+) -> Tree:
+    leaves, structure = jax.tree.flatten((closed, init))
+
+    def loop(*leaves: Any) -> Tree:
+        return _alone(cond, body, *jax.tree.unflatten(structure, leaves))
+
+    batched: Callable[..., Tree] = loop
+    for level, size in reversed(list(enumerate(shape))):
+        batched = jax.vmap(batched, [0 if has[level] else None for has in levels], axis_size=size)
+    return batched(*leaves)
 
 
 def _in_lanes(

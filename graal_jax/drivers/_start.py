@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from graal_jax import _tree as tree
+from graal_jax import _varying as varying
 from graal_jax._tree import Tree
 from graal_jax.drivers._inputs import Task
 from graal_jax.drivers._objective import Objective, traced
@@ -43,7 +44,8 @@ def _first_carry(solver: Solver, x0: Tree, challenges: bool) -> Carry:
     has_prox = solver.objective.prox is not None
     zeros = tree.scalar(0, (x0, value)), tree.zeros_like(aux)
     state = solver.method.init(x0)
-    return Carry(x0, tree.cast_like(state, state), monitors.init(x0, *zeros, has_prox, challenges))
+    monitor = monitors.init(x0, *zeros, has_prox, challenges)
+    return varying.along(varying.axes_of(x0), Carry(x0, tree.cast_like(state, state), monitor))
 
 
 def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
 from graal_jax import _progress as progress
 from graal_jax import _tree as tree
+from graal_jax import _varying as varying
 from graal_jax._proximal import proximal_step
 from graal_jax._states import is_method_state, method_states
 from graal_jax._tree import Tree
@@ -59,7 +59,8 @@ class Solver(NamedTuple):
             flags = {name: getattr(report, name) & ~unasked for name in ("broken", "altered")}
             report = report._replace(stepsize=stepsize, **flags)
         monitor, new = self._judge(state).observe(carry.monitor, sample, report, called)
-        return Carry(params, state, monitor), Trace(new.value, new.grad_norm, report.stepsize)
+        carry = varying.along(varying.axes_of(carry.params), Carry(params, state, monitor))
+        return carry, Trace(new.value, new.grad_norm, report.stepsize)
 
     def _judge(self, state: Any) -> Judge:
         has_ours = bool(method_states(state))
@@ -75,7 +76,7 @@ class Solver(NamedTuple):
             monitor = self._judge(carry.state).recall(carry.monitor, sample, report)
             return tree.cast_like(monitor, carry.monitor)
 
-        return jax.lax.cond(due, again, lambda: carry.monitor)
+        return varying.cond(due, again, lambda: carry.monitor)
 
     def answer(self, carry: Carry) -> Point:
         """The best point. With a prox, one more step and evaluation make its zeros exact."""

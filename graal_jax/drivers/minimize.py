@@ -10,12 +10,14 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from graal_jax import _checks as checks
+from graal_jax import _varying as varying
 from graal_jax._tree import Tree
 from graal_jax.drivers import _lanes as lanes
 from graal_jax.drivers._implicit import differentiable
 from graal_jax.drivers._inputs import Task, checked_method, checked_task
 from graal_jax.drivers._programs import call_compiled
 from graal_jax.drivers._progress import ProgressBar
+from graal_jax.drivers._shard_map import with_varying_start
 from graal_jax.drivers._start import begin
 from graal_jax.drivers._step import Carry
 from graal_jax.drivers.judging import watch as watches
@@ -65,6 +67,7 @@ def minimize(
       True [0.693 0.693]
     """
     task = checked_task(fun, x0, args, prox, tol, has_aux)
+    task = with_varying_start(task, checked_method(method), max_evals)
     budget: Any = max_evals
     if checks.is_concrete(max_evals):
         budget = np.int32(min(checks.require_count("max_evals", max_evals), _MOST_EVALS))
@@ -93,7 +96,7 @@ def _minimize(
             bar.report(carry.monitor, limit)
         return carry
 
-    carry = lanes.while_loop(unfinished, step, carry)
+    carry = lanes.while_loop(unfinished, step, varying.along(varying.axes_of(carry.params), carry))
     if bar:
         bar.close(carry.monitor, limit)
     watch = carry.monitor.watch

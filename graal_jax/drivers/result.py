@@ -10,6 +10,7 @@ from jax import Array
 
 from graal_jax._tree import Tree
 from graal_jax.drivers import _messages
+from graal_jax.drivers._flax import register_with_flax
 
 
 class Status(enum.IntEnum):
@@ -100,6 +101,9 @@ class Result:
             head = f"batch of shape {status.shape}: {tally or 'empty'}"
         advice = "" if np.all(status == Status.CONVERGED) else f"\n{self.message}"
         return f"Result: {head}{advice}"
+
+
+register_with_flax(Result)
 
 
 def _is_readable(field: Any) -> bool:

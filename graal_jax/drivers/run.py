@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from graal_jax import _checks as checks
 from graal_jax import _tree as tree
+from graal_jax import _varying as varying
 from graal_jax._tree import Tree
 from graal_jax.drivers._closures import gate, hoist, sparse_jvp
 from graal_jax.drivers._implicit import differentiable
@@ -19,6 +20,7 @@ from graal_jax.drivers._meshes import on_mesh
 from graal_jax.drivers._objective import Objective, Sample
 from graal_jax.drivers._programs import call_compiled
 from graal_jax.drivers._progress import ProgressBar
+from graal_jax.drivers._shard_map import with_varying_start
 from graal_jax.drivers._start import begin
 from graal_jax.drivers._step import Carry, Solver
 from graal_jax.drivers.judging import challenge as challenges
@@ -71,7 +73,9 @@ def run(
       >>> print(result.trace.value.shape, result.value)
       (50,) 3.0
     """
-    task = checked_task(fun, x0, args, prox, tol, has_aux)
+    task = with_varying_start(
+        checked_task(fun, x0, args, prox, tol, has_aux), checked_method(method)
+    )
     length = checks.require_count("num_evals", num_evals)
     return call_compiled(
         run_task, task, checked_method(method), length, checked_record(record), bool(progress)
@@ -131,7 +135,7 @@ def _challenged(solver: Solver, carry: Carry, has_settled: Array) -> Watch:
     """The watch, with the verdict of a challenge of the best point, which changes nothing else."""
     watch = carry.monitor.watch
     due = (has_settled | (watch.nominations > 0)) & ~watch.converged & ~watch.failed
-    challenge = challenges.dormant(carry.params)
+    challenge = varying.along(varying.axes_of(carry.params), challenges.dormant(carry.params))
     start = carry._replace(monitor=carry.monitor._replace(challenge=challenge))
 
     def probe(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:

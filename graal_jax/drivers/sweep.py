@@ -14,6 +14,7 @@ from graal_jax import _checks as checks
 from graal_jax._tree import Tree
 from graal_jax.drivers._inputs import Task, checked_method, checked_task
 from graal_jax.drivers._programs import call_compiled, is_data
+from graal_jax.drivers._shard_map import with_varying_start
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.run import Record, checked_record, run_task
 from graal_jax.methods.accelerated_graal import accelerated_graal
@@ -74,6 +75,7 @@ def sweep(
             "`method=gj.fast_graal`, not `gj.fast_graal()`."
         )
     task = checked_task(fun, x0, args, prox, tol, has_aux)
+    task = with_varying_start(task, method, initial_stepsizes)
     return call_compiled(
         _sweep,
         task,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from graal_jax import _tree as tree
+from graal_jax import _varying as varying
 from graal_jax._curvature import Evaluation
 from graal_jax._tap import Tap
 from graal_jax._tree import Tree
@@ -46,9 +47,10 @@ def as_transformation(
                     f"{jnp.result_type(leaf)}. Convert it with `jnp.asarray(leaf, float)`."
                 )
         # Copies, so that donating the parameters or the state frees no buffer twice.
-        return jax.tree.map(
+        state = jax.tree.map(
             lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), init(tree.widen(params))
         )
+        return varying.along(varying.axes_of(params), state)
 
     def update_fn(
         updates: Tree,
@@ -84,7 +86,7 @@ def as_transformation(
         displacement = tree.cast_like(tree.sub(target, point), params)
         if prox is not None:
             displacement = jax.tree.map(_without_overshoot, displacement, params, target)
-        return displacement, tree.cast_like(new_state, state)
+        return displacement, varying.along(varying.axes_of(state), tree.cast_like(new_state, state))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)  # type: ignore[arg-type]
 

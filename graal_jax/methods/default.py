@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import optax
 
 from graal_jax.methods.fast_graal import fast_graal
@@ -22,6 +23,7 @@ def default_method(
     """
     memory = _TINY_PROBLEM_MEMORY if unknowns <= _TINY_UNKNOWNS else _FULL_MEMORY
     if unknowns > _FEW_UNKNOWNS:
+        data_size = 0 if jax.export.is_symbolic_dim(data_size) else data_size
         memory = min(memory, data_size // (2 * unknowns))
     memory = max(memory, _LEAST_MEMORY)
     return fast_graal(memory=getattr(resumed_state, "memory", memory))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -11,6 +10,7 @@ from jax.typing import ArrayLike
 
 from graal_jax import _checks as checks
 from graal_jax import _tree as tree
+from graal_jax import _varying as varying
 from graal_jax._curvature import Evaluation
 from graal_jax._proximal import proximal_step
 from graal_jax._smoothness import (
@@ -133,7 +133,7 @@ def li_nag(
         return jnp.minimum((0.25 / lipschitz) ** 2, 0.5 / lipschitz)
 
     def advance(state: TrianglesState, y: Evaluation) -> tuple[Tree, TrianglesState]:
-        t = jax.lax.cond(state.count == 0, safe_stepsize, lambda _: state.stepsize, y.gradient)
+        t = varying.cond(state.count == 0, safe_stepsize, lambda _: state.stepsize, y.gradient)
         _, moved = _iterate(state, y, t, _nesterov_weight)
         x = tree.add_scaled(y.point, -t, y.gradient)
         # The paper's A starts at 1 / t, and its B is our sum.

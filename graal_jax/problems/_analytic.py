@@ -20,8 +20,8 @@ def norm_power(dimension: int, power: ArrayLike = 4.0, *, center: Any = None) ->
     `args = (center, power)`.
     """
     dimension = checks.require_count("dimension", dimension)
-    center = data.as_real("center", np.zeros(dimension) if center is None else center)
-    center = data.as_finite("center", data.as_column("center", center, dimension, per="dimension"))
+    center = np.zeros(dimension) if center is None else center
+    center = data.as_finite(data.read_vector("center", center, dimension, per="dimension"))
     exponent = data.as_scalar("power", power, center.dtype)
     if checks.is_concrete(power) and np.asarray(power) <= 1:
         raise ValueError(f"`power` must exceed 1 for a convex, smooth function, but it is {power}.")

@@ -12,6 +12,7 @@ from jax.experimental.sparse import BCOO
 
 from graal_jax import _checks as checks
 from graal_jax._tree import Tree
+from graal_jax.data._arguments import as_arguments
 from graal_jax.problems._problem import Problem
 
 
@@ -82,8 +83,12 @@ def stack(problems: Iterable[Problem]) -> Batch:
     members = () if isinstance(problems, Problem) else tuple(problems)
     if not members or not all(isinstance(member, Problem) for member in members):
         raise TypeError("`stack` needs a list of one or more problems, as in `stack([p, q])`.")
-    _require_alike(members)
-    columns = list(zip(*(member.args for member in members), strict=True))
+    converted = [
+        member.replace(args=as_arguments(f"problems[{index}].args", member.args))
+        for index, member in enumerate(members)
+    ]
+    _require_alike(converted)
+    columns = list(zip(*(member.args for member in converted), strict=True))
     shared = [all(_equal(column[0], other) for other in column[1:]) for column in columns]
     if all(shared):
         shared[-1] = False  # `vmap` needs one batched argument to learn the size of the batch.

@@ -28,31 +28,32 @@ def logistic_regression(
     """mean(log(1 + exp(-s z))) + (l2 / 2) |w|^2, with the scores z = X w + b and signs s.
 
     Args:
-      features: X, one row a sample: NumPy, JAX, pandas, SciPy sparse or BCOO.
+      features: X, one row a sample: NumPy, JAX, pandas, polars, SciPy sparse or BCOO.
       labels: one of two values for each row: numbers, booleans or strings. The one that sorts last
         has s = +1, as in scikit-learn.
       l2: the ridge penalty. It is scikit-learn's 1 / C, divided by the number of rows.
       intercept: whether to fit b, which is never penalised. The parameters are then
         `{"coef": w, "intercept": b}`, and otherwise the array w.
-      sample_weight: non-negative weights, which make the mean a weighted one.
+      sample_weight: non-negative weights, which make the mean a weighted one. A row of weight 0
+        has no effect, whatever it holds.
       classes: the negative and the positive label, in place of the sorted order.
 
     Returns:
       A problem with `args = (features, signs, weights, l2)`. The weights sum to 1.
     """
-    features = data.as_matrix("features", features)
-    targets = signs(labels, classes, features.shape[0], features.dtype)
+    samples = model.as_samples(features, sample_weight)
+    targets = signs(labels, classes, samples)
     return Problem(
         _logistic,
-        model.zero_params(features, intercept),
-        args=model.shared_args(features, targets, sample_weight, l2),
+        model.zero_params(samples.features, intercept),
+        args=samples.args(targets, l2),
         name="logistic_regression",
         lipschitz=_logistic_lipschitz,
     )
 
 
 def _logistic(params: Tree, features: Matrix, signs: Array, weights: Array, l2: Array) -> Array:
-    margin = signs * model.predict(params, features)
+    margin = model.tamed(signs, weights) * model.tamed(model.predict(params, features), weights)
     # Each side of one `where` is the whole smooth function, so all derivatives are right at 0,
     # where `abs` and `maximum` have kinks. The gradient reuses the single exponential.
     correct = margin > 0
@@ -81,13 +82,13 @@ def softmax_regression(
     `cubic` above 0 the problem is (L0, L1)-smooth but not L-smooth. The other arguments are those
     of `logistic_regression`, and `args = (features, class indices, weights, l2, cubic)`.
     """
-    features = data.as_matrix("features", features)
-    indices, count = class_indices(labels, classes, features.shape[0], features.dtype)
-    strength = data.as_scalar("cubic", cubic, features.dtype, or_zero=True)
+    samples = model.as_samples(features, sample_weight)
+    indices, count = class_indices(labels, classes, samples)
+    strength = data.as_scalar("cubic", cubic, samples.features.dtype, or_zero=True)
     return Problem(
         _softmax,
-        model.zero_params(features, intercept, (count,)),
-        args=(*model.shared_args(features, indices, sample_weight, l2), strength),
+        model.zero_params(samples.features, intercept, (count,)),
+        args=(*samples.args(indices, l2), strength),
         name="softmax_regression",
         lipschitz=_softmax_lipschitz,
         l0=_softmax_l0,
@@ -98,11 +99,12 @@ def softmax_regression(
 def _softmax(
     params: Tree, features: Matrix, indices: Array, weights: Array, l2: Array, cubic: Array
 ) -> Array:
-    log_probabilities = jax.nn.log_softmax(model.predict(params, features, ndim=2))
+    scores = model.tamed(model.predict(params, features, ndim=2), weights)
+    log_probabilities = jax.nn.log_softmax(scores)
     classes = jnp.arange(log_probabilities.shape[1], dtype=indices.dtype)
-    losses = -jnp.sum(jnp.where(indices[:, None] == classes, log_probabilities, 0), axis=1)
+    losses = -jnp.sum(jnp.where(indices[:, None] == classes[None], log_probabilities, 0), axis=1)
     # A label with no column would otherwise drop out of the mean unnoticed.
-    losses = jnp.where(indices < len(classes), losses, jnp.nan)
+    losses = jnp.where((indices < len(classes)) | (weights == 0), losses, jnp.nan)
     square = jnp.sum(model.coefficients(params) ** 2)
     return model.penalised_mean(losses, weights, params, l2) + cubic / 3 * square * tree.sqrt(
         square

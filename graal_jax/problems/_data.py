@@ -4,17 +4,21 @@ Concrete input that is wrong raises. Traced input cannot, so what is out of rang
 which the drivers report as a non-finite run.
 """
 
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jax import Array
-from jax.experimental.sparse import BCOO, BCSR
+from jax.experimental.sparse import BCOO
 from jax.typing import DTypeLike
 
 from graal_jax import _checks as checks
+from graal_jax import _varying as varying
+from graal_jax.data import _arrays as arrays
+from graal_jax.data._sparse import Triplets, as_triplets, is_sparse
+from graal_jax.data._tables import column_names
 
 Matrix: TypeAlias = Array | BCOO
 
@@ -25,56 +29,68 @@ def default_dtype() -> np.dtype:
 
 def is_readable(data: Any) -> bool:
     """Whether the entries can be checked: they are not traced, nor held by other processes."""
-    return checks.is_concrete(data) and (
-        not isinstance(data, jax.Array) or data.is_fully_addressable
+    return checks.is_concrete(data) and all(
+        leaf.is_fully_addressable for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)
     )
 
 
-def is_sparse(data: Any) -> bool:
-    # A pandas frame has the accessor `sparse` only if all its columns are sparse.
-    sparse_frame = hasattr(data, "columns") and hasattr(getattr(data, "sparse", None), "to_coo")
-    return isinstance(data, BCOO | BCSR) or scipy.sparse.issparse(data) or sparse_frame
+class Entries(NamedTuple):
+    """Real numbers that are yet to be checked, with what an error needs to say where they are."""
+
+    name: str
+    values: Any  # NaN where an entry is missing
+    shape: tuple[int, ...]
+    columns: Sequence[Any] = ()
+    positions: Any = None  # of each value, in a sparse matrix
+
+
+def read(name: str, data: Any) -> Entries:
+    """Dense data. JAX arrays keep their sharding."""
+    if is_sparse(data):
+        raise TypeError(f"`{name}` must be dense. Convert it with `.todense()`.")
+    values = _real(name, data)
+    return Entries(name, values, values.shape, column_names(data))
+
+
+def read_matrix(name: str, data: Any) -> Entries:
+    """Sparse input is never made dense."""
+    if is_sparse(data):
+        values, positions, shape = as_triplets(name, data)
+        matrix = Entries(name, _real(name, values), shape, column_names(data), positions)
+    else:
+        matrix = read(name, data)
+    if len(matrix.shape) != 2 or 0 in matrix.shape:
+        mend = " For a single column, use `reshape(-1, 1)`." if len(matrix.shape) == 1 else ""
+        raise ValueError(
+            f"`{name}` must be a matrix with at least one row and one column, but its shape is "
+            f"{matrix.shape}.{mend}"
+        )
+    return matrix
+
+
+def read_vector(name: str, data: Any, length: int, *, per: str) -> Entries:
+    """One number for each of `length` things called `per`."""
+    vector = read(name, data)
+    return vector._replace(values=as_column(name, vector.values, length, per=per), shape=(length,))
+
+
+def _real(name: str, data: Any) -> Any:
+    array: Any = data
+    if not isinstance(data, jax.Array):
+        is_traced = isinstance(data, list | tuple) and not checks.is_concrete(data)
+        array = jnp.asarray(data) if is_traced else arrays.as_numbers(name, data, gaps_as_nan=True)
+    if array.dtype.kind == "c":
+        raise TypeError(f"`{name}` must be an array of real numbers, but it is {array.dtype}.")
+    return array
 
 
 def as_matrix(name: str, data: Any) -> Matrix:
-    """A dense array or a BCOO matrix of finite floats. Sparse input is never made dense."""
-    if not is_sparse(data):
-        data = as_real(name, data)
-    if len(data.shape) != 2 or 0 in data.shape:
-        mend = " For a single column, use `reshape(-1, 1)`." if len(data.shape) == 1 else ""
-        raise ValueError(
-            f"`{name}` must be a matrix with at least one row and one column, but its shape is "
-            f"{tuple(data.shape)}.{mend}"
-        )
-    return _as_bcoo(name, data) if is_sparse(data) else as_finite(name, data)
-
-
-def _as_bcoo(name: str, data: Any) -> BCOO:
-    if isinstance(data, BCSR):
-        data = data.to_bcoo()
-    if isinstance(data, BCOO):
-        if data.n_batch or data.n_dense:
-            data = data.update_layout(n_batch=0, n_dense=0)
-        entries, indices = data.data, data.indices
-    else:
-        triplets = data.tocoo() if scipy.sparse.issparse(data) else _frame_to_coo(name, data)
-        entries, indices = triplets.data, np.column_stack([triplets.row, triplets.col])
-    entries = as_finite(name, as_real(name, entries), positions=indices)
-    return BCOO((entries, jnp.asarray(indices, jnp.int32)), shape=tuple(data.shape))
-
-
-def _frame_to_coo(name: str, frame: Any) -> Any:
-    if any(dtype.fill_value != 0 for dtype in frame.dtypes):
-        raise ValueError(
-            f"The gaps in the sparse frame `{name}` do not stand for 0. If they should, pass "
-            "`frame.fillna(0).astype(pandas.SparseDtype(float, 0))`."
-        )
-    return frame.sparse.to_coo()
+    """A dense array or a BCOO matrix of finite floats."""
+    return as_finite(read_matrix(name, data))
 
 
 def as_vector(name: str, data: Any, length: int, dtype: DTypeLike, *, per: str) -> Array:
-    """Finite floats, one for each of `length` things called `per`."""
-    return as_column(name, as_finite(name, as_real(name, data), dtype), length, per=per)
+    return as_finite(read_vector(name, data, length, per=per), dtype)
 
 
 def as_column(name: str, array: Any, length: int, *, per: str) -> Any:
@@ -86,61 +102,60 @@ def as_column(name: str, array: Any, length: int, *, per: str) -> Any:
     return array if array.ndim == 1 else array[:, 0]
 
 
-def as_real(name: str, data: Any) -> Any:
-    """An array of real numbers. JAX arrays keep their sharding. Missing entries become NaN."""
-    if is_sparse(data):
-        raise TypeError(f"`{name}` must be dense. Convert it with `.todense()`.")
-    if np.ma.isMaskedArray(data):
-        data = np.where(np.ma.getmaskarray(data), np.nan, np.ma.getdata(data))
-    try:
-        array: Any = data
-        if not isinstance(data, jax.Array):
-            array = np.asarray(data) if checks.is_concrete(data) else jnp.asarray(data)
-        if array.dtype == object:
-            if hasattr(data, "to_numpy"):
-                array = data.to_numpy(dtype=object, na_value=np.nan)
-            array = array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(_not_numbers(name, data, str(error))) from None
-    if array.dtype.kind in "USMmc":
-        raise TypeError(_not_numbers(name, data, f"its dtype is {array.dtype}"))
-    return array
+def float_dtype(entries: Entries) -> DTypeLike:
+    """Narrow floats become float32, and all else JAX's default."""
+    dtype = entries.values.dtype
+    narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
+    return np.float32 if narrow else default_dtype()
 
 
-def _not_numbers(name: str, data: Any, cause: str) -> str:
-    if hasattr(data, "columns"):
-        columns = [column for column, dtype in data.dtypes.items() if dtype.kind not in "biuf"]
-        cause = f"the columns {columns} are not numeric: drop them or use `pandas.get_dummies`"
-    return f"`{name}` must be an array of real numbers, but {cause}."
+def as_finite(entries: Entries, dtype: DTypeLike | None = None, ignored: Any = None) -> Any:
+    """The array or BCOO matrix, in `dtype`. In the `ignored` rows, 0 replaces what is not finite.
+
+    Finite entries stay, so that problems which differ only in their weights share their data.
+    """
+    dtype = float_dtype(entries) if dtype is None else dtype
+    values, positions = entries.values, entries.positions
+    is_clean = False
+    if is_readable(values):
+        with np.errstate(over="ignore"):
+            converted = np.asarray(values).astype(dtype, copy=False)
+        spoilt = ~np.isfinite(converted)
+        is_clean = not spoilt.any()
+        if not is_clean and (ignored is None or is_readable((ignored, positions))):
+            excused = False if ignored is None else _of_each_value(entries, ignored)
+            _refuse(entries, spoilt & ~np.asarray(excused), converted.dtype)
+        values = values if is_clean and isinstance(values, jax.Array) else converted
+    values = jnp.asarray(values, dtype)
+    if ignored is not None and not is_clean:
+        values = jnp.where(_of_each_value(entries, ignored) & ~jnp.isfinite(values), 0, values)
+    return values if positions is None else Triplets(values, positions, entries.shape).as_bcoo()
 
 
-def as_finite(name: str, array: Any, dtype: DTypeLike | None = None, positions: Any = None) -> Any:
-    """`array` in `dtype`. By default narrow floats become float32, and all else JAX's default."""
-    if dtype is None:
-        narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
-        dtype = np.float32 if narrow else default_dtype()
-    if is_readable(array):
-        _require_finite(name, np.asarray(array), dtype, positions)
-    return jnp.asarray(array, dtype)
+def _of_each_value(entries: Entries, of_rows: Any) -> Any:
+    if entries.positions is None:
+        return of_rows if len(entries.shape) == 1 else of_rows[:, None]
+    # BCOO pads with indices out of bounds.
+    if is_readable((of_rows, entries.positions)):
+        return np.take(np.asarray(of_rows), np.asarray(entries.positions)[:, 0], mode="clip")
+    return jnp.take(of_rows, entries.positions[:, 0], mode="clip")
 
 
-def _require_finite(name: str, array: np.ndarray, dtype: Any, positions: Any) -> None:
-    with np.errstate(over="ignore"):
-        converted = array.astype(dtype, copy=False)
-    finite = np.isfinite(converted)
-    if finite.all():
+def _refuse(entries: Entries, spoilt: np.ndarray, dtype: np.dtype) -> None:
+    if not spoilt.any():
         return
-    first = np.unravel_index(np.argmin(finite), finite.shape)
-    located = positions is not None and is_readable(positions)
-    where = [int(index) for index in (positions[first] if located else first)]
-    if np.isfinite(array[first]):
+    first = arrays.first(spoilt)
+    located = is_readable(entries.positions)
+    where = arrays.place(first, entries.columns, entries.positions if located else None)
+    if np.isfinite(entry := np.asarray(entries.values)[first]):
         raise ValueError(
-            f"`{name}` holds {array[first]} at index {where}, too large for {converted.dtype}. "
-            "Rescale it, or use float64 data with `jax.config.update('jax_enable_x64', True)`."
+            f"`{entries.name}` holds {entry} at {where}, too large for {dtype}. "
+            f"Rescale it, or use float64 data and {arrays.X64_MEND}."
         )
     raise ValueError(
-        f"`{name}` holds NaN or inf in {finite.size - finite.sum()} of its entries, the first at "
-        f"index {where}. Drop those rows or fill the entries in."
+        f"`{entries.name}` holds NaN or inf in {spoilt.sum()} of its entries, the first at "
+        f"{where}; what is missing, masked or not a number counts as NaN. Drop those rows or fill "
+        "the entries in."
     )
 
 
@@ -148,7 +163,7 @@ def as_scalar(name: str, number: Any, dtype: DTypeLike, *, or_zero: bool = False
     """A positive number (or zero, if allowed) as an array."""
     checks.require_positive(name, number, or_zero=or_zero)
     if checks.is_concrete(number):
-        return as_finite(name, np.asarray(number), dtype)
+        return as_finite(read(name, number), dtype)
     if jnp.ndim(number):
         raise TypeError(
             f"`{name}` must be one number, but its shape is {jnp.shape(number)}. "
@@ -158,17 +173,35 @@ def as_scalar(name: str, number: Any, dtype: DTypeLike, *, or_zero: bool = False
     return jnp.where(scalar >= 0 if or_zero else scalar > 0, scalar, jnp.nan)
 
 
-def non_negative(name: str, vector: Any, reason: str) -> Any:
-    """`vector`, from `as_real`, once it is known to have no negative entry."""
-    if not is_readable(vector):
-        return jnp.where(vector >= 0, vector, jnp.nan)
-    entries = np.asarray(vector).ravel()
-    if (entries < 0).any():
-        first = int(np.argmax(entries < 0))
-        raise ValueError(
-            f"`{name}` must not be negative, {reason}, but entry {first} is {entries[first]}."
-        )
-    return vector
+def non_negative(vector: Entries, reason: str, ignored: Any = None) -> Entries:
+    """`vector`, once it is known to have no negative entry outside the `ignored` rows."""
+    values = np.asarray(vector.values) if is_readable(vector.values) else vector.values
+    negative = values < 0 if ignored is None else (values < 0) & ~ignored
+    if is_readable(negative):
+        if negative.any():
+            first = int(np.argmax(negative))
+            column = "".join(f" of the column {label!r}" for label in vector.columns)
+            raise ValueError(
+                f"`{vector.name}` must not be negative, {reason}, but entry {first}{column} is "
+                f"{values[first]}."
+            )
+        return vector
+    if is_readable(values):
+        if not (values < 0).any():
+            return vector
+        values = values.astype(float)  # JAX would wrap large integers round
+    return vector._replace(values=jnp.where(negative, jnp.nan, values))
+
+
+def product(matrix: Matrix, operand: Array) -> Array:
+    """matrix @ operand."""
+    if not (isinstance(matrix, BCOO) and varying.manual_axes()):
+        return matrix @ operand
+    # Inside `shard_map`, JAX's sparse product loses track of what varies between devices.
+    rows, columns = matrix.indices.T
+    entries = jnp.expand_dims(matrix.data, tuple(range(1, operand.ndim)))
+    terms = entries * jnp.take(operand, columns, axis=0, mode="fill", fill_value=0)
+    return jax.ops.segment_sum(terms, rows, matrix.shape[0])
 
 
 def as_point(x: Any, dimension: int) -> Array:

@@ -1,49 +1,42 @@
 """Turns class labels of any type into indices."""
 
+import decimal
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
+from graal_jax.data import _tables as tables
 from graal_jax.problems._data import as_column, is_readable
+from graal_jax.problems._linear_model import PER_ROW, Samples
 
 
-def class_indices(labels: Any, classes: Any, rows: int, dtype: DTypeLike) -> tuple[Array, int]:
+def class_indices(labels: Any, classes: Any, samples: Samples) -> tuple[Array, int]:
     """Each label's position in `classes` (by default the sorted labels), and the class count.
 
-    Positions are floats, so that a traced label that is in no class can be NaN.
+    Positions are floats, so that a label that is in no class can be NaN where it cannot raise.
     """
-    labels = _as_labels(labels, rows)
-    if not is_readable(labels):
-        if classes is None:
-            raise ValueError(
-                "The classes cannot be read from `labels` that are traced or held by other "
-                "processes. "
-                "List them, as in `classes=range(10)`."
-            )
-        matches = labels[:, None] == _as_classes(classes)
-        matched = jnp.argmax(matches, axis=1).astype(dtype)
-        return jnp.where(matches.any(axis=1), matched, jnp.nan), matches.shape[1]
-    found, indices = _distinct(labels)
+    rows, dtype = samples.features.shape[0], samples.features.dtype
+    if is_readable(labels):
+        indices, count = _known_indices(labels, classes, rows, samples.ignored)
+        return jnp.asarray(indices, dtype), count
     if classes is None:
-        _require_classes(found)
-        return jnp.asarray(indices, dtype), len(found)
-    positions = {label: index for index, label in enumerate(_as_classes(classes).tolist())}
-    if strangers := [label for label in found if label not in positions]:
-        raise ValueError(f"`labels` holds {strangers[:5]}, which `classes` does not list.")
-    indices = np.array([positions[label] for label in found])[indices]
-    return jnp.asarray(indices, dtype), len(positions)
+        raise ValueError(
+            "The classes cannot be read from `labels` that are traced or held by other processes. "
+            "List them, as in `classes=range(10)`."
+        )
+    matches = _one_a_row(jnp.asarray(labels), rows)[:, None] == _as_classes(classes)[None]
+    matched = jnp.argmax(matches, axis=1).astype(dtype)
+    return jnp.where(matches.any(axis=1), matched, jnp.nan), matches.shape[1]
 
 
-def signs(labels: Any, classes: Any, rows: int, dtype: DTypeLike) -> Array:
+def signs(labels: Any, classes: Any, samples: Samples) -> Array:
     """-1 for the first of two classes and +1 for the second."""
     if classes is None and not is_readable(labels):
-        labels = _as_labels(labels, rows)
-        high, low = labels == labels.max(), labels == labels.min()
-        return jnp.where(high != low, 2 * high.astype(dtype) - 1, jnp.nan)
-    indices, count = class_indices(labels, classes, rows, dtype)
+        return _traced_signs(_one_a_row(jnp.asarray(labels), samples.features.shape[0]), samples)
+    indices, count = class_indices(labels, classes, samples)
     if count != 2:
         raise ValueError(
             f"Logistic regression needs two classes, but there are {count}. "
@@ -52,31 +45,75 @@ def signs(labels: Any, classes: Any, rows: int, dtype: DTypeLike) -> Array:
     return 2 * indices - 1
 
 
-def _as_labels(labels: Any, rows: int) -> Any:
-    if np.ma.is_masked(labels):
-        raise ValueError("`labels` has missing (masked) entries. Drop those rows.")
-    if not is_readable(labels):
-        array: Any = jnp.asarray(labels)
-    elif isinstance(labels, list | tuple) and any(isinstance(label, str) for label in labels):
-        array = np.array(labels, object)  # NumPy would turn a NaN among strings into "nan".
+def _traced_signs(labels: Array, samples: Samples) -> Array:
+    least, most = jnp.nanmin(labels), jnp.nanmax(labels)
+    if samples.ignored is not None:
+        low = jnp.where(samples.ignored, most, labels).min()
+        high = jnp.where(samples.ignored, least, labels).max()
+        least, most = jnp.where(low < high, low, least), jnp.where(low < high, high, most)
+    is_high, is_low = labels == most, labels == least
+    return jnp.where(is_high != is_low, 2 * is_high.astype(samples.features.dtype) - 1, jnp.nan)
+
+
+def _known_indices(labels: Any, classes: Any, rows: int, ignored: Any) -> tuple[np.ndarray, int]:
+    values, missing = _read(labels, rows)
+    weights_known = is_readable(ignored)
+    counts = np.ones(rows, bool) if ignored is None or not weights_known else ~np.asarray(ignored)
+    if weights_known and (missing & counts).any():
+        column = "".join(f" of the column {label!r}" for label in tables.column_names(labels))
+        raise ValueError(
+            "`labels` has missing entries (NaN, inf, None, NaT or masked), the first at index "
+            f"{np.argmax(missing & counts)}{column}. Drop those rows."
+        )
+    used = counts & ~missing
+    found, inverse = _distinct(values[used])
+    if classes is not None:
+        listed = _as_classes(classes).tolist()
     else:
-        array = np.asarray(labels)
+        # Where the weights leave one class, only the other rows can say whether it is the first.
+        listed = found if len(found) > 1 else _distinct(values[~missing])[0]
+        _require_classes(listed)
+    positions = {label: index for index, label in enumerate(listed)}
+    if weights_known and (strangers := [label for label in found if label not in positions]):
+        raise ValueError(f"`labels` holds {strangers[:5]}, which `classes` does not list.")
+    indices = np.where(counts, np.nan, 0)
+    indices[used] = np.array([positions.get(label, np.nan) for label in found])[inverse]
+    # Rows of weight 0 keep a label that is valid, so that the folds of one data set share theirs.
+    spare = ~counts & ~missing
+    indices[spare] = [positions.get(label, 0) for label in values[spare].tolist()]
+    return indices, len(positions)
+
+
+def _read(labels: Any, rows: int) -> tables.Column:
+    if tables.is_frame(labels):
+        _one_a_row(np.empty(labels.shape, bool), rows)
+        (column,) = tables.columns_of(labels)
+    else:
+        column = tables.as_column(labels)
+    values, missing = (_one_a_row(part, rows) for part in column)
+    if values.dtype.kind == "O":
+        missing = missing | np.array([_is_not_finite(label) for label in values], bool)
+    elif jax.dtypes.issubdtype(values.dtype, np.floating):
+        missing = missing | ~np.isfinite(values)
+    return tables.Column(values, missing)
+
+
+def _is_not_finite(label: Any) -> bool:
+    return isinstance(label, float | np.floating | decimal.Decimal) and not np.isfinite(
+        float(label)
+    )
+
+
+def _one_a_row(array: Any, rows: int) -> Any:
     if array.ndim == 2 and array.shape[0] == rows and array.shape[1] > 1:
         raise ValueError(
             f"`labels` must have one entry a row, but its shape is {array.shape}. "
             "If it is one-hot, pass `labels.argmax(axis=1)`."
         )
-    return as_column("labels", array, rows, per="row of `features`")
+    return as_column("labels", array, rows, per=PER_ROW)
 
 
 def _distinct(labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
-    if labels.dtype.kind in "fO":
-        for row, label in enumerate(labels.tolist()):
-            if _is_missing(label):
-                raise ValueError(
-                    f"`labels` has missing entries (NaN, inf or None), the first at index {row}. "
-                    "Drop those rows."
-                )
     try:
         found, indices = np.unique(labels, return_inverse=True)
     except TypeError:
@@ -85,14 +122,9 @@ def _distinct(labels: np.ndarray) -> tuple[list[Any], np.ndarray]:
     return found.tolist(), indices
 
 
-def _is_missing(label: Any) -> bool:
-    if isinstance(label, float | np.floating):
-        return not np.isfinite(label)
-    # pandas.NA cannot be compared with anything, and pandas may not be installed.
-    return label is None or type(label).__name__ == "NAType"
-
-
 def _require_classes(found: list[Any]) -> None:
+    if not found:
+        raise ValueError("`labels` has only missing entries. Give each row its class.")
     if len(found) < 2:
         raise ValueError(
             f"`labels` holds only the class {found[0]!r}. If that is meant, name all the classes "

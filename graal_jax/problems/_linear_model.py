@@ -3,8 +3,10 @@
 Their `args` begin with (features, targets, weights, l2), where the weights sum to 1.
 """
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,17 +21,44 @@ from graal_jax.problems._spectrum import squared_norm
 PER_ROW = "row of `features`"
 
 
-def shared_args(features: Matrix, targets: Array, sample_weight: Any, l2: Any) -> tuple[Any, ...]:
-    rows, dtype = features.shape[0], features.dtype
-    penalty = data.as_scalar("l2", l2, dtype, or_zero=True)
+class Samples(NamedTuple):
+    features: Matrix
+    weights: Array
+    ignored: Any  # whether each row has weight 0; None if there are no weights
+
+    def read_targets(self, name: str, targets: Any) -> data.Entries:
+        return data.read_vector(name, targets, self.features.shape[0], per=PER_ROW)
+
+    def finite(self, targets: data.Entries) -> Array:
+        return data.as_finite(targets, self.features.dtype, self.ignored)
+
+    def args(self, targets: Array, l2: Any) -> tuple[Any, ...]:
+        penalty = data.as_scalar("l2", l2, self.features.dtype, or_zero=True)
+        return self.features, targets, self.weights, penalty
+
+
+def as_samples(features: Any, sample_weight: Any) -> Samples:
+    matrix = data.read_matrix("features", features)
+    rows, dtype = matrix.shape[0], data.float_dtype(matrix)
     if sample_weight is None:
-        return features, targets, jnp.full(rows, 1 / rows, dtype), penalty
-    weights = data.as_real("sample_weight", sample_weight)
-    weights = data.non_negative("sample_weight", weights, "or the objective is not convex")
-    if data.is_readable(weights) and weights.size and not np.asarray(weights).any():
-        raise ValueError("`sample_weight` is zero everywhere. Give some row a positive weight.")
-    weights = data.as_vector("sample_weight", weights, rows, dtype, per=PER_ROW)
-    return features, targets, weights / weights.sum(), penalty
+        return Samples(data.as_finite(matrix), _equal_weights(rows, dtype), None)
+    given = data.read_vector("sample_weight", sample_weight, rows, per=PER_ROW)
+    given = data.non_negative(given, "or the objective is not convex")
+    values = given.values
+    if data.is_readable(values):
+        values = np.asarray(values, float)
+        if not values.any():
+            raise ValueError("`sample_weight` is zero everywhere. Give some row a positive weight.")
+        if not isinstance(given.values, jax.Array):
+            # Only ratios matter, and a power of two brings them into range without rounding.
+            given = given._replace(values=np.ldexp(values, -np.frexp(values.max())[1]))
+    weights, ignored = data.as_finite(given, dtype), values == 0
+    return Samples(data.as_finite(matrix, dtype, ignored), weights / weights.sum(), ignored)
+
+
+def _equal_weights(rows: int, dtype: Any) -> Array:
+    share = 1 / jnp.asarray(rows).astype(dtype) if jax.export.is_symbolic_dim(rows) else 1 / rows
+    return jnp.full(rows, share, dtype)
 
 
 def zero_params(features: Matrix, intercept: bool, outputs: tuple[int, ...] = ()) -> Tree:
@@ -54,8 +83,22 @@ def predict(params: Tree, features: Matrix, *, ndim: int = 1) -> Array:
             f"Coefficients of shape {coef.shape} do not fit `features` of shape {features.shape}. "
             "Start from `problem.x0`, or from parameters shaped like it."
         )
-    scores = features @ coef
-    return scores + params["intercept"] if has_intercept(params) else scores
+    scores = data.product(features, coef)
+    if not has_intercept(params):
+        return scores
+    return scores + jnp.broadcast_to(params["intercept"], scores.shape)
+
+
+def tamed(numbers: Array, weights: Array, *, exponents: bool = False) -> Array:
+    """Scores or targets, with 0 where a row has weight 0 and its loss could overflow or be NaN.
+
+    Zero times such a loss, or its slope, is NaN. The other rows of weight 0 keep their numbers, so
+    that the derivative in their weights stays true.
+    """
+    limit = float(jnp.finfo(jnp.result_type(numbers, 1.0)).max) ** 0.25
+    is_tame = jnp.abs(numbers) < (math.log(limit) if exponents else limit)
+    counts = jnp.expand_dims(weights != 0, tuple(range(1, numbers.ndim)))
+    return jnp.where(counts | is_tame, numbers, 0)
 
 
 def penalised_mean(losses: Array, weights: Array, params: Tree, l2: Array) -> Array:

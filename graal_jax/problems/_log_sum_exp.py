@@ -44,7 +44,8 @@ def log_sum_exp(
 
 def _log_sum_exp(x: Array, matrix: Matrix, offsets: Array, smoothing: Array, l2: Array) -> Array:
     x = data.as_point(x, matrix.shape[1])
-    return smoothing * jax.nn.logsumexp((matrix @ x - offsets) / smoothing) + l2 / 2 * jnp.sum(x**2)
+    scores = data.product(matrix, x) - offsets
+    return smoothing * jax.nn.logsumexp(scores / smoothing) + l2 / 2 * jnp.sum(x**2)
 
 
 def _lipschitz(problem: Problem) -> Array:

@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from graal_jax import _checks as checks
+from graal_jax.data._sparse import is_sparse
 from graal_jax.problems import _data as data
 from graal_jax.problems._data import Matrix
 from graal_jax.problems._problem import Problem
@@ -44,15 +45,15 @@ def quadratic(hessian: Any, linear: Any = None) -> Problem:
 
 def _quadratic(x: Array, hessian: Matrix, linear: Array) -> Array:
     x = data.as_point(x, len(linear))
-    return jnp.sum(x * ((hessian * x if hessian.ndim == 1 else hessian @ x) / 2 - linear))
+    image = hessian * x if hessian.ndim == 1 else data.product(hessian, x)
+    return jnp.sum(x * (image / 2 - linear))
 
 
 def _checked_hessian(hessian: Any) -> Matrix:
-    if not data.is_sparse(hessian):
-        hessian = data.as_real("hessian", hessian)
-        if hessian.ndim == 1 and hessian.size:
-            diagonal = data.non_negative("hessian", hessian, "or the objective is not convex")
-            return data.as_finite("hessian", diagonal)
+    if not is_sparse(hessian):
+        diagonal = data.read("hessian", hessian)
+        if len(diagonal.shape) == 1 and diagonal.shape != (0,):
+            return data.as_finite(data.non_negative(diagonal, "or the objective is not convex"))
     matrix = data.as_matrix("hessian", hessian)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"`hessian` must be square, but its shape is {matrix.shape}.")
@@ -83,7 +84,7 @@ def _quadratic_lipschitz(problem: Problem) -> Array:
 
 def _quadratic_solution(problem: Problem) -> Array | None:
     hessian, linear = problem.args
-    if data.is_sparse(hessian):
+    if is_sparse(hessian):
         return None
     if hessian.ndim == 1:
         return linear / jnp.where((hessian == 0) & (linear == 0), 1, hessian)

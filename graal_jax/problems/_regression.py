@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from graal_jax._tree import Tree
+from graal_jax.data._sparse import is_sparse
 from graal_jax.problems import _data as data
 from graal_jax.problems import _linear_model as model
 from graal_jax.problems._data import Matrix
@@ -28,21 +29,23 @@ def least_squares(
     The solution is known for dense features; of several, it is the one with the least |w|.
 
     Args:
-      features: X, one row a sample: NumPy, JAX, pandas, SciPy sparse or BCOO.
+      features: X, one row a sample: NumPy, JAX, pandas, polars, SciPy sparse or BCOO.
       targets: y, one number a row.
       l2: the ridge penalty.
       intercept: whether to fit b, which is never penalised. The parameters are then
         `{"coef": w, "intercept": b}`, and otherwise the array w.
-      sample_weight: non-negative weights, which make the mean a weighted one.
+      sample_weight: non-negative weights, which make the mean a weighted one. A row of weight 0
+        has no effect, whatever it holds.
 
     Returns:
       A problem with `args = (features, targets, weights, l2)`. The weights sum to 1.
     """
-    features, targets = _checked(features, targets)
+    samples = model.as_samples(features, sample_weight)
+    targets = samples.finite(samples.read_targets("targets", targets))
     return Problem(
         _least_squares,
-        model.zero_params(features, intercept),
-        args=model.shared_args(features, targets, sample_weight, l2),
+        model.zero_params(samples.features, intercept),
+        args=samples.args(targets, l2),
         name="least_squares",
         lipschitz=model.lipschitz,
         solution=_ridge_solution,
@@ -50,12 +53,13 @@ def least_squares(
 
 
 def _least_squares(params: Tree, features: Matrix, y: Array, weights: Array, l2: Array) -> Array:
-    return model.penalised_mean((model.predict(params, features) - y) ** 2 / 2, weights, params, l2)
+    residual = model.tamed(model.predict(params, features) - y, weights)
+    return model.penalised_mean(residual**2 / 2, weights, params, l2)
 
 
 def _ridge_solution(problem: Problem) -> Tree:
     features = problem.args[0]
-    if data.is_sparse(features):
+    if is_sparse(features):
         return None
     intercept, columns = model.has_intercept(problem.x0), features.shape[1]
 
@@ -88,12 +92,13 @@ def huber_regression(
     huber(r) is r^2 / 2 for |r| <= `delta`, and delta (|r| - delta / 2) beyond. The other arguments
     are those of `least_squares`, and `args = (features, targets, weights, l2, delta)`.
     """
-    features, targets = _checked(features, targets)
-    threshold = data.as_scalar("delta", delta, features.dtype)
+    samples = model.as_samples(features, sample_weight)
+    targets = samples.finite(samples.read_targets("targets", targets))
+    threshold = data.as_scalar("delta", delta, samples.features.dtype)
     return Problem(
         _huber,
-        model.zero_params(features, intercept),
-        args=(*model.shared_args(features, targets, sample_weight, l2), threshold),
+        model.zero_params(samples.features, intercept),
+        args=(*samples.args(targets, l2), threshold),
         name="huber_regression",
         lipschitz=model.lipschitz,
     )
@@ -102,7 +107,7 @@ def huber_regression(
 def _huber(
     params: Tree, features: Matrix, y: Array, weights: Array, l2: Array, delta: Array
 ) -> Array:
-    residual = model.predict(params, features) - y
+    residual = model.tamed(model.predict(params, features) - y, weights)
     size = jnp.abs(residual)
     losses = jnp.where(size <= delta, residual**2 / 2, delta * (size - delta / 2))
     return model.penalised_mean(losses, weights, params, l2)
@@ -121,12 +126,13 @@ def poisson_regression(
     It has no Lipschitz constant. With an intercept it is (L0, L1)-smooth. The other arguments are
     those of `least_squares`, and `args = (features, counts, weights, l2)`.
     """
-    counts = data.non_negative("counts", data.as_real("counts", counts), "being counts or rates")
-    features, counts = _checked(features, counts, "counts")
+    samples = model.as_samples(features, sample_weight)
+    counts = samples.read_targets("counts", counts)
+    counts = data.non_negative(counts, "being counts or rates", samples.ignored)
     return Problem(
         _poisson,
-        model.zero_params(features, intercept),
-        args=model.shared_args(features, counts, sample_weight, l2),
+        model.zero_params(samples.features, intercept),
+        args=samples.args(samples.finite(counts), l2),
         name="poisson_regression",
         l0=_poisson_l0,
         l1=_poisson_l1,
@@ -134,20 +140,17 @@ def poisson_regression(
 
 
 def _poisson(params: Tree, features: Matrix, y: Array, weights: Array, l2: Array) -> Array:
-    log_rate = model.predict(params, features)
-    return model.penalised_mean(jnp.exp(log_rate) - y * log_rate, weights, params, l2)
+    log_rate = model.tamed(model.predict(params, features), weights, exponents=True)
+    losses = jnp.exp(log_rate) - model.tamed(y, weights) * log_rate
+    return model.penalised_mean(losses, weights, params, l2)
 
 
 def _poisson_l1(problem: Problem) -> Array | None:
     """|Hessian| <= max |row|^2 mean(exp(z)) + l2, and mean(exp(z)) = mean(y) + df/db."""
-    return largest_squared_row(problem.args[0]) + 1 if model.has_intercept(problem.x0) else None
+    features, _, weights, _ = problem.args
+    return largest_squared_row(features, weights) + 1 if model.has_intercept(problem.x0) else None
 
 
 def _poisson_l0(problem: Problem) -> Array | None:
     _, counts, weights, l2 = problem.args
     return None if problem.l1 is None else problem.l1 * jnp.sum(weights * counts) + l2
-
-
-def _checked(features: Any, targets: Any, name: str = "targets") -> tuple[Matrix, Array]:
-    matrix = data.as_matrix("features", features)
-    return matrix, data.as_vector(name, targets, matrix.shape[0], matrix.dtype, per=model.PER_ROW)

@@ -65,8 +65,14 @@ def squared_norm(matrix: Matrix, weights: Array, *, ones_column: bool = False) -
     return _rounded_up(on_host(compute, (), matrix, weights))
 
 
-def largest_squared_row(matrix: Matrix) -> Array:
-    return _rounded_up(on_host(lambda rows: (rows * rows).sum(axis=1).max(), (), matrix))
+def largest_squared_row(matrix: Matrix, weights: Array | None = None) -> Array:
+    """The largest among the rows whose weight is not 0."""
+
+    def compute(rows: Any, weights: np.ndarray | None = None) -> float:
+        squares = (rows * rows).sum(axis=1)
+        return (squares if weights is None else squares[weights != 0]).max(initial=0)
+
+    return _rounded_up(on_host(compute, (), matrix, *([] if weights is None else [weights])))
 
 
 def _with_ones(matrix: Any) -> Any:

@@ -1,6 +1,7 @@
 """Several devices, several processes, and lowering for accelerators."""
 
 import functools
+import re
 import socket
 import subprocess
 import sys
@@ -20,6 +21,18 @@ def test_four_simulated_devices(mesh):
     command = [sys.executable, HERE / "on_four_devices.py", mesh]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert done.returncode == 0, done.stderr
+
+
+def test_shard_map_with_its_defaults():
+    command = [sys.executable, HERE / "under_shard_map.py"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+
+
+def test_every_branch_goes_through_the_cond_that_suits_shard_map():
+    sources = Path(gj.__file__).parent.rglob("*.py")
+    raw = {path.name for path in sources if re.search(r"lax\.(cond|switch)\(", path.read_text())}
+    assert raw == {"_varying.py", "_progress.py"}  # the progress bar's branch only prints
 
 
 def test_two_processes_on_loopback():

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax import _tree as tree
+from graal_jax import _varying as varying
 from graal_jax._tree import Tree
 from graal_jax.drivers._objective import Sample
 from graal_jax.drivers.judging import best as bests
@@ -204,7 +205,7 @@ class Judge(NamedTuple):
             after, verdict = challenges.advance(challenge, ground, new, move, watch.evals)
             return after, _after_verdict(watch, verdict, follows=report.precondition is not None)
 
-        after, watch = jax.lax.cond(
+        after, watch = varying.cond(
             challenge.active | due | called, held, lambda: (challenge, watch)
         )
         return monitor._replace(challenge=after, watch=watch)

@@ -14,6 +14,7 @@ from graal_jax import _progress as progress
 from graal_jax import _proximal as proximal
 from graal_jax import _tree as tree
 from graal_jax import _units as units
+from graal_jax import _varying as varying
 from graal_jax._curvature import Evaluation, blank_evaluation
 from graal_jax._face import Face, face_at
 from graal_jax._progress import Contrast, Progress
@@ -208,7 +209,7 @@ def _learn_scale(
         own = tree.select(pair.usable, units.capped(own, outcome.s, outcome.y), own)
     unequal, pool = units.weigh_equal_units(state.unequal, state.scale, pair.s, pair.y)
     scale = tree.select(pool & pair.usable, units.pooled(own, y), own)
-    scale = jax.lax.cond(
+    scale = varying.cond(
         tree.peak(scale) > 0, lambda: scale, lambda: _first_scale(state.base, face)
     )
     return state._replace(scale=scale, pairs=pairs, unequal=unequal)
