@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax import _tree as tree
+from graal_jax import _varying as varying
 from graal_jax._proximal import residual_norm
 from graal_jax._states import is_method_state, method_states
 from graal_jax._tree import Tree
@@ -39,7 +40,7 @@ def recheck(solver: Solver, carry: Carry) -> Recheck:
         noise = jnp.nan_to_num(_gaps(carry, new, nudged), posinf=0)
         return jnp.any(gaps > rounding + _ROUNDINGS * noise)
 
-    differs = jax.lax.cond(jnp.any(gaps > rounding), beyond_noise, lambda: jnp.asarray(False))
+    differs = varying.cond(jnp.any(gaps > rounding), beyond_noise, lambda: jnp.asarray(False))
     changed = differs | moved | _has_other_prox(solver, old) | (old.finite != new.finite)
     return jax.lax.stop_gradient(Recheck(new, changed))
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from graal_jax import _checks as checks
 from graal_jax import _tree as tree
+from graal_jax import _varying as varying
 from graal_jax._tree import Tree
 from graal_jax.drivers._inputs import Task
 from graal_jax.drivers._objective import Objective, traced
@@ -50,7 +51,8 @@ def begin(
     objective = Objective(lambda x: smooth(layout.unpack(x)), layout.pack_prox(task.prox))
     solver = Solver(objective, method, task.tol, layout)
     carry = _first_carry(solver, layout.pack(x0), challenges and task.tol is None)
-    return solver, carry if earlier is None else _resumed(solver, earlier, carry)
+    carry = carry if earlier is None else _resumed(solver, earlier, carry)
+    return solver, varying.along(varying.axes_of(x0), carry)
 
 
 def _first_carry(solver: Solver, x0: Tree, challenges: bool) -> Carry:
@@ -58,7 +60,8 @@ def _first_carry(solver: Solver, x0: Tree, challenges: bool) -> Carry:
     has_prox = solver.objective.prox is not None
     zeros = tree.scalar(0, (x0, value)), tree.zeros_like(aux)
     state = solver.method.init(x0)
-    return Carry(x0, tree.cast_like(state, state), monitors.init(x0, *zeros, has_prox, challenges))
+    monitor = monitors.init(x0, *zeros, has_prox, challenges)
+    return varying.along(varying.axes_of(x0), Carry(x0, tree.cast_like(state, state), monitor))
 
 
 def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:

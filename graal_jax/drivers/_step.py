@@ -8,6 +8,7 @@ from jax import Array
 
 from graal_jax import _progress as progress
 from graal_jax import _tree as tree
+from graal_jax import _varying as varying
 from graal_jax._proximal import proximal_step
 from graal_jax._states import is_method_state, method_states
 from graal_jax._tree import Tree
@@ -59,7 +60,8 @@ class Solver(NamedTuple):
             flags = {name: getattr(report, name) & ~unasked for name in ("broken", "altered")}
             report = report._replace(stepsize=stepsize, **flags)
         monitor, new = self._judge(state).observe(carry.monitor, sample, report, called)
-        return Carry(params, state, monitor), Trace(new.value, new.grad_norm, report.stepsize)
+        carry = varying.along(varying.axes_of(carry.params), Carry(params, state, monitor))
+        return carry, Trace(new.value, new.grad_norm, report.stepsize)
 
     def _judge(self, state: Any) -> Judge:
         has_ours = bool(method_states(state))

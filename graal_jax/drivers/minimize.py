@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from graal_jax import _checks as checks
+from graal_jax import _varying as varying
 from graal_jax._tree import Tree
 from graal_jax.drivers import _lanes as lanes
 from graal_jax.drivers._foreign import marked_method, marked_task
@@ -17,6 +18,7 @@ from graal_jax.drivers._implicit import differentiable
 from graal_jax.drivers._inputs import Task, checked_method, checked_task
 from graal_jax.drivers._programs import call_compiled
 from graal_jax.drivers._progress import ProgressBar
+from graal_jax.drivers._shard_map import with_varying_start
 from graal_jax.drivers._start import begin, require_resumable
 from graal_jax.drivers._step import Carry
 from graal_jax.drivers.judging import watch as watches
@@ -67,6 +69,7 @@ def minimize(
     """
     require_resumable(x0)
     task = checked_task(fun, x0, args, prox, tol, has_aux)
+    task = with_varying_start(task, checked_method(method), max_evals)
     budget: Any = max_evals
     if checks.is_concrete(max_evals):
         budget = np.int32(min(checks.require_count("max_evals", max_evals), _MOST_EVALS))
@@ -96,7 +99,7 @@ def _minimize(
             bar.report(carry.monitor, limit)
         return carry
 
-    carry = lanes.while_loop(unfinished, step, carry)
+    carry = lanes.while_loop(unfinished, step, varying.along(varying.axes_of(carry.params), carry))
     if bar:
         bar.close(carry.monitor, limit)
     watch = carry.monitor.watch

@@ -21,6 +21,7 @@ from graal_jax.drivers._foreign import (
 )
 from graal_jax.drivers._inputs import Task, checked_method, checked_task
 from graal_jax.drivers._programs import call_compiled
+from graal_jax.drivers._shard_map import with_varying_start
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.run import Record, checked_record, run_task
 from graal_jax.methods.accelerated_graal import accelerated_graal
@@ -81,6 +82,7 @@ def sweep(
             "`method=gj.fast_graal`, not `gj.fast_graal()`."
         )
     task = checked_task(fun, x0, args, prox, tol, has_aux)
+    task = with_varying_start(task, method, initial_stepsizes)
     return call_compiled(
         _sweep,
         marked_task(task),

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import optax
 
 from graal_jax.methods.fast_graal import fast_graal
@@ -23,6 +24,7 @@ def default_method(
     """
     memory = _TINY_PROBLEM_MEMORY if unknowns <= _TINY_UNKNOWNS else _FULL_MEMORY
     if unknowns > _FEW_UNKNOWNS:
+        data_size = 0 if jax.export.is_symbolic_dim(data_size) else data_size
         memory = min(memory, data_size // (2 * unknowns))
     memory = getattr(resumed_state, "memory", max(memory, _LEAST_MEMORY))
     was_fast = hasattr(resumed_state, "memory") and not isinstance(resumed_state, GuardedState)

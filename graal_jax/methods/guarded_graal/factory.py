@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -11,6 +10,7 @@ from jax.typing import ArrayLike
 
 from graal_jax import _checks as checks
 from graal_jax import _tree as tree
+from graal_jax import _varying as varying
 from graal_jax._curvature import Evaluation
 from graal_jax._tree import Tree
 from graal_jax.methods import _first_stepsize as first_stepsize
@@ -115,7 +115,7 @@ def advance(
     fast_target, fast = quasi_newton.advance(state.fast, new, prox, unasked, epsilon, in_a_run)
     counts = fast.started & ~unasked
     schedule = tree.select(counts, schedules.counted(state.schedule), state.schedule)
-    target, schedule, stretch = jax.lax.cond(
+    target, schedule, stretch = varying.cond(
         in_a_run | counts & schedule.check_is_due,
         lambda: _guard(schedule, state.stretch, fast.base, new, prox, epsilon),
         lambda: (fast_target, schedule, state.stretch),
