@@ -8,10 +8,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from graal_jax import prox
-from graal_jax._compare import compare
-from graal_jax._comparison import Comparison
-from graal_jax._smoothness import Smoothness
-from graal_jax._states import eval_params
+from graal_jax.comparing.compare import compare
+from graal_jax.comparing.comparison import Comparison
 from graal_jax.drivers.minimize import minimize
 from graal_jax.drivers.result import Result, Status, Trace
 from graal_jax.drivers.run import run
@@ -28,8 +26,10 @@ from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.gd import gd, generalized_gd
 from graal_jax.methods.graal import graal
 from graal_jax.methods.guarded_graal import guarded_graal
+from graal_jax.methods.shared.states import eval_params
 from graal_jax.methods.similar_triangles import agd, l0l1_stm, li_nag
 from graal_jax.methods.tyurin import tyurin_agd, tyurin_warm_agd
+from graal_jax.numerics.smoothness import Smoothness
 from graal_jax.storage import load, save
 
 if TYPE_CHECKING:

@@ -2,7 +2,7 @@
 
 import sys
 
-from graal_jax._cli.main import main
+from graal_jax.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

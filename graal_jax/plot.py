@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from graal_jax._comparison import Comparison
-from graal_jax._extras import require
+from graal_jax.comparing.comparison import Comparison
 from graal_jax.drivers.result import Result, Trace
+from graal_jax.support.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,15 +15,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _tree as tree
-from graal_jax._constants import admissible, largest_gamma, matching_nu
-from graal_jax._progress import value_rounding
-from graal_jax._states import method_states
-from graal_jax._tree import Tree
 from graal_jax.drivers.result import Result, Trace
 from graal_jax.drivers.run import run
-from graal_jax.methods._stretches import StretchState
 from graal_jax.methods.accelerated_graal import (
     AT_BAR,
     AT_START,
@@ -31,6 +24,13 @@ from graal_jax.methods.accelerated_graal import (
     accelerated_graal,
 )
 from graal_jax.methods.guarded_graal import GuardedState
+from graal_jax.methods.shared.constants import admissible, largest_gamma, matching_nu
+from graal_jax.methods.shared.states import method_states
+from graal_jax.methods.shared.stretches import StretchState
+from graal_jax.numerics import tree
+from graal_jax.numerics.progress import value_rounding
+from graal_jax.numerics.tree import Tree
+from graal_jax.support import checks
 
 __all__ = [
     "Sequences",

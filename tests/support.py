@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 
-def optax_loop(opt, fun, x0, steps, record=None, **extras):
+def optax_loop(opt, fun, x0, steps, record=None, state=None, **extras):
     """A user's training loop. Returns the final params and state, and what `record` saw.
 
     `record(params, state)` is called after each update, with the point just evaluated.
@@ -23,7 +23,8 @@ def optax_loop(opt, fun, x0, steps, record=None, **extras):
         seen = None if record is None else record(params, state)
         return (optax.apply_updates(params, updates), state), seen
 
-    (params, state), seen = jax.lax.scan(step, (x0, opt.init(x0)), length=steps)
+    state = opt.init(x0) if state is None else state
+    (params, state), seen = jax.lax.scan(step, (x0, state), length=steps)
     return params, state, seen
 
 

@@ -11,8 +11,8 @@ import pytest
 from sklearn import datasets, linear_model, metrics, preprocessing
 
 import graal_jax as gj
-from graal_jax._cli import catalogue
-from graal_jax._cli.main import main
+from graal_jax.cli import catalogue
+from graal_jax.cli.main import main
 
 BASE_INSTALL = """
 import runpy, sys

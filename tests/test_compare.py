@@ -11,7 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import graal_jax as gj
-from graal_jax._cli.main import main
+from graal_jax.cli.main import main
 
 CURVATURES = np.array([1.0, 0.3, 0.05])
 START = np.ones(3)

@@ -10,7 +10,8 @@ import pytest
 from support import assert_trees_equal
 
 import graal_jax as gj
-from graal_jax import _operators, prox
+from graal_jax import prox
+from graal_jax.prox import _operators
 
 PAIRS = [(None, 1), (0, None)]
 POINTS = np.array([[5.0, 5.0], [-5.0, -5.0]])

@@ -14,7 +14,8 @@ import numpy as np
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from checkpoints import catalogue, stored
+from checkpoints import catalogue, every_method, stored
+from contract.cases import CASES
 from support import assert_trees_close, assert_trees_equal
 
 import graal_jax as gj
@@ -102,6 +103,23 @@ def test_each_member_of_a_stored_batch_resumes_to_the_solution(release):
         finished = catalogue.solve("default", member, finish=True)
         assert finished.converged
         assert_trees_close(finished.params, catalogue.solution({}), atol=1e-3)
+
+
+def test_the_pickled_state_of_every_method_goes_on_to_the_solution(release):
+    kept = pickle.loads((release / "every-method.pickle").read_bytes())
+    for name, (params, state) in kept["states"].items():
+        case = CASES[name]
+        params, state, _ = optax_loop(
+            case.build(), every_method.loss, params, case.steps, None, state
+        )
+        assert_trees_close(gj.eval_params(state, params), every_method.SOLUTION, atol=0.02)
+
+
+def test_pickled_proxes_and_smoothness_open(release):
+    kept = pickle.loads((release / "every-method.pickle").read_bytes())
+    images = [prox(np.array([3.0, -4.0])) for prox in kept["proxes"]]
+    np.testing.assert_allclose(images, [[2.5, -3.5], [1, 0], [0.6, -0.8]], rtol=1e-6)
+    assert repr(kept["smoothness"]) == repr(gj.Smoothness(4.0, 0.1))
 
 
 @pytest.mark.parametrize("name", catalogue.OPTIMISERS)

@@ -12,7 +12,7 @@ import pytest
 import scipy.sparse
 
 import graal_jax as gj
-from graal_jax.drivers._inputs import checked_task
+from graal_jax.drivers.solving.inputs import checked_task
 
 AGE, CITY = [1.0, 2.0, 4.0, 3.0, 6.0, 5.0], list("ababba")
 DESIGN = np.column_stack([AGE, np.equal(CITY, "a"), np.equal(CITY, "b")])

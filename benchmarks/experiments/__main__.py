@@ -14,7 +14,7 @@ from benchmarks.experiments import (
     valleys,
     worst_case,
 )
-from graal_jax._extras import require
+from graal_jax.support.extras import require
 
 DOCS = pathlib.Path(__file__).parents[2] / "docs"
 EXPERIMENTS = (initial_stepsize, worst_case, growing_distance, valleys, mnist)

@@ -8,7 +8,7 @@ import numpy as np
 
 import graal_jax as gj
 from benchmarks.experiments import measure, page
-from graal_jax._cli import catalogue
+from graal_jax.cli import catalogue
 
 STEPSIZES = np.logspace(-12, 0, 13)
 TARGET = 1e-6

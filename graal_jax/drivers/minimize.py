@@ -9,21 +9,21 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _varying as varying
-from graal_jax._tree import Tree
-from graal_jax.drivers import _lanes as lanes
-from graal_jax.drivers._foreign import marked_method, marked_task
-from graal_jax.drivers._implicit import differentiable
-from graal_jax.drivers._inputs import Task, checked_method, checked_task
-from graal_jax.drivers._programs import call_compiled
-from graal_jax.drivers._progress import ProgressBar
-from graal_jax.drivers._shard_map import with_varying_start
-from graal_jax.drivers._start import begin, require_resumable
-from graal_jax.drivers._step import Carry
+from graal_jax.drivers.derivatives.implicit import differentiable
 from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.result import Result
+from graal_jax.drivers.solving.inputs import Task, checked_method, checked_task
+from graal_jax.drivers.solving.progress_bar import ProgressBar
+from graal_jax.drivers.solving.start import begin, require_resumable
+from graal_jax.drivers.solving.step import Carry
+from graal_jax.drivers.staging import lanes
+from graal_jax.drivers.staging.foreign import marked_method, marked_task
+from graal_jax.drivers.staging.programs import call_compiled
+from graal_jax.drivers.staging.shard_map import with_varying_start
+from graal_jax.numerics import varying
+from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
+from graal_jax.support import checks
 
 _MOST_EVALS = 2**31 - 1
 

@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from graal_jax._tree import Tree
-from graal_jax.drivers import _messages
-from graal_jax.drivers._flax import register_with_flax
+from graal_jax.drivers.judging import messages
+from graal_jax.numerics.tree import Tree
 
 
 class Status(enum.IntEnum):
@@ -77,13 +76,13 @@ class Result:
     def message(self) -> str:
         """What happened and, after a failure, what to do. Not available under `jit`."""
         status = np.asarray(self.status)
-        failures = _messages.after_failure(
+        failures = messages.after_failure(
             self.monitor,
             stalled=status == Status.STALLED,
             non_finite=status == Status.NON_FINITE,
             unfinished=status == Status.OUT_OF_EVALS,
         )
-        return "\n".join(failures) or _messages.CONVERGED * bool(status.size)
+        return "\n".join(failures) or messages.CONVERGED * bool(status.size)
 
     def __repr__(self) -> str:
         scalars = (self.status, self.num_evals, self.value, self.grad_norm)
@@ -101,9 +100,6 @@ class Result:
             head = f"batch of shape {status.shape}: {tally or 'empty'}"
         advice = "" if np.all(status == Status.CONVERGED) else f"\n{self.message}"
         return f"Result: {head}{advice}"
-
-
-register_with_flax(Result)
 
 
 def _is_readable(field: Any) -> bool:

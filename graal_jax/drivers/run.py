@@ -9,27 +9,26 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _tree as tree
-from graal_jax import _varying as varying
-from graal_jax._tree import Tree
-from graal_jax.drivers._closures import gate, hoist, sparse_jvp
-from graal_jax.drivers._foreign import marked_function, marked_method, marked_task
-from graal_jax.drivers._implicit import differentiable
-from graal_jax.drivers._inputs import Task, checked_method, checked_task
-from graal_jax.drivers._meshes import on_mesh
-from graal_jax.drivers._objective import Objective, Sample
-from graal_jax.drivers._programs import call_compiled
-from graal_jax.drivers._progress import ProgressBar
-from graal_jax.drivers._shard_map import with_varying_start
-from graal_jax.drivers._start import begin, require_resumable
-from graal_jax.drivers._step import Carry, Solver
+from graal_jax.drivers.derivatives.implicit import differentiable
 from graal_jax.drivers.judging import challenge as challenges
 from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.judging.monitor import has_a_candidate
 from graal_jax.drivers.judging.watch import Watch
 from graal_jax.drivers.result import Result, Trace
+from graal_jax.drivers.solving.inputs import Task, checked_method, checked_task
+from graal_jax.drivers.solving.objective import Objective, Sample
+from graal_jax.drivers.solving.progress_bar import ProgressBar
+from graal_jax.drivers.solving.start import begin, require_resumable
+from graal_jax.drivers.solving.step import Carry, Solver
+from graal_jax.drivers.staging.closures import gate, hoist, sparse_jvp
+from graal_jax.drivers.staging.foreign import marked_function, marked_method, marked_task
+from graal_jax.drivers.staging.meshes import on_mesh
+from graal_jax.drivers.staging.programs import call_compiled
+from graal_jax.drivers.staging.shard_map import with_varying_start
+from graal_jax.numerics import tree, varying
+from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
+from graal_jax.support import checks
 
 Record = Callable[[Tree, Any], Any]
 

@@ -10,22 +10,22 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax._tree import Tree
-from graal_jax.drivers._foreign import (
+from graal_jax.drivers.result import Result
+from graal_jax.drivers.run import Record, checked_record, run_task
+from graal_jax.drivers.solving.inputs import Task, checked_method, checked_task
+from graal_jax.drivers.staging.foreign import (
     is_input,
     is_sparse,
     marked_factory,
     marked_function,
     marked_task,
 )
-from graal_jax.drivers._inputs import Task, checked_method, checked_task
-from graal_jax.drivers._programs import call_compiled
-from graal_jax.drivers._shard_map import with_varying_start
-from graal_jax.drivers.result import Result
-from graal_jax.drivers.run import Record, checked_record, run_task
+from graal_jax.drivers.staging.programs import call_compiled
+from graal_jax.drivers.staging.shard_map import with_varying_start
 from graal_jax.methods.accelerated_graal import accelerated_graal
+from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
+from graal_jax.support import checks
 
 Factory = Callable[[Any], optax.GradientTransformation]
 

@@ -7,20 +7,20 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _tree as tree
-from graal_jax._curvature import lipschitz_curvature
-from graal_jax._proximal import proximal_step
-from graal_jax._tree import Tree
-from graal_jax.methods._adaptation import capped, cocoercive_curvature
-from graal_jax.methods._ranges import require_within
-from graal_jax.methods._self_starting import (
+from graal_jax.methods.shared.adaptation import capped, cocoercive_curvature
+from graal_jax.methods.shared.ranges import require_within
+from graal_jax.methods.shared.self_starting import (
     Arrival,
     Progress,
     Recurrence,
     latest_iterate,
     self_starting,
 )
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import lipschitz_curvature
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox._proximal import proximal_step
+from graal_jax.support import checks
 
 _LARGEST_AVERAGING = 1 - 6**0.5 / 3
 _FIRST_PRODUCT = 0.4  # with eta_1 L_1 at most this, the bound has no term from the first step

@@ -9,22 +9,25 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _constants as constants
-from graal_jax import _tree as tree
-from graal_jax._curvature import (
+from graal_jax.methods.shared import constants, first_stepsize, stretches
+from graal_jax.methods.shared.adaptation import (
+    SHRINK_AFTER_NON_FINITE,
+    capped,
+    is_finite,
+    probe_stepsize,
+)
+from graal_jax.methods.shared.contract import as_transformation
+from graal_jax.methods.shared.stretches import Launch, StretchState
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import (
     Evaluation,
     blank_evaluation,
     bregman_curvature,
     representable_stepsize,
     secant_curvature,
 )
-from graal_jax._tree import Tree
-from graal_jax.methods import _first_stepsize as first_stepsize
-from graal_jax.methods import _stretches as stretches
-from graal_jax.methods._adaptation import SHRINK_AFTER_NON_FINITE, capped, is_finite, probe_stepsize
-from graal_jax.methods._contract import as_transformation
-from graal_jax.methods._stretches import Launch, StretchState
+from graal_jax.numerics.tree import Tree
+from graal_jax.support import checks
 
 # The point at which the next gradient is taken: x_0, x-bar or x-tilde.
 AT_START, AT_BAR, AT_TILDE = 0, 1, 2

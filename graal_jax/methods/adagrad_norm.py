@@ -7,12 +7,12 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _tree as tree
-from graal_jax._curvature import Evaluation, blank_evaluation
-from graal_jax._tree import Tree
-from graal_jax.methods._adaptation import SHRINK_AFTER_NON_FINITE, is_finite
-from graal_jax.methods._contract import as_transformation
+from graal_jax.methods.shared.adaptation import SHRINK_AFTER_NON_FINITE, is_finite
+from graal_jax.methods.shared.contract import as_transformation
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import Evaluation, blank_evaluation
+from graal_jax.numerics.tree import Tree
+from graal_jax.support import checks
 
 
 class AdagradNormState(NamedTuple):

@@ -7,19 +7,19 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _tree as tree
-from graal_jax._curvature import lipschitz_curvature
-from graal_jax._proximal import proximal_step
-from graal_jax._tree import Tree
-from graal_jax.methods._adaptation import capped
-from graal_jax.methods._self_starting import (
+from graal_jax.methods.shared.adaptation import capped
+from graal_jax.methods.shared.self_starting import (
     Arrival,
     Progress,
     Recurrence,
     latest_iterate,
     self_starting,
 )
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import lipschitz_curvature
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox._proximal import proximal_step
+from graal_jax.support import checks
 
 # The 2020 rule allows any second stepsize if the gradient did not change. We allow this factor.
 _BLIND_GROWTH = 10

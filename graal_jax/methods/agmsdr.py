@@ -7,14 +7,14 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _tree as tree
-from graal_jax._curvature import Evaluation, blank_evaluation, bregman_curvature
-from graal_jax._smoothness import Smoothness, as_smoothness, plain
-from graal_jax._tree import Tree
-from graal_jax.methods import _safe_steps as safe_steps
-from graal_jax.methods._adaptation import directional_curvature, is_finite
-from graal_jax.methods._contract import as_transformation
+from graal_jax.methods.shared import safe_steps
+from graal_jax.methods.shared.adaptation import directional_curvature, is_finite
+from graal_jax.methods.shared.contract import as_transformation
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import Evaluation, blank_evaluation, bregman_curvature
+from graal_jax.numerics.smoothness import Smoothness, as_smoothness, plain
+from graal_jax.numerics.tree import Tree
+from graal_jax.support import checks
 
 
 class Search(NamedTuple):

@@ -7,14 +7,14 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _tree as tree
-from graal_jax._curvature import Evaluation, blank_evaluation, bregman_curvature
-from graal_jax._proximal import proximal_step
-from graal_jax._tree import Tree
-from graal_jax.methods import _adaptation as adaptation
-from graal_jax.methods._contract import as_transformation
-from graal_jax.methods._ranges import require_within
+from graal_jax.methods.shared import adaptation
+from graal_jax.methods.shared.contract import as_transformation
+from graal_jax.methods.shared.ranges import require_within
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import Evaluation, blank_evaluation, bregman_curvature
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox._proximal import proximal_step
+from graal_jax.support import checks
 
 # The point at which the next gradient is taken: x_0, y or the trial for x_{k+1}.
 AT_START, AT_BASE, AT_TRIAL = 0, 1, 2

@@ -7,18 +7,18 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _tree as tree
-from graal_jax._curvature import secant_curvature
-from graal_jax._tree import Tree
-from graal_jax.methods._adaptation import directional_curvature
-from graal_jax.methods._self_starting import (
+from graal_jax.methods.shared.adaptation import directional_curvature
+from graal_jax.methods.shared.self_starting import (
     Arrival,
     Progress,
     Recurrence,
     latest_iterate,
     self_starting,
 )
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import secant_curvature
+from graal_jax.numerics.tree import Tree
+from graal_jax.support import checks
 
 
 class BarzilaiBorweinState(NamedTuple):

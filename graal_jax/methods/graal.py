@@ -6,20 +6,20 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _tree as tree
-from graal_jax._constants import GOLDEN_RATIO
-from graal_jax._curvature import lipschitz_curvature
-from graal_jax._proximal import proximal_step
-from graal_jax._tree import Tree
-from graal_jax.methods._adaptation import capped
-from graal_jax.methods._ranges import require_within
-from graal_jax.methods._self_starting import (
+from graal_jax.methods.shared.adaptation import capped
+from graal_jax.methods.shared.constants import GOLDEN_RATIO
+from graal_jax.methods.shared.ranges import require_within
+from graal_jax.methods.shared.self_starting import (
     Arrival,
     Progress,
     Recurrence,
     latest_iterate,
     self_starting,
 )
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import lipschitz_curvature
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox._proximal import proximal_step
 
 
 class GraalState(NamedTuple):

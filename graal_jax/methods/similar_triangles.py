@@ -8,21 +8,20 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _tree as tree
-from graal_jax import _varying as varying
-from graal_jax._curvature import Evaluation
-from graal_jax._proximal import proximal_step
-from graal_jax._smoothness import (
+from graal_jax.methods.shared.contract import as_transformation
+from graal_jax.methods.shared.safe_steps import GORBUNOV_FACTOR, first_gap
+from graal_jax.numerics import tree, varying
+from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.smoothness import (
     Smoothness,
     as_smoothness,
     plain,
     require_affine,
     require_subquadratic,
 )
-from graal_jax._tree import Tree
-from graal_jax.methods._contract import as_transformation
-from graal_jax.methods._safe_steps import GORBUNOV_FACTOR, first_gap
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox._proximal import proximal_step
+from graal_jax.support import checks
 
 
 class TrianglesState(NamedTuple):

@@ -11,14 +11,20 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _tree as tree
-from graal_jax._curvature import Evaluation
-from graal_jax._smoothness import Smoothness, as_smoothness, plain, require_subquadratic, shape_of
-from graal_jax._tree import Tree
-from graal_jax.methods import _safe_steps as safe_steps
-from graal_jax.methods._contract import as_transformation
+from graal_jax.methods.shared import safe_steps
+from graal_jax.methods.shared.contract import as_transformation
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.smoothness import (
+    Smoothness,
+    as_smoothness,
+    plain,
+    require_subquadratic,
+    shape_of,
+)
+from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
+from graal_jax.support import checks
 
 
 class TyurinState(NamedTuple):

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from graal_jax import _checks as checks
-from graal_jax._tree import Tree
-from graal_jax.data._arguments import as_arguments
+from graal_jax.data.arguments import as_arguments
+from graal_jax.numerics.tree import Tree
 from graal_jax.problems._problem import Problem
+from graal_jax.support import checks
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

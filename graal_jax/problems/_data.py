@@ -14,11 +14,11 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 from jax.typing import DTypeLike
 
-from graal_jax import _checks as checks
-from graal_jax import _varying as varying
-from graal_jax.data import _arrays as arrays
-from graal_jax.data._sparse import Triplets, as_triplets, is_sparse
-from graal_jax.data._tables import column_names
+from graal_jax.data import arrays
+from graal_jax.data.sparse import Triplets, as_triplets, is_sparse
+from graal_jax.data.tables import column_names
+from graal_jax.numerics import varying
+from graal_jax.support import checks
 
 Matrix: TypeAlias = Array | BCOO
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax.data import _tables as tables
+from graal_jax.data import tables
 from graal_jax.problems._data import as_column, is_readable
 from graal_jax.problems._linear_model import PER_ROW, Samples
 

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax import _checks as checks
-from graal_jax._tree import Tree
+from graal_jax.numerics.tree import Tree
 from graal_jax.problems import _data as data
 from graal_jax.problems._data import Matrix
 from graal_jax.problems._problem import Problem
 from graal_jax.problems._spectrum import squared_norm
+from graal_jax.support import checks
 
 PER_ROW = "row of `features`"
 

@@ -2,7 +2,7 @@
 
 import os
 
-from graal_jax._tree import Tree
+from graal_jax.numerics.tree import Tree
 from graal_jax.storage import folders, format_1, templates
 
 

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from graal_jax._extras import require
-from graal_jax._tree import Tree
 from graal_jax.drivers.judging.monitor import FORMAT_VERSION
+from graal_jax.numerics.tree import Tree
 from graal_jax.storage.versions import require_known
+from graal_jax.support.extras import require
 
 _VERSION_KEY = "graal_jax_format"  # an optimiser state has no field for it
 

@@ -9,10 +9,10 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from graal_jax import _tree as tree
-from graal_jax._tree import Tree
 from graal_jax.drivers.judging import monitor as monitors
 from graal_jax.methods.fast_graal import fast_graal
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
 from graal_jax.storage.batches import over_batch
 from graal_jax.storage.versions import require_known
 

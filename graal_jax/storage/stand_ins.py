@@ -1,11 +1,21 @@
 """The classes that pickles of format 1 name, under the paths of modules that are gone."""
 
+import importlib
 import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 from graal_jax.storage import format_1
+
+_MOVED_MODULES = {
+    "_comparison": "comparing.comparison",
+    "_curvature": "numerics.curvature",
+    "_operators": "prox._operators",
+    "_proximal": "prox._proximal",
+    "_smoothness": "numerics.smoothness",
+    "methods._self_starting": "methods.shared.self_starting",
+}
 
 # A pickle gives a NamedTuple's fields by position, so their order here is part of the format.
 _FIELDS = {
@@ -34,6 +44,8 @@ _MIGRATIONS: dict[str, Callable[[format_1.Record], Any]] = {
 
 
 def register() -> None:
+    for old, new in _MOVED_MODULES.items():
+        sys.modules[f"graal_jax.{old}"] = importlib.import_module(f"graal_jax.{new}")
     for path, fields in _FIELDS.items():
         module_name, _, name = f"graal_jax.{path}".rpartition(".")
         module = sys.modules.setdefault(module_name, ModuleType(module_name, __doc__))

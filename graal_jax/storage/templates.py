@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, NamedSharding
 
-from graal_jax._tree import Tree
 from graal_jax.drivers.judging import challenge as challenges
 from graal_jax.drivers.result import Result, Trace
 from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.guarded_graal import guarded_graal
+from graal_jax.numerics.tree import Tree
 from graal_jax.storage.batches import over_batch
 from graal_jax.storage.versions import require_known
 

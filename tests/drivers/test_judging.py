@@ -6,9 +6,9 @@ import pytest
 
 from benchmarks.robustness import catalogue
 from benchmarks.robustness.cases import attempt
-from graal_jax._progress import Contrast
 from graal_jax.drivers.judging import escape, tolerance
 from graal_jax.drivers.judging.tolerance import Remainder, Tolerance
+from graal_jax.numerics.progress import Contrast
 
 SINGLE = Tolerance(float(np.finfo(np.float32).eps), jnp.ones(1), jnp.ones(()), jnp.ones(()))
 

@@ -13,10 +13,10 @@ from support import assert_trees_equal, optax_loop
 from transcription import algorithm_1
 
 import graal_jax as gj
-from graal_jax._curvature import Evaluation
-from graal_jax._proximal import gap_terms
-from graal_jax.methods import _first_stepsize as first_stepsize
 from graal_jax.methods.guarded_graal import factory, schedule
+from graal_jax.methods.shared import first_stepsize
+from graal_jax.numerics.curvature import Evaluation
+from graal_jax.prox._proximal import gap_terms
 
 UNKNOWNS = 40
 SOLUTION = 1 - np.arange(1, UNKNOWNS + 1) / (UNKNOWNS + 1)

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from support import optax_loop
 
 import graal_jax as gj
-from graal_jax import _units as units
-from graal_jax._progress import Contrast, no_progress_yet
 from graal_jax.methods.quasi_newton import acceptance, metric, radius
+from graal_jax.numerics import units
+from graal_jax.numerics.progress import Contrast, no_progress_yet
 
 FRESH = no_progress_yet(jnp.zeros(1))
 

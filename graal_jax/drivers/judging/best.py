@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _progress as progress
-from graal_jax import _tree as tree
-from graal_jax._progress import Contrast
-from graal_jax._tree import Tree
+from graal_jax.numerics import progress, tree
+from graal_jax.numerics.progress import Contrast
+from graal_jax.numerics.tree import Tree
 
 _NOISE_MARGIN = 2.0
 

@@ -14,15 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree as tree
-from graal_jax import _units as units
-from graal_jax._face import Face
-from graal_jax._progress import Contrast
-from graal_jax._tree import Tree
-from graal_jax.drivers.judging import residual as residuals
 from graal_jax.drivers.judging import tolerance as tolerances
 from graal_jax.drivers.judging.best import Move, Point
 from graal_jax.drivers.judging.tolerance import Remainder, Tolerance
+from graal_jax.numerics import tree, units
+from graal_jax.numerics.progress import Contrast
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import _residual as residuals
+from graal_jax.prox._face import Face
 
 _LEAST_DIRECTIONS, _EVALS_PER_DIRECTION = 8, 8
 _RESIZING, _MOST_RESIZINGS = 30.0, 5

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _proximal as proximal
-from graal_jax import _tree as tree
-from graal_jax._tree import Tree
 from graal_jax.drivers.judging.best import Point
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import _proximal as proximal
 
 
 class GapBound(NamedTuple):

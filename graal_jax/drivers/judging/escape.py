@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree as tree
-from graal_jax._progress import Contrast
-from graal_jax._tree import Tree
+from graal_jax.numerics import tree
+from graal_jax.numerics.progress import Contrast
+from graal_jax.numerics.tree import Tree
 
 _FADE = 1e-2
 # For each fade, an exponential tail moves this share of the way at first, and near underflow.

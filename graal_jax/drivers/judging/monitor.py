@@ -7,20 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree as tree
-from graal_jax import _varying as varying
-from graal_jax._tree import Tree
-from graal_jax.drivers._objective import Sample
 from graal_jax.drivers.judging import best as bests
 from graal_jax.drivers.judging import challenge as challenges
 from graal_jax.drivers.judging import convexity
 from graal_jax.drivers.judging import escape as escapes
-from graal_jax.drivers.judging import residual as residuals
 from graal_jax.drivers.judging import tolerance as tolerances
 from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.judging.best import Levels, Move, Point
 from graal_jax.drivers.judging.challenge import Challenge
 from graal_jax.drivers.judging.watch import Watch
+from graal_jax.drivers.solving.objective import Sample
+from graal_jax.numerics import tree, varying
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import _residual as residuals
 
 # The layout of a saved Result. Raise it, and migrate, whenever a field of it or of a state changes.
 FORMAT_VERSION = 2
@@ -132,7 +131,7 @@ class Judge(NamedTuple):
             return new, None
         step, change = tree.sub(*tree.widen(((x, g), trail[:2])))
         curvature = residuals.track_curvature(trail.curvature, step, change, norm)
-        norm, stepsize = residuals.residual(self.prox, sample._replace(gradient=g), curvature)
+        norm, stepsize = residuals.residual(self.prox, x, g, sample.penalty, curvature)
         sizes = tolerances.sizes_of(x, monitor.reach)
         face = residuals.face(self.prox, tree.widen(x), tree.widen(g), curvature, sizes)
         trail = tree.select(new.finite, Trail(x, g, curvature), trail)

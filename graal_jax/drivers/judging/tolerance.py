@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree as tree
-from graal_jax._tree import Tree
 from graal_jax.drivers.judging.best import Levels, Move, Point
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
 
 _ZERO_SIZE = 1e-2  # a variable that ends near 0 keeps this share of its largest size
 _SLACK = 10.0  # a challenge asks less than a nomination, so that an answer is confirmed again

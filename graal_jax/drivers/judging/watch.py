@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from graal_jax import _progress as progress
-from graal_jax import _tree as tree
-from graal_jax._progress import Progress
-from graal_jax._tree import Tree
 from graal_jax.drivers.judging import escape as escapes
 from graal_jax.drivers.judging.best import Move, Point
+from graal_jax.numerics import progress, tree
+from graal_jax.numerics.progress import Progress
+from graal_jax.numerics.tree import Tree
 
 NO_FAULT, VALUE_FAULT, GRADIENT_FAULT = 0, 1, 2
 

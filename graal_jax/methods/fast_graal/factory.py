@@ -7,15 +7,15 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _tree as tree
-from graal_jax._curvature import Evaluation
-from graal_jax._tree import Tree
-from graal_jax.methods._adaptation import given_stepsize
-from graal_jax.methods._contract import as_transformation
 from graal_jax.methods.fast_graal import levels, momentum
 from graal_jax.methods.fast_graal.reading import read
 from graal_jax.methods.quasi_newton import steps as quasi_newton
+from graal_jax.methods.shared.adaptation import given_stepsize
+from graal_jax.methods.shared.contract import as_transformation
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.tree import Tree
+from graal_jax.support import checks
 
 
 class MomentumState(NamedTuple):

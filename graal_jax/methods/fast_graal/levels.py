@@ -10,12 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _constants as proven
-from graal_jax import _progress as progress
-from graal_jax import _tree as tree
-from graal_jax._tree import Tree
 from graal_jax.methods.fast_graal.momentum import Constants
 from graal_jax.methods.fast_graal.reading import Reading
+from graal_jax.methods.shared import constants as proven
+from graal_jax.numerics import progress, tree
+from graal_jax.numerics.tree import Tree
 
 BOLD, CAUTIOUS, PROVEN = 1, 2, 3
 

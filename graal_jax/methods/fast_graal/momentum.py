@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree as tree
-from graal_jax._curvature import Evaluation, representable_stepsize, secant_curvature
-from graal_jax._tree import Tree
 from graal_jax.methods.fast_graal.reading import Reading
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import Evaluation, representable_stepsize, secant_curvature
+from graal_jax.numerics.tree import Tree
 
 # FRESH awaits the gradient at a new start. SEARCHING takes plain gradient steps, whose stepsize
 # may change tenfold each time, until it matches the curvature. RUNNING is Algorithm 1.

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _proximal as proximal
-from graal_jax import _tree as tree
-from graal_jax._curvature import Evaluation
-from graal_jax._tree import Tree
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import _proximal as proximal
 
 # With nothing known yet, the first step is this share of max(|x|, 1) long.
 _PROBE = 0.1

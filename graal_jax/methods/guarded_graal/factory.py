@@ -8,19 +8,17 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _checks as checks
-from graal_jax import _tree as tree
-from graal_jax import _varying as varying
-from graal_jax._curvature import Evaluation
-from graal_jax._tree import Tree
-from graal_jax.methods import _first_stepsize as first_stepsize
-from graal_jax.methods import _stretches as stretches
-from graal_jax.methods._contract import as_transformation
-from graal_jax.methods._stretches import Launch, StretchState
 from graal_jax.methods.guarded_graal import runs
 from graal_jax.methods.guarded_graal import schedule as schedules
 from graal_jax.methods.guarded_graal.schedule import Schedule
 from graal_jax.methods.quasi_newton import steps as quasi_newton
+from graal_jax.methods.shared import first_stepsize, stretches
+from graal_jax.methods.shared.contract import as_transformation
+from graal_jax.methods.shared.stretches import Launch, StretchState
+from graal_jax.numerics import tree, varying
+from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.tree import Tree
+from graal_jax.support import checks
 
 
 class GuardedState(NamedTuple):

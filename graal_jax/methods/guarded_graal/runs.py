@@ -4,14 +4,14 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from graal_jax import _constants as constants
-from graal_jax import _tree as tree
-from graal_jax._curvature import Evaluation
-from graal_jax._tree import Tree
 from graal_jax.methods import accelerated_graal as algorithm_1
-from graal_jax.methods._self_starting import Progress
 from graal_jax.methods.ac_fgm import AcFgmState, ac_fgm
 from graal_jax.methods.accelerated_graal import AcceleratedGraalState
+from graal_jax.methods.shared import constants
+from graal_jax.methods.shared.self_starting import Progress
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.tree import Tree
 
 _THETA, _GAMMA = 3.0, 0.1
 CONSTANTS = _THETA, _GAMMA, constants.matching_nu(_THETA, _GAMMA)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from graal_jax import _tree as tree
-from graal_jax._curvature import Evaluation
-from graal_jax._proximal import gap_terms
-from graal_jax._tree import Tree
-from graal_jax.methods._adaptation import probe_stepsize
+from graal_jax.methods.shared.adaptation import probe_stepsize
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox._proximal import gap_terms
 
 FIRST_CHECK = 256
 PACE = 64  # at a check after n evaluations, the gradient must be down to (PACE / n)^2 of the first

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree as tree
-from graal_jax._progress import Contrast, Progress
+from graal_jax.numerics import tree
+from graal_jax.numerics.progress import Contrast, Progress
 
 _STRAIGHT = 0.25  # a step with less bend saw one slope throughout
 _NOISE_MARGIN = 10.0

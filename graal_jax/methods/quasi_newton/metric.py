@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree as tree
-from graal_jax._tree import Tree
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
 
 _MOST_ASYMMETRY = 0.03
 _LEAST_NOVELTY = 1e-4  # what is left of a pair that repeats the last one is mostly rounding

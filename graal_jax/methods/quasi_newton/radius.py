@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import _tree as tree
-from graal_jax._progress import Contrast
+from graal_jax.numerics import tree
+from graal_jax.numerics.progress import Contrast
 
 _LEAST_GROWTH, _BLIND_GROWTH, _MOST_GROWTH = 5.0, 10.0, 100.0
 _LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1

@@ -11,19 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax import _progress as progress
-from graal_jax import _proximal as proximal
-from graal_jax import _tree as tree
-from graal_jax import _units as units
-from graal_jax import _varying as varying
-from graal_jax._curvature import Evaluation, blank_evaluation
-from graal_jax._face import Face, face_at
-from graal_jax._progress import Contrast, Progress
-from graal_jax._tree import Tree
-from graal_jax.methods._adaptation import given_stepsize
 from graal_jax.methods.quasi_newton import acceptance
 from graal_jax.methods.quasi_newton import metric as metrics
 from graal_jax.methods.quasi_newton import radius as radii
+from graal_jax.methods.shared.adaptation import given_stepsize
+from graal_jax.numerics import progress, tree, units, varying
+from graal_jax.numerics.curvature import Evaluation, blank_evaluation
+from graal_jax.numerics.progress import Contrast, Progress
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import _proximal as proximal
+from graal_jax.prox._face import Face, face_at
 
 _FIRST_MOVE = 0.1  # as a share of each variable's size
 _MOST_RAISE = 1e3  # of that share, for a variable that may be small by chance

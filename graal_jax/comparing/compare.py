@@ -1,0 +1,183 @@
+"""`compare`: several methods on one problem, at equal numbers of evaluations."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax.comparing.comparison import Comparison
+from graal_jax.drivers.result import Result
+from graal_jax.drivers.run import run_task
+from graal_jax.drivers.solving.inputs import Task, checked_method, checked_task
+from graal_jax.drivers.staging.foreign import marked_method, marked_task
+from graal_jax.drivers.staging.programs import call_compiled
+from graal_jax.methods.ac_fgm import ac_fgm
+from graal_jax.methods.accelerated_graal import accelerated_graal
+from graal_jax.methods.adanag import adanag
+from graal_jax.methods.adgd import adgd
+from graal_jax.methods.backtracking_agd import backtracking_agd
+from graal_jax.methods.fast_graal import fast_graal
+from graal_jax.methods.graal import graal
+from graal_jax.methods.shared.states import eval_params
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import Prox
+from graal_jax.support import checks
+
+
+def compare(
+    fun: Callable[..., Any],
+    x0: Tree,
+    *,
+    num_evals: int,
+    methods: Mapping[str, optax.GradientTransformation] | None = None,
+    args: Any = (),
+    prox: Prox | None = None,
+    optimal_value: ArrayLike | None = None,
+    target: float = 1e-6,
+) -> Comparison:
+    """Run each method for `num_evals` evaluations, and follow the objective at its answer.
+
+    The answer is `gj.eval_params`. Every evaluation that a method asks for counts, with probes and
+    the trials of line searches, those inside `optax.lbfgs` too. The values that only measure the
+    answers do not. The result holds NumPy arrays, so the call cannot be traced.
+
+    Args:
+      fun: as in `minimize`, without a second output.
+      x0: the start, shared by all methods.
+      num_evals: the evaluations that each method may spend.
+      methods: a mapping from labels to Optax optimisers. None takes our main tuning-free methods;
+        with a prox, those that can use one.
+      args: as in `minimize`.
+      prox: as in `minimize`.
+      optimal_value: f*. Without it the least value seen stands in, which flatters every method if
+        none has converged.
+      target: the fraction of the first gap f(x0) - f* to reach.
+
+    Returns:
+      A `Comparison`. Print it for a table, or pass it to `gj.plot.comparison`.
+
+    Example:
+      >>> import jax.numpy as jnp, graal_jax as gj
+      >>> methods = {"gd": gj.gd(0.25), "gd, tuned": gj.gd(0.5)}
+      >>> gj.compare(jnp.square, 1.0, methods=methods, num_evals=20, optimal_value=0).evaluations
+      {'gd': 10, 'gd, tuned': 1}
+    """
+    if isinstance(x0, Result):
+        raise TypeError("`compare` starts afresh. To start at an answer, pass `result.params`.")
+    task = checked_task(fun, x0, args, prox, None, False)
+    if not checks.is_concrete(task, optimal_value, target):
+        raise TypeError("`compare` builds a table, so it cannot be traced. Use `gj.run` instead.")
+    length = checks.require_count("num_evals", num_evals)
+    checks.require_positive("target", target)
+    if optimal_value is not None and (np.ndim(optimal_value) or not np.isfinite(optimal_value)):
+        raise ValueError(f"`optimal_value` must be one finite number, but it is {optimal_value}.")
+
+    values, results = {}, {}
+    for label, method in _checked_methods(methods, prox).items():
+        try:
+            results[label], at_answers, costs = call_compiled(
+                _follow, marked_task(task), marked_method(method, task), length
+            )
+        except ValueError as error:
+            error.add_note(f"This happened with the method {label!r}.")
+            raise
+        # A search whose last trial is reused still has to evaluate the start.
+        spent = np.append(0, np.cumsum(costs[1:]) + _reuses_trials(results[label].state))
+        finished = np.searchsorted(spent, np.arange(length + 1), side="right") - 1
+        values[label] = np.asarray(at_answers)[finished]
+        if not np.isfinite(values[label][0]):
+            raise ValueError(f"The objective is {values[label][0]} at `x0`. Start in its domain.")
+    optimum = None if optimal_value is None else float(np.asarray(optimal_value))
+    comparison = Comparison(values, optimum, float(target), results)
+    _warn_below_optimum(comparison)
+    return comparison
+
+
+def _checked_methods(methods: Any, prox: Prox | None) -> dict[str, Any]:
+    if methods is None:
+        proximal = {
+            "fast_graal": fast_graal(),
+            "backtracking_agd (restart)": backtracking_agd(restart=True),
+            "ac_fgm": ac_fgm(),
+            "adgd": adgd(),
+            "graal": graal(),
+        }
+        smooth = {"adanag (g12)": adanag(variant="g12"), "accelerated_graal": accelerated_graal()}
+        return proximal | smooth if prox is None else proximal
+    if not isinstance(methods, Mapping) or not methods or None in methods.values():
+        raise TypeError(
+            '`methods` must map labels to optimisers, as in `{"adgd": gj.adgd(), "adam": '
+            f"optax.adam(0.1)}}`, but it is {methods!r}."
+        )
+    return {str(label): checked_method(method) for label, method in methods.items()}
+
+
+def _follow(
+    task: Task, method: optax.GradientTransformation, length: int
+) -> tuple[Result, Array, Array]:
+    """The run and, from 0 updates on, the value at the answer and the latest update's cost."""
+
+    def measure(params: Tree, state: Any) -> tuple[Array, Array]:
+        answer = eval_params(state, params)
+        value = task.fun(answer, *task.args)
+        return value if task.prox is None else value + task.prox.penalty(answer), _cost(state)
+
+    result = run_task(task, _countable(method), length, measure, progress=False)
+    assert result.trace is not None
+    values, costs = map(jnp.append, result.trace.record, measure(result.next_params, result.state))
+    return result, values, costs
+
+
+def _cost(state: Any) -> Array:
+    """The evaluations of the update that led to `state`."""
+    cost = jnp.int32(1)
+    for search in _searches(state):
+        cost += jnp.maximum(search.num_linesearch_steps - _reuses_trials(search), 0)
+    return cost
+
+
+def _reuses_trials(state: Any) -> bool:
+    """The zoom search ends with the value and the gradient that the next update starts from."""
+    return any(isinstance(search, optax.ZoomLinesearchInfo) for search in _searches(state))
+
+
+def _searches(state: Any) -> list[Any]:
+    def is_search(node: Any) -> bool:
+        return hasattr(node, "num_linesearch_steps")
+
+    return list(filter(is_search, jax.tree.leaves(state, is_leaf=is_search)))
+
+
+def _countable(method: optax.GradientTransformation) -> optax.GradientTransformation:
+    """`method`, made to raise if it calls the objective and keeps no count of that."""
+
+    def refuse(*_: Any, **__: Any) -> None:
+        raise ValueError(
+            "This method calls `value_fn` but keeps no `num_linesearch_steps` in its state, so its "
+            "evaluations cannot be counted. Use `gj.run` and count them yourself."
+        )
+
+    def update(updates: Tree, state: Any, params: Tree = None, **extras: Any) -> Any:
+        if not _searches(state):
+            extras["value_fn"] = refuse
+        return optax.with_extra_args_support(method).update(updates, state, params, **extras)
+
+    return optax.GradientTransformationExtraArgs(method.init, update)  # type: ignore[arg-type]
+
+
+def _warn_below_optimum(comparison: Comparison) -> None:
+    for label, gaps in comparison.gaps.items():
+        rounding = 100 * np.finfo(gaps.dtype).eps * abs(comparison.optimal_value or 0)
+        if np.nanmin(gaps) < -rounding - comparison.target * abs(gaps[0]) / 10:
+            warnings.warn(
+                f"{label} went {-np.nanmin(gaps):.3g} below `optimal_value`, so that is not the "
+                "minimum and the counts are too small.",
+                stacklevel=3,
+            )
+            return

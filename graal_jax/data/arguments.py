@@ -1,0 +1,60 @@
+"""Prepares the arguments of a user's function, changing as little as JAX allows.
+
+Integers stay integers, since they may be indices, and NaN stays, since the function may mask it.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from graal_jax.data import sparse, tables
+from graal_jax.data.arrays import NotNumbersError, as_numbers, require_in_range
+from graal_jax.numerics.tree import Tree
+
+_LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
+
+
+def as_arguments(name: str, arguments: Tree) -> Tree:
+    """`arguments`, with tables as arrays and SciPy's sparse matrices as BCOO."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) or (type(leaf) is float and abs(leaf) <= _LARGEST_FLOAT32):
+            return leaf
+        return _as_argument(name + jax.tree_util.keystr(path), leaf)
+
+    return jax.tree.map_with_path(convert, arguments)
+
+
+def is_text(leaf: Any) -> bool:
+    """Whether a converted argument is an array of strings or objects, which JAX cannot take."""
+    return isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OUS"
+
+
+def _as_argument(name: str, leaf: Any) -> Any:
+    if sparse.is_scipy_sparse(leaf):
+        triplets = sparse.as_triplets(name, leaf)
+        require_in_range(name, triplets.entries, positions=triplets.positions)
+        return triplets.as_bcoo()
+    if isinstance(leaf, float | np.number):
+        require_in_range(name, as_numbers(name, leaf))
+        return leaf
+    is_table = hasattr(leaf, "to_numpy") or tables.is_instance(leaf, "polars", "LazyFrame")
+    if isinstance(leaf, type) or not (is_table or isinstance(leaf, np.ndarray)):
+        return leaf
+    try:
+        array = as_numbers(name, leaf)
+    except NotNumbersError:
+        if (labels := _as_labels(leaf)) is None:
+            raise
+        return labels
+    require_in_range(name, array, tables.column_names(leaf))
+    return array
+
+
+def _as_labels(leaf: Any) -> np.ndarray | None:
+    """Text that the function may compare or look up while it is traced."""
+    if tables.is_frame(leaf) or np.ma.is_masked(leaf):
+        return None
+    values = tables.as_column(leaf).values
+    return values if is_text(values) else None

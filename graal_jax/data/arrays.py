@@ -1,0 +1,135 @@
+"""Turns dense data of any kind into one NumPy array of numbers, or says why it cannot."""
+
+import decimal
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from graal_jax.data import tables
+from graal_jax.data.tables import Column
+
+X64_MEND = "turn on 64 bits with `jax.config.update('jax_enable_x64', True)`"
+
+
+class NotNumbersError(TypeError):
+    """The data is text, dates or other objects."""
+
+
+def as_numbers(name: str, data: Any, *, gaps_as_nan: bool = False) -> np.ndarray:
+    """`data` in a boolean, integer, floating or complex dtype; mixed columns share the widest.
+
+    A gap is a missing entry, or a stray object among numbers. It raises, unless the caller asks
+    for `gaps_as_nan` and deals with NaN itself.
+    """
+    if tables.is_instance(data, "polars", "LazyFrame"):
+        raise TypeError(f"`{name}` is a lazy frame, which holds no data. Call its `collect()`.")
+    if tables.is_frame(data) and tables.is_plain_frame(data):
+        return data.to_numpy()
+    values, gaps = _frame_numbers(name, data) if tables.is_frame(data) else _numbers(name, data)
+    if not gaps.any():
+        return values
+    if gaps_as_nan:
+        return np.where(gaps, np.nan, values)
+    raise ValueError(
+        f"`{name}` has {gaps.sum()} missing, masked or non-numeric entries, the first at "
+        f"{place(first(gaps), tables.column_names(data))}. Drop those rows, or fill the entries in "
+        "(`filled`, `fillna`, `fill_null`), with a plain NaN if the objective masks that itself."
+    )
+
+
+def require_in_range(
+    name: str, array: np.ndarray, columns: Sequence[Any] = (), positions: Any = None
+) -> None:
+    """Raise if JAX, narrowing `array` to 32 bits, would wrap an entry round or make it infinite."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    if dtype == array.dtype:
+        return
+    with np.errstate(over="ignore"):
+        narrowed = array.astype(dtype)
+    is_integer = dtype.kind in "iu"
+    spoilt = narrowed != array if is_integer else np.isinf(narrowed) & ~np.isinf(array)
+    if spoilt.any():
+        index = first(spoilt)
+        where = f" at {place(index, columns, positions)}" if array.ndim else ""
+        raise ValueError(
+            f"`{name}` holds {array[index]}{where}, too large for {dtype}. "
+            f"{'Convert it to floats' if is_integer else 'Rescale it'}, or {X64_MEND}."
+        )
+
+
+def first(mask: np.ndarray) -> tuple[Any, ...]:
+    return np.unravel_index(np.argmax(mask), mask.shape)
+
+
+def place(index: tuple[Any, ...], columns: Sequence[Any] = (), positions: Any = None) -> str:
+    """Where an entry is, in words. `positions` holds the index of each entry of a sparse matrix."""
+    where = [int(step) for step in (index if positions is None else positions[index])]
+    if not columns:
+        return f"index {where}"
+    return f"index {where}, in the column {columns[where[-1] if len(columns) > 1 else 0]!r}"
+
+
+def _numbers(name: str, data: Any) -> Column:
+    try:
+        column = tables.as_column(data)
+    except (TypeError, ValueError) as error:
+        raise NotNumbersError(f"`{name}` must be an array of real numbers, but {error}") from None
+    if (converted := _numeric(column)) is not None:
+        return converted
+    held = column.values[~column.missing]
+    example = f", with entries such as {held[0]!r}" if held.size else ""
+    subject = "".join(f"the column {label!r}" for label in tables.column_names(data)) or "it"
+    raise NotNumbersError(
+        f"`{name}` must be an array of real numbers, but {subject} has dtype "
+        f"{getattr(data, 'dtype', column.values.dtype)}{example}. Encode it as numbers."
+    )
+
+
+def _frame_numbers(name: str, frame: Any) -> Column:
+    columns, refused = [], []
+    for label, column in zip(frame.columns, tables.columns_of(frame), strict=True):
+        if (converted := _numeric(column)) is None or converted.values.ndim > 1:
+            refused.append(label)
+        else:
+            columns.append(converted)
+    if refused:
+        raise NotNumbersError(
+            f"`{name}` must be an array of real numbers, but the columns {refused} are not "
+            "numeric. Drop them, or encode them: text with `pandas.get_dummies` or polars' "
+            "`to_dummies`, and dates as the time since an origin."
+        )
+    if not columns:
+        return Column(np.empty(frame.shape), np.zeros(frame.shape, bool))
+    dtypes = {column.values.dtype for column in columns}
+    if len(dtypes) > 1 and np.dtype(bool) in dtypes:
+        dtypes.add(np.dtype(float))  # dummies beside other columns make a design matrix
+    values, gaps = zip(*columns, strict=True)
+    return Column(np.stack(values, axis=1, dtype=np.result_type(*dtypes)), np.stack(gaps, axis=1))
+
+
+def _numeric(column: Column) -> Column | None:
+    values, missing = column
+    if values.dtype.kind in "biufc" or (
+        values.dtype.kind == "V" and jnp.issubdtype(values.dtype, jnp.number)  # bfloat16, say
+    ):
+        return column
+    if values.dtype.kind != "O":
+        return None
+    is_number = np.array([_is_number(entry) for entry in values.flat], bool).reshape(values.shape)
+    is_number &= ~missing
+    # Object columns of text mark their gaps with NaN, which does not make them numeric.
+    if not (is_number | missing).all() and not any(x == x for x in values[is_number]):
+        return None
+    filled = np.where(is_number, values, False)
+    natural = np.array(filled.tolist())
+    return Column(filled.astype(float) if natural.dtype == object else natural, ~is_number)
+
+
+def _is_number(entry: Any) -> bool:
+    if isinstance(entry, np.timedelta64):  # which NumPy counts among the integers
+        return False
+    return isinstance(entry, numbers.Number | decimal.Decimal | np.bool_)

@@ -1,0 +1,90 @@
+"""Why a solve ended, and what to do about it, read from its monitor on the host."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from graal_jax.drivers.judging import escape as escapes
+from graal_jax.drivers.judging import watch as watches
+from graal_jax.numerics import tree
+
+_COARSE = 30  # roundings of the value
+
+CONVERGED = "The tolerance was met."
+_NAN_SOURCES = (
+    "The derivative of `norm` or `sqrt` is not finite at 0, and `where` passes on a NaN from the "
+    "branch that it does not take. Write a squared norm as `sum(w**2)`, give `where` safe inputs "
+    "on both sides, or move a kink into `prox=`."
+)
+_GRADIENT_NAN = f"The value was finite, but the gradient was NaN or infinite. {_NAN_SOURCES}"
+_GRADIENT_BLOCKED = (
+    "Points with a finite value but a NaN or infinite gradient blocked the way; `params` is the "
+    f"best point before them. {_NAN_SOURCES}"
+)
+_NON_FINITE = (
+    "The objective or its gradient was NaN or infinite; `params` is the best finite point, or the "
+    "start if there was none. Check `x0` and the data for NaN and inf, that `x0` is in the "
+    "objective's domain, and that the stepsize is positive and not too large."
+)
+_BLOCKED = (
+    "NaN or infinite values blocked the way; `params` is the best point before them. Rewrite the "
+    "objective so that it stays finite, as with `log_sigmoid` or `logsumexp` in place of the log "
+    "of a probability, or keep the solve in its domain with bounds in `prox=`."
+)
+_NO_MINIMISER = (
+    "There seems to be no minimiser: the value kept falling as the parameters grew, as it does if "
+    "classes are separable, all counts are zero or the objective is unbounded. `params` is the "
+    "best point so far. Add a penalty, such as a ridge term, or bounds."
+)
+_ALTERED = (
+    "A link behind our method in the chain changed its steps, so it cannot converge; `params` is "
+    "the best point. Pass a constraint as `prox=`, as in `prox=gj.prox.non_negative()`, and put "
+    "links such as weight decay in front of the method."
+)
+_OUT_OF_EVALS = (
+    "The evaluations ran out; `params` is the best point so far. Allow more, or pass this result "
+    "as `x0` to carry on. Centring and scaling the features saves many. A value that keeps "
+    "falling may be unbounded."
+)
+_NOISY = (
+    "The objective is too coarse to get nearer: its values are off by far more than the dtype's "
+    "rounding. `params` is the best point, and is as good as those values can tell. GPUs and TPUs "
+    "round the inputs of matrix products, unless the solve is inside "
+    "`jax.default_matmul_precision('highest')`. Large offsets cancel, which centring and scaling "
+    "the features mends. Random draws must be the same in every call. {precision}"
+)
+_STALLED = (
+    "Progress stopped short of the tolerance, most likely at the dtype's precision; `params` is "
+    "the best point. {precision} Centring and scaling the features helps. An objective that is "
+    "noisy or not smooth also ends this way; a kink belongs in `prox=`."
+)
+
+
+def after_failure(monitor: Any, *, stalled: Any, non_finite: Any, unfinished: Any) -> list[str]:
+    """One message for each cause among the solves of a batch, whose statuses the masks give."""
+    watch, levels, merit = jax.device_get((monitor.watch, monitor.levels, monitor.best.merit))
+    epsilon = tree.epsilon(monitor.best.params)
+    precision = (
+        "float64, with x64 on, is the most that JAX offers, so loosen `tol`."
+        if epsilon < 1e-10
+        else "Loosen `tol`, or call `jax.config.update('jax_enable_x64', True)` and use float64."
+    )
+    in_gradient = watch.fault == watches.GRADIENT_FAULT
+    causes = [
+        (np.asarray(escapes.suspected(watch.escape)) & ~watch.altered, _NO_MINIMISER),
+        (non_finite & in_gradient, _GRADIENT_NAN),
+        (non_finite, _NON_FINITE),
+        (watch.altered, _ALTERED),
+        (stalled & in_gradient, _GRADIENT_BLOCKED),
+        (stalled & (watch.fault == watches.VALUE_FAULT), _BLOCKED),
+        (stalled & (levels.noise > _COARSE * epsilon * np.abs(merit)), _NOISY),
+        (stalled, _STALLED),
+        (unfinished, _OUT_OF_EVALS),
+    ]
+    unexplained, messages = stalled | non_finite | unfinished, []
+    for holds, message in causes:
+        if np.any(holds & unexplained):
+            messages.append(message.format(precision=precision))
+        unexplained = unexplained & ~holds
+    return messages

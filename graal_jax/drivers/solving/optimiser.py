@@ -1,0 +1,115 @@
+"""One update of any Optax optimiser, fed all that it might ask for."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from graal_jax.drivers.judging.monitor import Report
+from graal_jax.drivers.solving import chains
+from graal_jax.drivers.solving.objective import Objective, Sample
+from graal_jax.methods.shared.states import is_method_state, method_states
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import Prox
+
+_NO_PROX = "This `method` cannot use a `prox`. Use `gj.fast_graal()`, which can."
+
+
+class _WatchedProx:
+    """Notes whether the optimiser applied the prox: Optax ignores keywords it does not know."""
+
+    def __init__(self, prox: Prox, params: Tree) -> None:
+        self._prox = prox
+        self._structure: Any = jax.tree.structure(params)
+        self.applied = False
+
+    def __call__(self, params: Tree, stepsize: Any) -> Tree:
+        self._note(params)
+        return self._prox(params, stepsize)
+
+    def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
+        self._note(params)
+        return self._prox._apply(params, stepsizes)
+
+    def _block_means(self, amounts: Tree) -> Tree:
+        self._note(amounts)
+        return self._prox._block_means(amounts)
+
+    def penalty(self, params: Tree) -> Array:
+        self._check(params)
+        return self._prox.penalty(params)
+
+    def _note(self, params: Tree) -> None:
+        self._check(params)
+        self.applied = True
+
+    def _check(self, params: Tree) -> None:
+        if self._structure != jax.tree.structure(params):
+            raise ValueError(
+                "A `prox` acts on all parameters, so `method` cannot be masked or partitioned. "
+                "To treat leaves differently, use `gj.prox.per_leaf`."
+            )
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._prox, name)
+
+
+def follows_probes(state: Any) -> bool:
+    """Whether the method learns from evaluations that it did not ask for."""
+    return is_method_state(state) and hasattr(state, "precondition")
+
+
+def update(
+    method: optax.GradientTransformation,
+    objective: Objective,
+    sample: Sample,
+    state: Any,
+    unasked: Array,
+) -> tuple[Tree, Any, Report]:
+    """The next point, the new state, and what the judge needs to know of them."""
+    if objective.prox is not None and not method_states(state):
+        raise ValueError(_NO_PROX)
+    prox = None if objective.prox is None else _WatchedProx(objective.prox, sample.params)
+
+    def call(gradient: Tree, state: Any, params: Tree, value: Array = sample.smooth_value) -> Any:
+        extras: dict[str, Any] = {
+            "value": value,
+            "grad": gradient,
+            "value_fn": lambda params: objective.smooth(tree.cast_like(params, sample.params))[0],
+        }
+        extras |= {} if prox is None else {"prox": prox}
+        extras |= {"_unasked": unasked} if follows_probes(state) else {}
+        return optax.with_extra_args_support(method).update(gradient, state, params, **extras)
+
+    if is_method_state(state):
+        updates, new_state = call(sample.gradient, state, sample.params)
+        gradient, decay, altered = sample.gradient, tree.scalar(0, updates), jnp.asarray(False)
+    else:
+        chain = chains.Chain(call, state, sample.params)
+        decay = chain.decay(sample.params)
+        value = sample.smooth_value + decay.astype(sample.smooth_value.dtype)
+        updates, tapped = call(sample.gradient, chain.tapped(), sample.params, value)
+        gradient, altered = chain.heard(tapped, sample.gradient), chains.altered(tapped, updates)
+        new_state = chains.untapped(tapped)
+    if prox is not None and not prox.applied:
+        raise ValueError(_NO_PROX)
+
+    params = optax.apply_updates(sample.params, updates)
+    stepsize, broken = _stepsize(new_state, updates, sample.gradient)
+    precondition = new_state.precondition if follows_probes(state) else None
+    guarding = jnp.any(
+        jnp.array([getattr(own, "guarding", False) for own in method_states(new_state)], bool)
+    )
+    stepsize = tree.scalar(stepsize, params)
+    report = Report(gradient, decay, stepsize, broken, altered, guarding, precondition)
+    return params, tree.cast_like(new_state, state), report
+
+
+def _stepsize(state: Any, updates: Tree, gradient: Tree) -> tuple[Array, Array]:
+    """The stepsize, and whether a method of ours has lost it to NaN."""
+    if ours := method_states(state):
+        return ours[0].stepsize, jnp.isnan(ours[0].stepsize)
+    return tree.divide(tree.norm(updates), tree.norm(gradient)), jnp.asarray(False)

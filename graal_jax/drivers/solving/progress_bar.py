@@ -1,0 +1,42 @@
+"""A tqdm progress bar that is fed from inside a compiled loop."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from graal_jax.drivers.judging.monitor import Monitor
+from graal_jax.support.extras import require
+
+_EVALS_PER_REPORT = 10
+
+
+class ProgressBar:
+    """Made while tracing, and reused by every execution of that program."""
+
+    def __init__(self) -> None:
+        self._tqdm = require("tqdm.auto", "progress").tqdm
+        self._bar: Any = None
+
+    def report(self, monitor: Monitor, total: Any) -> None:
+        due = monitor.watch.evals % _EVALS_PER_REPORT == 1
+        jax.lax.cond(due, lambda: self._send(monitor, total, last=False), lambda: None)
+
+    def close(self, monitor: Monitor, total: Any) -> None:
+        self._send(monitor, total, last=True)
+
+    def _send(self, monitor: Monitor, total: Any, last: bool) -> None:
+        def show(count: Array, total: Array, value: Array, grad_norm: Array) -> None:
+            if self._bar is None and not last:
+                self._bar = self._tqdm(total=int(total), unit="eval")
+            if self._bar is None:
+                return
+            figures = f"value={float(value):.6g}, gradient={float(grad_norm):.2g}"
+            self._bar.set_postfix_str(figures, refresh=False)
+            self._bar.update(max(int(count) - self._bar.n, 0))
+            if last:
+                self._bar.close()
+                self._bar = None
+
+        best = jax.lax.stop_gradient(monitor.best)
+        jax.debug.callback(show, monitor.watch.evals, total, best.value, best.grad_norm)

@@ -1,0 +1,86 @@
+"""Tells whether a stored best point still belongs to the problem that is being solved."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.drivers.judging.best import Point
+from graal_jax.drivers.solving.step import Carry, Solver
+from graal_jax.methods.shared.states import is_method_state, method_states
+from graal_jax.numerics import tree, varying
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox._proximal import residual_norm
+
+_ROUNDINGS = 16  # another program, or another machine, may sum in another order
+_NUDGE = 4  # roundings of the point
+
+
+class Recheck(NamedTuple):
+    best: Point  # evaluated again
+    changed: Array
+
+
+def recheck(solver: Solver, carry: Carry) -> Recheck:
+    """Evaluate the best point again, moved into the prox's domain if it is no longer there."""
+    carry = jax.lax.stop_gradient(carry)
+    old = carry.monitor.best
+    point, moved = _feasible(solver, old.params)
+    new = solver.recalled(carry, point)
+    epsilon = tree.epsilon((old.params, jax.eval_shape(solver.objective.smooth, point)[0]))
+    gaps = _gaps(carry, old, new)
+    sizes = jnp.stack([jnp.abs(old.value), tree.norm(old.gradient).astype(gaps.dtype)])
+    rounding = (_ROUNDINGS * epsilon * sizes).at[0].add(carry.monitor.levels.noise)
+
+    def beyond_noise() -> Array:
+        # Near a minimiser the gradient's own size says nothing of its rounding.
+        nudged = solver.recalled(carry, tree.scale(1 - _NUDGE * epsilon, point))
+        noise = jnp.nan_to_num(_gaps(carry, new, nudged), posinf=0)
+        return jnp.any(gaps > rounding + _ROUNDINGS * noise)
+
+    differs = varying.cond(jnp.any(gaps > rounding), beyond_noise, lambda: jnp.asarray(False))
+    changed = differs | moved | _has_other_prox(solver, old) | (old.finite != new.finite)
+    return jax.lax.stop_gradient(Recheck(new, changed))
+
+
+def with_current_aux(old: Point, new: Point) -> Point:
+    """`old`, with each leaf of `aux` replaced if it has changed: the value need not show that."""
+
+    def current(stored: Array, fresh: Array) -> Array:
+        if not jnp.issubdtype(stored.dtype, jnp.inexact):
+            return fresh
+        rounding = _ROUNDINGS * tree.epsilon(stored) * tree.peak(stored)
+        return jnp.where(tree.peak(fresh - stored) <= rounding, stored, fresh)
+
+    return old._replace(aux=jax.tree.map(current, old.aux, new.aux))
+
+
+def _gaps(carry: Carry, old: Point, new: Point) -> Array:
+    """The changes of value and of gradient. NaN, where nothing was stored, exceeds nothing."""
+    slope = tree.norm(tree.sub(*tree.widen((new.gradient, old.gradient))))
+    if method_states(carry.state) and not is_method_state(carry.state):
+        # A link with a state passes on another gradient each time, which matters only to a verdict.
+        slope = jnp.where(carry.monitor.watch.converged, slope, 0)
+    return jnp.stack([jnp.abs(new.value - old.value), slope.astype(old.value.dtype)])
+
+
+def _feasible(solver: Solver, params: Tree) -> tuple[Tree, Array]:
+    prox = solver.objective.prox
+    if prox is None:
+        return params, jnp.asarray(False)
+    x = tree.widen(params)
+    projected = prox(x, tree.scalar(0, x))
+    slack = _ROUNDINGS * tree.epsilon(params) * tree.norm(x)
+    moved = tree.norm(tree.sub(projected, x)) > slack
+    return tree.select(moved, tree.cast_like(projected, params), params), moved
+
+
+def _has_other_prox(solver: Solver, old: Point) -> Array:
+    """A wider constraint, or another penalty at 0, shows only in the residual."""
+    if solver.objective.prox is None or old.stepsize is None:
+        return jnp.asarray(False)
+    x, g = tree.widen((old.params, old.gradient))
+    norm = residual_norm(solver.objective.prox, x, g, old.stepsize)
+    size = tree.divide(tree.norm(x), old.stepsize) + tree.norm(g) + old.grad_norm
+    return jnp.abs(norm - old.grad_norm) > _ROUNDINGS * tree.epsilon(old.params) * size

@@ -1,0 +1,1 @@
+"""Turns a solve into a program: compiling once, packing, lanes and meshes."""

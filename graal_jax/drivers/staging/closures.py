@@ -1,0 +1,58 @@
+"""Makes the values that a function closes over explicit, as custom JAX rules need."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from graal_jax.numerics.tree import Tree
+from graal_jax.support.checks import is_concrete
+
+
+def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """Trace `function` once. Return `(pure, closed)`, with `pure(closed, *xs) == function(*xs)`.
+
+    `jax.closure_convert` hoists only what may be differentiated; batching needs integers too.
+    """
+    # The inner jit makes the program one equation, so that replaying it costs nothing.
+    traced, shapes = jax.make_jaxpr(jax.jit(lambda *xs: function(*xs)), return_shape=True)(
+        *examples
+    )
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+
+    def pure(closed: list[Any], *xs: Any) -> Any:
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, closed, *jax.tree.leaves(xs))
+        )
+
+    return pure, list(traced.consts)
+
+
+def gate(is_open: Any, values: Tree) -> Tree:
+    """`values`, with derivatives passing only where `is_open`. It also stops NaN cotangents."""
+
+    def gate_leaf(leaf: Any) -> Any:
+        if is_concrete(leaf) or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf
+        return jnp.where(is_open, leaf, jax.lax.stop_gradient(leaf))
+
+    return jax.tree.map(gate_leaf, values)
+
+
+def sparse_jvp(function: Callable[[Tree], Any], primals: Tree, tangents: Tree) -> Any:
+    """The tangent of `function`, with no work spent on inputs whose tangent is a symbolic zero."""
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+
+    def of_moving(moved: dict[int, Any]) -> Any:
+        return function(
+            jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]

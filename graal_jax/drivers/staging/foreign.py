@@ -1,0 +1,143 @@
+"""Finds the user's code among a driver's arguments, and marks it for `call_compiled`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from graal_jax import prox as proxes
+from graal_jax.drivers.solving.inputs import Task, checked_method
+from graal_jax.drivers.solving.objective import check_signature
+from graal_jax.drivers.staging.identity import UnkeyableError, recipe
+from graal_jax.drivers.staging.programs import Foreign, Witnessed, is_data
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import Prox
+
+
+def is_sparse(node: Any) -> bool:
+    """A BCOO or BCSR matrix is mapped whole: mapping its leaves would keep the batched shape."""
+    return hasattr(node, "n_batch")
+
+
+def is_input(item: Any) -> bool:
+    return is_data(item) or is_sparse(item)
+
+
+def marked_task(task: Task) -> Task:
+    """The task with only the arrays of `args`, in a flat tuple. The rest goes with the function."""
+    check_signature(task.fun, task.args)
+    prox = jax.tree.map(_marked_prox, task.prox, is_leaf=_is_custom_prox)
+    fun: Any = _bound(task.fun, task.args, leading=1)
+    return task._replace(fun=fun, args=_inputs(task.args), prox=prox)
+
+
+def marked_function(function: Callable[..., Any] | None) -> Foreign | None:
+    return None if function is None else Foreign(function, _owner(function))
+
+
+def marked_method(method: Any, task: Task) -> Any:
+    if _has_recipe(method):
+        return method
+    has_prox = task.prox is not None
+    return Witnessed(
+        witness=lambda params: _rehearse(lambda: method, params, has_prox),
+        wrap=lambda testify: _watched(method, testify),
+        owner=_owner(method.update),
+    )
+
+
+def marked_factory(factory: Callable[[Any], Any], task: Task) -> Any:
+    """For a function from a stepsize to a method."""
+    if _has_recipe(factory):
+        return factory
+    has_prox = task.prox is not None
+
+    def wrap(testify: Callable[..., None]) -> Callable[[Any], Any]:
+        return lambda stepsize: _watched(
+            checked_method(factory(stepsize)), lambda params: testify(params, stepsize)
+        )
+
+    def witness(params: Tree, stepsize: Any) -> Any:
+        return _rehearse(lambda: checked_method(factory(stepsize)), params, has_prox)
+
+    return Witnessed(witness, wrap, _owner(factory))
+
+
+def _inputs(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(filter(is_input, jax.tree.leaves(args, is_sparse)))
+
+
+def _bound(function: Callable[..., Any], args: tuple[Any, ...], leading: int) -> Foreign:
+    """`function`, taking `leading` arguments of its own and then `_inputs(args)`."""
+    items, structure = jax.tree.flatten(args, is_sparse)
+
+    def with_args(*given: Any) -> Any:
+        inputs = iter(given[leading:])
+        merged = [next(inputs) if is_input(item) else item for item in items]
+        return function(*given[:leading], *jax.tree.unflatten(structure, merged))
+
+    return Foreign(with_args, _owner(function))
+
+
+def _owner(function: Any) -> Any:
+    """A bound method is made anew at each mention; its object is what lasts."""
+    if isinstance(function, jax.tree_util.Partial):
+        function = function.func
+    return function.__self__ if inspect.ismethod(function) else function
+
+
+def _is_custom_prox(node: Any) -> bool:
+    return isinstance(node, Prox) and node._rule.name == "custom"
+
+
+def _marked_prox(node: Any) -> Any:
+    if not _is_custom_prox(node):
+        return node
+    operator, penalty, args = node._settings
+    penalty = None if penalty is None else _bound(penalty, args, leading=1)
+    return Prox(node._rule, (_bound(operator, args, leading=2), penalty, _inputs(args)))
+
+
+def _has_recipe(thing: Any) -> bool:
+    try:
+        recipe(thing)
+    except UnkeyableError:
+        return False
+    return True
+
+
+def _rehearse(build: Callable[[], Any], params: Tree, has_prox: bool) -> Any:
+    """All that an optimiser does, on inputs that its trace can tell apart."""
+    try:
+        method = optax.with_extra_args_support(build())
+        first = method.init(params)
+        gradient, state = jax.tree.map(jnp.sin, params), jax.lax.optimization_barrier(first)
+        extras: dict[str, Any] = {"prox": proxes.l1(1.0)} if has_prox else {}
+        extras |= {"value": tree.length(params), "grad": gradient, "value_fn": tree.length}
+        return first, method.update(gradient, state, params, **extras)
+    except Exception as error:  # If the real solve fails too, its error is the one to show.
+        raise UnkeyableError from error
+
+
+def _watched(method: Any, testify: Callable[[Tree], None]) -> optax.GradientTransformation:
+    def init(params: Tree) -> Any:
+        testify(params)
+        return _with_copies(lambda: method.init(params))
+
+    def update(*arguments: Any, **extras: Any) -> Any:
+        supported = optax.with_extra_args_support(method)
+        return _with_copies(lambda: supported.update(*arguments, **extras))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _with_copies(function: Callable[[], Tree]) -> Tree:
+    """`function()`, reading copies of the arrays that it closes over, for a program to keep."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    with jax.ensure_compile_time_eval():
+        copies = [c if isinstance(c, jax.core.Tracer) else c.copy() for c in traced.consts]
+    return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, copies))

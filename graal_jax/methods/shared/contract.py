@@ -1,0 +1,112 @@
+"""Turns a method's recurrence into an Optax transformation that keeps the Optax contract."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from graal_jax.methods.shared.tap import Tap
+from graal_jax.numerics import tree, varying
+from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.tree import Tree
+
+State = TypeVar("State")
+
+
+def as_transformation(
+    name: str,
+    init: Callable[[Tree], State],
+    advance: Callable[..., tuple[Tree, State]],
+    *,
+    needs_value: bool = False,
+    uses_value: bool = False,
+    takes_prox: bool = False,
+    follows: bool = False,
+) -> optax.GradientTransformationExtraArgs:
+    """Wrap `init(point) -> state` and `advance(state, evaluation) -> (next point, state)`.
+
+    Both see leaves of at least float32. A state is a NamedTuple of arrays with a `stepsize`
+    (field or property) and a method `output()`, which gives the method's answer, or None if that
+    is the next point itself. A true `ignores_structure` lets the drivers pack trees into a vector.
+
+    With `needs_value`, `advance` also gets `epsilon=`, the precision of the values. With
+    `uses_value` it gets that only if a scalar value came. Otherwise `evaluation.loss` is 0, or NaN
+    if a non-finite value came anyway. With `takes_prox` it gets `prox=`, which may be None. With
+    `follows` it gets `unasked=`: whether a driver chose this point, and not the method.
+    """
+    call = f"opt.update(grads, state, params{', value=value' if needs_value else ''})"
+
+    def init_fn(params: Tree) -> State:
+        for leaf in jax.tree.leaves(params):
+            if not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
+                raise TypeError(
+                    f"{name} needs floating-point `params`, but one leaf is "
+                    f"{jnp.result_type(leaf)}. Convert it with `jnp.asarray(leaf, float)`."
+                )
+        # Copies, so that donating the parameters or the state frees no buffer twice.
+        state = jax.tree.map(
+            lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), init(tree.widen(params))
+        )
+        return varying.along(varying.axes_of(params), state)
+
+    def step(
+        updates: Tree, state: State, params: Tree, value: Any, prox: Any, unasked: Any
+    ) -> tuple[Tree, State]:
+        if params is None and updates is not None:
+            raise ValueError(f"{name} needs `params`. Call `{call}`.")
+        if prox is not None and not takes_prox:
+            raise ValueError(f"{name} cannot use a `prox`. Use `gj.fast_graal()`, which can.")
+        point = tree.widen(params)
+        options: dict[str, Any] = {"prox": prox} if takes_prox else {}
+        if follows:
+            options["unasked"] = jnp.asarray(unasked)
+        loss = tree.scalar(0, point)
+        if needs_value or (uses_value and value is not None and not jnp.ndim(value)):
+            loss = tree.scalar(_checked_value(name, value, call), point)
+            options["epsilon"] = tree.epsilon((value, loss))
+        elif value is not None:
+            # Outside its domain a logarithm is NaN, but its gradient is finite and looks harmless.
+            loss = jnp.where(jnp.all(jnp.isfinite(value)), loss, jnp.nan)
+        evaluation = Evaluation(point, tree.cast_like(updates, point), loss)
+        target, new_state = advance(state, evaluation, **options)
+        displacement = tree.cast_like(tree.sub(target, point), params)
+        if prox is not None:
+            displacement = jax.tree.map(_without_overshoot, displacement, params, target)
+        return displacement, varying.along(varying.axes_of(state), tree.cast_like(new_state, state))
+
+    def update_fn(
+        updates: Tree,
+        state: State,
+        params: Tree = None,
+        *,
+        value: Any = None,
+        prox: Any = None,
+        _unasked: Any = False,
+        **ignored: Any,
+    ) -> tuple[Tree, State]:
+        def update(own: State) -> tuple[Tree, State]:
+            return step(updates, own, params, value, prox, _unasked)
+
+        return state.pass_on(updates, update) if isinstance(state, Tap) else update(state)
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)  # type: ignore[arg-type]
+
+
+def _checked_value(name: str, value: Any, call: str) -> Any:
+    if value is None:
+        raise ValueError(
+            f"{name} needs the objective's `value`. Compute `value, grads = "
+            f"jax.value_and_grad(fun)(params)` and call `{call}`. Where no value can be passed, "
+            "as in Flax's TrainState, use `gj.fast_graal()`."
+        )
+    if jnp.ndim(value):
+        raise ValueError(f"`value` must be a scalar, but its shape is {jnp.shape(value)}.")
+    return value
+
+
+def _without_overshoot(displacement: jax.Array, start: jax.Array, target: jax.Array) -> jax.Array:
+    """Shorten by one rounding the steps whose sum with `start` could round past a bound."""
+    lands = (start + displacement).astype(target.dtype) == target
+    return jnp.where(lands, displacement, displacement * (1 - tree.epsilon(displacement)))

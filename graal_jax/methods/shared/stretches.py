@@ -1,0 +1,66 @@
+"""Runs a proven method in stretches, each a whole run of its own from an *anchor*."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.methods.shared import first_stepsize
+from graal_jax.methods.shared.first_stepsize import Probing
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox._proximal import proximal_step
+
+
+class StretchState(NamedTuple):
+    started: Array  # whether there has been an anchor
+    origin: Tree  # the start of the whole solve
+    offset: Array  # from there to the anchor
+    probing: Probing
+    run: Any  # the method's state; while probing, its `last` is the anchor
+
+    @property
+    def stepsize(self) -> Array:
+        return self.run.stepsize
+
+    @property
+    def ignores_structure(self) -> bool:
+        return True
+
+    def output(self) -> Tree:
+        return self.run.output()
+
+
+class Launch(NamedTuple):
+    now: Array
+    anchor: Evaluation
+    probing: Probing
+
+
+def init(x0: Tree, run: Any) -> StretchState:
+    zero = tree.scalar(0, x0)
+    return StretchState(jnp.asarray(False), x0, zero, first_stepsize.begin(zero, False), run)
+
+
+def advance(
+    state: StretchState,
+    new: Evaluation,
+    launch: Launch,
+    iterate: Callable[[Any, Evaluation], tuple[Tree, Any]],
+    prox: Any = None,
+) -> tuple[Tree, StretchState]:
+    """`iterate` is the method. Its first evaluation is the anchor's, which is not made again."""
+    probed = first_stepsize.observe(state.probing, state.run.last, new)
+    probing = tree.select(state.probing.active, probed, state.probing)
+    probing = tree.select(launch.now, launch.probing, probing)
+    starting = launch.now | state.probing.active
+    anchor = tree.select(launch.now, launch.anchor, state.run.last)
+    waiting = tree.select(starting, state.run.anew(anchor, probing.stepsize), state.run)
+
+    probe = proximal_step(prox, anchor.point, anchor.gradient, probing.stepsize)
+    step = iterate(waiting, tree.select(starting, anchor, new))
+    target, run = tree.select(probing.active, (probe, waiting), step)
+    offset = jnp.where(launch.now, tree.norm(tree.sub(anchor.point, state.origin)), state.offset)
+    return target, StretchState(state.started | launch.now, state.origin, offset, probing, run)

@@ -1,0 +1,188 @@
+"""Vector arithmetic on pytrees, in a form that survives sharding, overflow and differentiation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax.numerics import varying
+
+Tree: TypeAlias = Any
+
+_WORTH_A_BRANCH = 10_000  # entries
+
+
+def scalar_dtype(tree: Tree) -> jnp.dtype:
+    """The real dtype for stepsizes and inner products: the widest leaf's, and at least float32."""
+    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
+    wide = any(dtype in (jnp.float64, jnp.complex128) for dtype in dtypes)
+    return jnp.dtype(jnp.float64 if wide else jnp.float32)
+
+
+def scalar(number: ArrayLike, like: Tree) -> Array:
+    """`number` as an array of the scalar dtype of the tree `like`."""
+    return jnp.asarray(number, scalar_dtype(like))
+
+
+def epsilon(tree: Tree) -> float:
+    """The machine epsilon of the coarsest floating leaf."""
+    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
+    floating = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+    return max(float(jnp.finfo(dtype).eps) for dtype in floating or [jnp.dtype(jnp.float32)])
+
+
+def widen(tree: Tree) -> Tree:
+    """Half-precision leaves as float32, in which the methods work."""
+
+    def widen_leaf(leaf: ArrayLike) -> Array:
+        array = jnp.asarray(leaf)
+        return jnp.asarray(array, jnp.float32 if array.dtype.itemsize < 4 else array.dtype)
+
+    return jax.tree.map(widen_leaf, tree)
+
+
+def cast_like(tree: Tree, like: Tree) -> Tree:
+    """`tree` with the dtypes of `like`, none of them weak."""
+    return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, jnp.result_type(model)), tree, like)
+
+
+def size(tree: Tree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def zeros_like(tree: Tree) -> Tree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def add(x: Tree, z: Tree) -> Tree:
+    return jax.tree.map(jnp.add, x, z)
+
+
+def sub(x: Tree, z: Tree) -> Tree:
+    return jax.tree.map(jnp.subtract, x, z)
+
+
+def scale(factor: ArrayLike, x: Tree) -> Tree:
+    """factor * x, keeping each leaf's dtype."""
+    return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, x)
+
+
+def times(weights: Tree, x: Tree) -> Tree:
+    """The product entry by entry, with real weights."""
+    return jax.tree.map(lambda weight, leaf: weight.astype(leaf.dtype) * leaf, weights, x)
+
+
+def over(x: Tree, weights: Tree) -> Tree:
+    """The quotient entry by entry, with real weights, and 0 where the weight is 0."""
+    return jax.tree.map(lambda leaf, weight: divide(leaf, weight.astype(leaf.dtype)), x, weights)
+
+
+def magnitudes(x: Tree) -> Tree:
+    return jax.tree.map(jnp.abs, x)
+
+
+def squares(x: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.real(jnp.conj(leaf) * leaf), x)
+
+
+def maximum(x: Tree, z: Tree) -> Tree:
+    return jax.tree.map(jnp.maximum, x, z)
+
+
+def count_nonzero(x: Tree) -> Array:
+    """As a float of the scalar dtype."""
+    return total(jax.tree.map(lambda leaf: (leaf != 0).astype(leaf.real.dtype), x))
+
+
+def peak(x: Tree) -> Array:
+    """The largest magnitude among the entries."""
+    dtype = scalar_dtype(x)
+    peaks = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(x)]
+    return functools.reduce(jnp.maximum, peaks, jnp.zeros((), dtype))
+
+
+def add_scaled(x: Tree, factor: ArrayLike, direction: Tree) -> Tree:
+    """x + factor * direction."""
+    return jax.tree.map(jnp.add, x, scale(factor, direction))
+
+
+def mix(weight: ArrayLike, x: Tree, z: Tree) -> Tree:
+    """weight * x + (1 - weight) * z, exact wherever x equals z."""
+    return add_scaled(z, weight, sub(x, z))
+
+
+def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def either(known: Array, test: Callable[[], Array], across: Tree) -> Array:
+    """`known | test()`, where `test` passes over a tree. A large pass is really skipped."""
+    if size(across) < _WORTH_A_BRANCH:
+        return known | test()
+    return varying.cond(known, lambda: known, test)
+
+
+def total(x: Tree) -> Array:
+    """The sum of all entries of a real tree."""
+    dtype = scalar_dtype(x)
+    parts = jax.tree.map(lambda leaf: jnp.sum(leaf, dtype=dtype), x)
+    return jax.tree.reduce_associative(jnp.add, parts, identity=jnp.zeros((), dtype))
+
+
+def dot(x: Tree, z: Tree) -> Array:
+    """The real inner product. A sum of products, since `jnp.vdot` fails under explicit sharding."""
+    return total(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, z))
+
+
+@jax.custom_jvp
+def divide(numerator: Array, denominator: Array) -> Array:
+    """numerator / denominator, and 0 where the denominator is 0.
+
+    Its derivative is finite wherever the quotient is, so it is safe on the untaken side of a
+    `where`. That of plain division squares the denominator, which underflows.
+    """
+    zero = denominator == 0
+    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+
+
+@divide.defjvp
+def _divide_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    quotient = divide(*primals)
+    regular = (primals[1] != 0) & jnp.isfinite(quotient)
+    change = tangents[0] - jnp.where(regular, quotient, 0) * tangents[1]
+    return quotient, jnp.where(regular, change / jnp.where(regular, primals[1], 1), 0)
+
+
+def reciprocal(number: Array) -> Array:
+    """1 / number, and 0 where it is 0."""
+    return divide(jnp.ones_like(number), number)
+
+
+def sqrt(square: Array) -> Array:
+    """The square root, with value and derivative 0 where `square` is not positive."""
+    vanishes = square <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, square)))
+
+
+def length(x: Tree) -> Array:
+    """The Euclidean norm in one pass, for points and steps, whose squares stay in range."""
+    return sqrt(dot(x, x))
+
+
+def norm(x: Tree) -> Array:
+    """The Euclidean norm. No square overflows or underflows, and the derivative at 0 is 0."""
+    dtype = scalar_dtype(x)
+    x = jax.tree.map(lambda leaf: leaf.astype(_wide_as(leaf.dtype, dtype)), x)
+    smallest = 4 * float(jnp.finfo(dtype).tiny)
+    unit = jnp.clip(jax.lax.stop_gradient(peak(x)), smallest, 1 / smallest)
+    return unit * length(scale(1 / unit, x))
+
+
+def _wide_as(dtype: jnp.dtype, real: jnp.dtype) -> jnp.dtype:
+    if not jnp.issubdtype(dtype, jnp.complexfloating):
+        return real
+    return jnp.dtype(jnp.complex128 if real == jnp.float64 else jnp.complex64)

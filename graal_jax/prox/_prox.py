@@ -1,0 +1,78 @@
+"""What a prox is: a rule, and the settings that it is applied with."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import _operators as operators
+
+
+@jax.tree_util.register_pytree_node_class
+class Prox:
+    """A convex function h, known by its proximal operator. This module's functions make one."""
+
+    def __init__(self, rule: operators.Rule, settings: tuple[Any, ...]) -> None:
+        self._rule, self._settings = rule, settings
+
+    def __call__(self, params: Tree, stepsize: ArrayLike = 1.0) -> Tree:
+        """The u that minimises stepsize * h(u) + |u - params|^2 / 2."""
+        params = jax.tree.map(_as_floating, params)
+        stepsize = tree.scalar(stepsize, params)
+        return self._apply(params, jax.tree.map(lambda _: stepsize, params))
+
+    def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
+        """The operator with a stepsize for each entry, equal within each block."""
+        return tree.cast_like(self._rule.operator(params, stepsizes, *self._settings), params)
+
+    def _block_means(self, amounts: Tree) -> Tree:
+        """Each entry replaced by the mean over the entries that the operator couples it with."""
+        means = self._rule.block_means(amounts, *self._settings)
+        return jax.tree.map(lambda mean, leaf: jnp.broadcast_to(mean, leaf.shape), means, amounts)
+
+    @property
+    def _is_built_in(self) -> bool:
+        """Whether the operator's derivatives are known to be exact."""
+        parts = jax.tree.leaves(self._settings, is_leaf=operators.is_prox_or_none)
+        inner = (part._is_built_in for part in parts if isinstance(part, Prox))
+        return self._rule.name != "custom" and all(inner)
+
+    def penalty(self, params: Tree) -> Array:
+        """h(params) for feasible `params`. Constraints add nothing to it."""
+        params = jax.tree.map(_as_floating, params)
+        amount = self._rule.penalty(params, *self._settings) if self._rule.penalty else 0
+        return tree.scalar(amount, params)
+
+    def value(self, params: Tree) -> Array:
+        """h(params): the penalty, or infinity if a constraint is broken by more than rounding."""
+        params = jax.tree.map(_as_floating, params)
+        violation = tree.norm(tree.sub(self(params, 0.0), params))
+        feasible = violation <= 100 * tree.epsilon(params) * tree.norm(params)
+        return jnp.where(feasible, self.penalty(params), jnp.inf)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], operators.Rule]:
+        return self._settings, self._rule
+
+    @classmethod
+    def tree_unflatten(cls, rule: operators.Rule, settings: tuple[Any, ...]) -> "Prox":
+        return cls(rule, tuple(settings))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"recipe": operators.recipe(self._rule), "_settings": self._settings}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The pickles of release 0.1.0 hold a rule, which does not say what it couples.
+        recipe = state["recipe"] if "recipe" in state else operators.recipe(state["_rule"])
+        self._rule, self._settings = operators.from_recipe(*recipe), state["_settings"]
+
+    def __repr__(self) -> str:
+        return f"prox.{self._rule.name}({', '.join(map(repr, self._settings))})"
+
+
+def _as_floating(leaf: Any) -> Array:
+    array = jnp.asarray(leaf)
+    return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)

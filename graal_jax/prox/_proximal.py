@@ -1,0 +1,58 @@
+"""The proximal gradient step, and the residual that stands in for the gradient under a prox."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
+
+# The residual is measured with a step between these shares of |x|: a shorter one is lost to
+# rounding, and a longer one runs into distant constraints, which would make it look small.
+SHORTEST_REACH, LONGEST_REACH = 1e-4, 1e-2
+
+
+class Scales(NamedTuple):
+    """The sizes that give a problem its units at one point."""
+
+    size: Array  # |x|
+    force: Array  # |g|, plus a typical slope of the penalty
+
+
+def measure_scales(size: Array, grad_norm: Array, penalty: Array) -> Scales:
+    return Scales(size, grad_norm + tree.divide(jnp.abs(penalty).astype(size.dtype), size))
+
+
+def measuring_stepsize(scales: Scales, preferred: ArrayLike) -> Array:
+    """The stepsize nearest to `preferred` with which the residual can be trusted."""
+    crossing = tree.divide(scales.size + 1e-12, scales.force)
+    stepsize = jnp.clip(preferred, SHORTEST_REACH * crossing, LONGEST_REACH * crossing)
+    return jnp.where((stepsize > 0) & jnp.isfinite(stepsize), stepsize, 1)
+
+
+def proximal_step(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> Tree:
+    moved = tree.add_scaled(point, -stepsize, gradient)
+    return moved if prox is None else prox(moved, stepsize)
+
+
+def residual_norm(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> Array:
+    """|x - prox(x - t g)| / t."""
+    move = tree.sub(point, proximal_step(prox, point, gradient, stepsize))
+    return tree.divide(tree.norm(move), stepsize)
+
+
+def gap_terms(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> tuple[Tree, Array]:
+    """G and e such that, by convexity, F(point) - F(u) <= <G, point - u> + e for every u.
+
+    F includes the prox's penalty. Without a prox, G is the gradient and e is 0.
+    """
+    if prox is None:
+        return gradient, tree.scalar(0, point)
+    landing = proximal_step(prox, point, gradient, stepsize)
+    move = tree.sub(point, landing)
+    residual = tree.scale(1 / stepsize, move)
+    subgradient = tree.sub(residual, gradient)  # of the penalty, at the landing
+    slack = prox.penalty(point) - prox.penalty(landing) - tree.dot(subgradient, move)
+    return residual, jnp.maximum(tree.scalar(slack, point), 0)

@@ -1,0 +1,1 @@
+"""Checks of arguments, optional imports and plain text."""
