@@ -8,7 +8,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from graal_jax.methods.shared.adaptation import capped, cocoercive_curvature
-from graal_jax.methods.shared.ranges import require_within
 from graal_jax.methods.shared.self_starting import (
     Arrival,
     Progress,
@@ -69,8 +68,8 @@ def ac_fgm(
       Li and Lan, "A simple uniformly optimal method without line search for convex optimization",
       arXiv:2310.10082.
     """
-    require_within("acceleration", acceleration, 0, 1, or_low=True)
-    require_within("averaging", averaging, 0, _LARGEST_AVERAGING)
+    checks.require_within("acceleration", acceleration, 0, 1, or_low=True)
+    checks.require_within("averaging", averaging, 0, _LARGEST_AVERAGING)
     checks.require_choice("line_search", line_search, (False, True))
 
     def begin(progress: Progress, stepsize: Array) -> AcFgmState:

@@ -13,6 +13,7 @@ from graal_jax.methods.shared import constants, first_stepsize, stretches
 from graal_jax.methods.shared.adaptation import (
     SHRINK_AFTER_NON_FINITE,
     capped,
+    coupling_weight,
     is_finite,
     probe_stepsize,
 )
@@ -217,12 +218,6 @@ def _start(
     )
 
 
-def _alpha(state: AcceleratedGraalState, gamma: Array) -> Array:
-    """Line 5."""
-    grown = (1 + gamma) * state.stepsize
-    return tree.divide(grown, state.stepsize_sum + grown)
-
-
 def _next_point(
     state: AcceleratedGraalState,
     new: Evaluation,
@@ -233,7 +228,7 @@ def _next_point(
 ) -> tuple[Tree, AcceleratedGraalState]:
     """Lines 5 to 9. They pause after line 7 when x-bar is a point not yet evaluated."""
     pause = ~at_bar & (state.beta < 1)
-    alpha = _alpha(state, gamma)
+    alpha = coupling_weight(state, gamma)
     x = tree.add_scaled(state.iterate, -state.stepsize, tilde_gradient)
     x_bar = tree.select(pause, tree.mix(state.beta, new.point, state.average), new.point)
     x_hat = tree.add_scaled(x, theta, tree.sub(x, state.iterate))
@@ -254,7 +249,7 @@ def _finish_iteration(
     allowance = nu * tree.divide(state.previous_stepsize_sum, state.previous_stepsize)
     eta = representable_stepsize(capped(grown, allowance, curvature), grad_norm)
     total = state.stepsize_sum + eta
-    beta = tree.divide(tree.divide(eta, total), _alpha(state, gamma))
+    beta = tree.divide(tree.divide(eta, total), coupling_weight(state, gamma))
     return state._replace(
         count=optax.safe_increment(state.count),
         average=state.last.point,

@@ -75,7 +75,7 @@ def agmsdr(
     ell = as_smoothness(smoothness)
     safe_steps.require_rule(rule, safe_steps.VANKOV_RULES, ell)
     bisections = checks.require_count("search_steps", search_steps)
-    safe_steps.require_lower_bound(lower_bound)
+    checks.require_finite("lower_bound", lower_bound)
     if radius is not None:
         checks.require_positive("radius", radius)
     elif lower_bound is not None:

@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from graal_jax.methods.shared import adaptation
 from graal_jax.methods.shared.contract import as_transformation
-from graal_jax.methods.shared.ranges import require_within
 from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import Evaluation, blank_evaluation, bregman_curvature
 from graal_jax.numerics.tree import Tree
@@ -81,7 +80,7 @@ def backtracking_agd(
     if not probes:
         checks.require_positive("initial_stepsize", initial_stepsize)
     checks.require_choice("restart", restart, (False, True))
-    require_within("growth", growth, 1, 10, or_low=True)
+    checks.require_within("growth", growth, 1, 10, or_low=True)
 
     def init(x0: Tree) -> BacktrackingAgdState:
         return BacktrackingAgdState(

@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 
 from graal_jax.methods.shared.adaptation import capped
 from graal_jax.methods.shared.constants import GOLDEN_RATIO
-from graal_jax.methods.shared.ranges import require_within
 from graal_jax.methods.shared.self_starting import (
     Arrival,
     Progress,
@@ -20,6 +19,7 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import lipschitz_curvature
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._proximal import proximal_step
+from graal_jax.support import checks
 
 
 class GraalState(NamedTuple):
@@ -74,9 +74,9 @@ def graal(
       Alacaoglu, Böhm and Malitsky, "Beyond the golden ratio for variational inequality
       algorithms", 2023.
     """
-    require_within("ratio", ratio, 1, GOLDEN_RATIO)
+    checks.require_within("ratio", ratio, 1, GOLDEN_RATIO)
     if growth is not None:
-        require_within("growth", growth, 1, _largest_growth(ratio))
+        checks.require_within("growth", growth, 1, _largest_growth(ratio))
 
     def begin(progress: Progress, stepsize: Array) -> GraalState:
         return GraalState(progress, progress.last.point, stepsize, stepsize)

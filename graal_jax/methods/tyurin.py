@@ -127,7 +127,7 @@ def tyurin_warm_agd(
     """
     ell = as_smoothness(smoothness)
     _check_region(radius, domain)
-    safe_steps.require_lower_bound(lower_bound)
+    checks.require_finite("lower_bound", lower_bound)
     _check_warm_gap(ell, warm_gap, gradient_bound)
     radius, warm_gap, lower_bound, gradient_bound = map(
         plain, (radius, warm_gap, lower_bound, gradient_bound)

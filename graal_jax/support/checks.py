@@ -7,6 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+# An upper end that was rounded to float32, or typed to six digits, still counts as inside.
+TYPING_SLACK = 1 + 1e-5
+
 
 def is_concrete(*values: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
@@ -25,6 +28,27 @@ def require_positive(name: str, number: Any, *, or_zero: bool = False) -> None:
         )
     if not (np.isfinite(float(array)) and (float(array) > 0 or (or_zero and float(array) == 0))):
         raise ValueError(f"`{name}` must be {kind} and finite, but it is {number}.")
+
+
+def require_within(name: str, number: Any, low: float, high: Any, *, or_low: bool = False) -> None:
+    """Raise unless low < number <= high, for low >= 0. Traced values pass."""
+    require_positive(name, number, or_zero=True)
+    if not is_concrete(number, high):
+        return
+    if not (low < float(number) <= TYPING_SLACK * float(high) or (or_low and float(number) == low)):
+        raise ValueError(
+            f"`{name}` must be {'at least' if or_low else 'above'} {low:g} and at most "
+            f"{float(high):.6g}, but it is {number}."
+        )
+
+
+def require_finite(name: str, number: Any) -> None:
+    """Raise unless `number` is None or one finite real number."""
+    if number is None or not is_concrete(number):
+        return
+    array = np.asarray(number)
+    if array.ndim or array.dtype.kind not in "fiu" or not np.isfinite(array):
+        raise ValueError(f"`{name}` must be one finite number, but it is {number!r}.")
 
 
 def require_count(name: str, number: Any, *, least: int = 1) -> int:

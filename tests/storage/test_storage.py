@@ -16,7 +16,7 @@ import orbax.checkpoint as ocp
 import pytest
 from checkpoints import catalogue, every_method, stored
 from contract.cases import CASES
-from support import assert_trees_close, assert_trees_equal
+from support import assert_trees_close, assert_trees_equal, optax_loop
 
 import graal_jax as gj
 from graal_jax.drivers.judging.monitor import FORMAT_VERSION

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.methods.fast_graal.reading import Reading
+from graal_jax.methods.shared.adaptation import coupling_weight
 from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import Evaluation, representable_stepsize, secant_curvature
 from graal_jax.numerics.tree import Tree
@@ -74,7 +75,7 @@ def advance(
     curvature = jnp.maximum(measured, state.bar_curvature)
     grows = grown * curvature <= allowance
     eta = jnp.where(grows, grown, tree.divide(allowance, curvature))
-    beta = tree.divide(tree.divide(eta, state.stepsize_sum + eta), _alpha(state, gamma))
+    beta = tree.divide(tree.divide(eta, state.stepsize_sum + eta), coupling_weight(state, gamma))
     beta = jnp.where(grows, 1, jnp.minimum(beta, 1))
 
     # Restart once the momentum points uphill; step back from a non-finite point or a wall.
@@ -104,7 +105,7 @@ def advance(
     # Lines 5 to 9.
     x_bar = _blend(beta, new.point, state.average)
     g_bar = _blend(beta, new.gradient, state.average_gradient)
-    alpha = jnp.where(revisit, 0, jnp.where(searching, 1, _alpha(state, gamma)))
+    alpha = jnp.where(revisit, 0, jnp.where(searching, 1, coupling_weight(state, gamma)))
     step = tree.scale(-eta, tree.select(restart, g_bar, new.gradient))
     carried = tree.sub(state.lead, tree.sub(x_bar, state.average))
     lead = tree.select(restart, step, tree.add_scaled(carried, 1, step))
@@ -117,11 +118,6 @@ def advance(
         x_tilde, lead = _blend(alpha, x, x_bar), tree.sub(x, x_bar)
         state = state._replace(penalty_slope=tree.divide(tree.dot(tree.sub(moved, x), lead), eta))
     return x_tilde, state._replace(lead=lead, average=x_bar, average_gradient=g_bar)
-
-
-def _alpha(state: Momentum, gamma: Array) -> Array:
-    grown = (1 + gamma) * state.stepsize
-    return tree.divide(grown, state.stepsize_sum + grown)
 
 
 def _blend(weight: Array, x: Tree, z: Tree) -> Tree:

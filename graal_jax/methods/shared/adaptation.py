@@ -1,5 +1,7 @@
 """Pieces of the stepsize rules that follow the local curvature."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -68,3 +70,9 @@ def directional_curvature(x: Evaluation, z: Evaluation, cocoercive: Array) -> Ar
     """2 D / |x - z|^2, from a guarded estimate `cocoercive` of |g(x) - g(z)|^2 / (2 D)."""
     lipschitz = lipschitz_curvature(x, z)
     return lipschitz * tree.divide(lipschitz, cocoercive)
+
+
+def coupling_weight(state: Any, gamma: Array) -> Array:
+    """The alpha of line 5 of Accelerated GRAAL, from a state's stepsize and sum of stepsizes."""
+    grown = (1 + gamma) * state.stepsize
+    return tree.divide(grown, state.stepsize_sum + grown)

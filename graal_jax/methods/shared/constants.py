@@ -2,10 +2,9 @@
 
 from typing import Any
 
-GOLDEN_RATIO = (1 + 5**0.5) / 2
+from graal_jax.support.checks import TYPING_SLACK
 
-# Constants that were rounded to float32, or typed to six digits, still count as admissible.
-_SLACK = 1 + 1e-5
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 def largest_gamma(theta: Any) -> Any:
@@ -21,5 +20,5 @@ def matching_nu(theta: Any, gamma: Any) -> Any:
 
 def admissible(theta: Any, gamma: Any, nu: Any) -> Any:
     """Whether Theorem 1 holds. Its proof uses the first relation only as an upper bound on nu."""
-    gamma_fits = (gamma > 0) & (gamma <= _SLACK * largest_gamma(theta))
-    return gamma_fits & (nu > 0) & (4 * nu * theta * (1 + gamma) ** 2 <= _SLACK * gamma)
+    gamma_fits = (gamma > 0) & (gamma <= TYPING_SLACK * largest_gamma(theta))
+    return gamma_fits & (nu > 0) & (4 * nu * theta * (1 + gamma) ** 2 <= TYPING_SLACK * gamma)

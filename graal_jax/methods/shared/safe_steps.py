@@ -42,14 +42,6 @@ def safe_stepsize(rule: str, ell: Smoothness, s: Array) -> Array:
     return jnp.where(share > 0, tree.divide(jnp.log1p(share), share), 1) / (l0 + slope)
 
 
-def require_lower_bound(lower_bound: Any) -> None:
-    if lower_bound is None or not checks.is_concrete(lower_bound):
-        return
-    array = np.asarray(lower_bound)
-    if array.ndim or array.dtype.kind not in "fiu" or not np.isfinite(array):
-        raise ValueError(f"`lower_bound` must be one finite number, but it is {lower_bound!r}.")
-
-
 def gap_bound(
     loss: Array, grad_norm: Array, stepsize_sum: Array, radius: Any, lower_bound: Any
 ) -> Array:
