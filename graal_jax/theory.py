@@ -45,6 +45,7 @@ __all__ = [
     "smooth_bound",
 ]
 
+_ROUNDINGS_PER_STEP = 4
 _CERTIFIABLE = AcceleratedGraalState, StretchState, GuardedState
 
 
@@ -84,16 +85,32 @@ def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
             "`gap_bound`."
         )
     checks.require_positive("radius", radius, or_zero=True)
-    method = found[0].stretch if isinstance(found[0], GuardedState) else found[0]
-    method, offset = (
-        (method.run, method.offset) if isinstance(method, StretchState) else (method, 0)
-    )
+    method, offset = _latest_run(found[0])
     total = method.previous_stepsize_sum
     distance = jnp.asarray(radius, total.dtype)
     bound = tree.divide((distance + offset) ** 2 + method.initial_term, 2 * total)
     rounding = jnp.finfo(total.dtype).eps * jnp.abs(method.last.loss)
     proven = method.certified & (method.count >= 1) & (distance >= 0)
     return jnp.where(proven, jnp.maximum(bound, rounding), jnp.inf)
+
+
+def _latest_run(state: Any) -> tuple[AcceleratedGraalState, ArrayLike]:
+    """The run of Algorithm 1, and how far from the start it began."""
+    state = state.stretch if isinstance(state, GuardedState) else state
+    return (state.run, state.offset) if isinstance(state, StretchState) else (state, 0)
+
+
+def _certificate_of_answer(result: Result, radius: Array) -> Array:
+    """`certificate` is about x-bar and exact steps. This carries it over to `result.params`."""
+    run, _ = _latest_run(result.state)
+    last = run.last
+    # Each step is rounded, which is as if the minimiser had moved away by that much.
+    rounding = tree.epsilon(result.params) * tree.norm(last.point)
+    bound = certificate(result.state, radius + _ROUNDINGS_PER_STEP * run.count * rounding)
+    # A point that has met `tol` is kept even if x-bar is lower.
+    floor = last.loss + tree.dot(last.gradient, tree.sub(run.average, last.point))
+    excess = jnp.where(result.converged, jnp.maximum(result.value - floor, 0), 0)
+    return bound + (excess + result.monitor.gap.slope * rounding).astype(bound.dtype)
 
 
 def gap_bound(result: Result, radius: ArrayLike) -> Array:
@@ -106,11 +123,13 @@ def gap_bound(result: Result, radius: ArrayLike) -> Array:
     With a prox, f includes the penalty, the proximal residual stands for g, and a term that
     vanishes at a solution is added. The bound is never less than the rounding of the value. It is
     inf for a chain around one of our methods, whose links may have changed the gradient.
+    If another optimiser freezes some leaves, f* is the least value with those held at their start.
 
     Args:
       result: what a driver returned; a batch gives a batch of bounds.
-      radius: an upper bound on the distance from the start x_0 to a minimiser. For a resumed
-        solve, x_0 is the start of the first call.
+      radius: an upper bound on the distance from the start x_0 to a minimiser. A resumed solve keeps
+        its x_0, unless the objective or the prox has changed. Then x_0 is the answer from which it
+        resumed.
 
     Example:
       >>> import graal_jax as gj
@@ -132,7 +151,11 @@ def gap_bound(result: Result, radius: ArrayLike) -> Array:
     bound = jnp.where(monitor.gap.slope > 0, monitor.gap.slope * distance, 0)
     bound += monitor.gap.offset + closing
     if isinstance(result.state, _CERTIFIABLE):
-        bound = jnp.fmin(bound, certificate(result.state, radius))
+        of_batch: Any = _certificate_of_answer
+        for _ in range(jnp.ndim(result.value)):
+            of_batch = jax.vmap(of_batch)
+        radii = jnp.broadcast_to(distance, jnp.shape(result.value))
+        bound = jnp.fmin(bound, of_batch(result, radii))
     rounding = value_rounding(result.value, tree.epsilon(result.params)) + monitor.levels.noise
     bound = jnp.maximum(bound, rounding.astype(bound.dtype))
     return jnp.where((distance >= 0) & ~jnp.isnan(bound + monitor.gap.slope), bound, jnp.inf)

@@ -60,7 +60,8 @@ def run(
       prox: as in `minimize`.
       record: `record(params, state)` sees each point before it is evaluated, with the state that
         asked for it. What it returns is stacked in `result.trace.record`.
-      tol: as in `minimize`, but it only decides the status; the run goes on.
+      tol: as in `minimize`, but the run goes on. Once it is met, `params` is the best point that
+        meets it.
       has_aux: as in `minimize`.
       progress: as in `minimize`.
 

@@ -18,6 +18,7 @@ from method_support import (
     steep_instance,
     unsolved,
 )
+from support import optax_loop
 
 import graal_jax as gj
 
@@ -179,3 +180,17 @@ def test_polyaks_stepsize_through_the_drivers():
     stepsize = p.gap(x) / squared(p.gradient(x))
     np.testing.assert_allclose(trace.stepsize, stepsize, rtol=1e-6)
     assert_at_most(p.distance2(x[1:]), (p.distance2(x) - stepsize * p.gap(x))[:-1])
+
+
+def test_the_stepsize_of_ac_fgm_grows_while_the_prox_holds_it_away_from_the_minimiser():
+    method, prox = gj.ac_fgm(0.1, acceleration=1.0), gj.prox.l1(100.0)
+    *_, (points, stepsizes) = optax_loop(
+        method,
+        lambda x: (x + 100 + 1e-6) ** 2 / 2,
+        jnp.asarray(1.0),
+        200,
+        lambda x, state: (x, state.stepsize),
+        prox=prox,
+    )
+    assert np.sum(points == 0) > 20
+    assert np.all(stepsizes[2:] >= np.arange(2, 200) / (12 * 3.1))  # Li and Lan's k / (12 L-hat)

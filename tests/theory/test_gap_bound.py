@@ -47,7 +47,7 @@ def test_the_bound_is_true_and_tends_to_zero(name, seed, mixture, max_evals):
     if result.converged:
         assert bound < 1e-4 * (1 + problem.radius)
     if name in ("accelerated", "restarted"):
-        assert bound <= max(theory.certificate(result.state, problem.radius), 1e-12)
+        assert bound <= max(1.001 * theory.certificate(result.state, problem.radius), 1e-12)
 
 
 def test_the_certificate_is_used_where_it_is_the_better_bound():
@@ -55,12 +55,40 @@ def test_the_certificate_is_used_where_it_is_the_better_bound():
         return jnp.sum(jnp.sqrt(1e-6 + (x - jnp.arange(30) / 30) ** 2) * jnp.logspace(-2, 0, 30))
 
     results = gj.sweep(
-        kinked, np.zeros(30), initial_stepsizes=np.logspace(-6, -2, 3), num_evals=100
+        kinked, np.zeros(30), initial_stepsizes=np.logspace(-6, -2, 3), num_evals=600
     )
     bounds, certificates = theory.gap_bound(results, 3.2), theory.certificate(results.state, 3.2)
     np.testing.assert_array_equal(jax.vmap(theory.gap_bound, (0, None))(results, 3.2), bounds)
     assert np.all(results.value - kinked(jnp.arange(30) / 30) <= bounds)
-    assert np.all(bounds <= np.minimum(certificates, 3.2 * 2 * results.grad_norm))
+    assert np.all(bounds <= 1.001 * certificates)
+    assert np.any(bounds < 3.2 * results.grad_norm / 2)
+
+
+def test_an_answer_kept_for_its_tolerance_is_not_given_the_certificate_of_a_lower_point():
+    weights, widths, x0 = np.array([0.376, 1]), np.array([0.0215, 1.41]), np.array([11.16, 0.63])
+
+    def fun(x):
+        return jnp.sum(weights * (jnp.sqrt(widths**2 + x**2) - widths))
+
+    result = gj.run(fun, x0, method=METHODS["accelerated"], num_evals=238, tol=0.37602)
+    radius = np.linalg.norm(x0)
+    assert (
+        theory.certificate(result.state, radius) < result.value <= theory.gap_bound(result, radius)
+    )
+
+
+@pytest.mark.parametrize("method", [None, gj.accelerated_graal()], ids=["default", "accelerated"])
+def test_the_bound_holds_where_rounding_stops_the_steps(method, float32):
+    shift = 0.003 * np.array([0.31, -0.77, 0.53, 0.29, -0.41])
+
+    def fun(x):
+        return jnp.sum(jnp.logspace(-3, 0, 5) * ((x - 1e4) - shift) ** 2) / 2
+
+    result = gj.run(fun, np.full(5, 1e4), method=method, num_evals=10_000)
+    radius = 1.001 * np.linalg.norm(shift)
+    assert (
+        theory.certificate(result.state, radius) < result.value <= theory.gap_bound(result, radius)
+    )
 
 
 def test_what_proves_nothing_gives_inf_or_an_error():

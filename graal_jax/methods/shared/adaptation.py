@@ -44,10 +44,16 @@ def capped(stepsize: Array, allowance: ArrayLike, curvature: Array) -> Array:
     return jnp.where(stepsize * curvature <= allowance, stepsize, limit)
 
 
-def usable_stepsize(proposed: Array, current: Array, last: Evaluation, new: Evaluation) -> Array:
-    """`proposed`, kept within the dtype's range, and from growing at a fixed point of a prox."""
+def usable_stepsize(
+    proposed: Array, current: Array, last: Evaluation, new: Evaluation, lag: ArrayLike = 0.0
+) -> Array:
+    """`proposed`, kept within the dtype's range, and from growing at a fixed point of a prox.
+
+    A step that starts `lag` away from the point can return to it although it is no minimiser.
+    """
     grad_norm = tree.norm(new.gradient)
     unmoved = tree.length(tree.sub(new.point, last.point)) == 0
+    unmoved &= ~(lag > tree.epsilon(new.point) * current * grad_norm)
     # A long step that moved nothing was undone by the prox. Longer ones would only lose digits.
     pinned = unmoved & (current * grad_norm > tree.length(new.point))
     stepsize = jnp.where(pinned, jnp.minimum(proposed, current), proposed)

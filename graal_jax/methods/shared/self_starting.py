@@ -40,7 +40,7 @@ class Arrival(NamedTuple):
     new: Evaluation
     first: Array  # whether the step was the first
     epsilon: float  # the precision of the values
-    usable: Callable[[Array], Array]  # every new stepsize goes through this
+    usable: Callable[..., Array]  # every new stepsize goes through this
 
 
 class Recurrence(NamedTuple):
@@ -74,8 +74,8 @@ def self_starting(
         new = tree.select(finite, new, last)
         last = tree.select(at_start, new, last)
 
-        def usable(stepsize: Array) -> Array:
-            return adaptation.usable_stepsize(stepsize, state.stepsize, last, new)
+        def usable(stepsize: Array, lag: ArrayLike = 0.0) -> Array:
+            return adaptation.usable_stepsize(stepsize, state.stepsize, last, new, lag)
 
         adapted = recurrence.adapt(state, Arrival(last, new, count == 1, epsilon, usable))
         adapted = adapted._replace(progress=Progress(count, probes_left, new))
