@@ -127,9 +127,9 @@ def gap_bound(result: Result, radius: ArrayLike) -> Array:
 
     Args:
       result: what a driver returned; a batch gives a batch of bounds.
-      radius: an upper bound on the distance from the start x_0 to a minimiser. A resumed solve keeps
-        its x_0, unless the objective or the prox has changed. Then x_0 is the answer from which it
-        resumed.
+      radius: an upper bound on the distance from the start x_0 to a minimiser. A resumed solve
+        keeps its x_0, unless the objective or the prox has changed. Then x_0 is the answer from
+        which it resumed.
 
     Example:
       >>> import graal_jax as gj

@@ -15,4 +15,9 @@ def require_known(version: Any) -> int:
             f"This was stored in format {newest}, by a newer graal_jax; this release reads formats "
             f"up to {FORMAT_VERSION}. To open it, upgrade graal_jax."
         )
+    if np.min(np.asarray(version), initial=1) < 1:
+        raise ValueError(
+            "This was stored in a format that no release of graal_jax has written, so it is "
+            "damaged or comes from a newer one. Upgrade graal_jax, or start from its `params`."
+        )
     return newest

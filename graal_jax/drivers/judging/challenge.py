@@ -23,7 +23,7 @@ from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _residual as residuals
 from graal_jax.prox._face import Face
 
-_LEAST_DIRECTIONS, _EVALS_PER_DIRECTION = 8, 8
+_LEAST_DIRECTIONS, _EVALS_PER_DIRECTION, _EVALS_PER_DOUBT = 8, 8, 2
 _RESIZING, _MOST_RESIZINGS = 30.0, 5
 _MISFIT = 0.3
 _NOTABLE_CUT = 1e-2  # as a share of the whole probe
@@ -40,6 +40,7 @@ class Challenge(NamedTuple):
     scale: Tree  # of each variable, from the first probe
     directions: Array  # explored so far
     budget: Array  # of directions
+    least: Array  # of directions, even if the gradient seems to be down to its rounding
     resizings: Array  # of this probe; negative if it was shortened
     probe_rise: Array  # the first probe's, which the later ones aim at
     gain: Array  # the fall of the merit along `step`
@@ -51,6 +52,7 @@ class Ground(NamedTuple):
     """What a challenge is held on."""
 
     candidate: Point
+    origin: Tree
     tolerance: Tolerance
     prox: Any
     precondition: Callable[[Tree], Tree] | None  # the method's metric, if it has one
@@ -78,7 +80,7 @@ class Verdict(NamedTuple):
 def dormant(x0: Tree) -> Challenge:
     zero, count, zeros = tree.scalar(0, x0), jnp.int32(0), tree.zeros_like(tree.widen(x0))
     vectors = x0, zeros, zeros, tree.magnitudes(zeros)
-    return Challenge(jnp.asarray(False), *vectors, *[count] * 3, *[zero] * 4)
+    return Challenge(jnp.asarray(False), *vectors, *[count] * 4, *[zero] * 4)
 
 
 def advance(
@@ -140,6 +142,7 @@ def _opened(challenge: Challenge, ground: Ground, evals: Array) -> Challenge:
         gradient=tree.widen(ground.candidate.gradient),
         budget=jnp.minimum(affordable, min(2 * tree.size(challenge.probe) + 1, 2**30)),
         earlier_gain=challenge.earlier_gain,
+        least=jax.lax.div(evals, jnp.int32(_EVALS_PER_DOUBT)),
     )
 
 
@@ -205,10 +208,6 @@ def _explored(challenge: Challenge, ground: Ground, s: Tree, y: Tree, line: Cont
     )
     gain, directions = share * line.descent / 2, challenge.directions + 1
     notable = ~tolerances.is_rounding(gain, challenge.rounding)
-    # Along a direction that the objective ignores, rounding alone would make the step long.
-    slope = tree.divide(jnp.abs(line.descent), tree.norm(tree.over(s, challenge.scale)))
-    ignored = notable & (directions > _OWN_DIRECTIONS)
-    ignored &= tolerances.is_lost_in_sums(ground.tolerance, slope, challenge.rounding)
     # A search that still finds much has not seen the bottom.
     budget = jnp.where(gain > _STILL_FINDING * challenge.gain, 2 * directions, 0)
     explored = challenge._replace(
@@ -218,12 +217,27 @@ def _explored(challenge: Challenge, ground: Ground, s: Tree, y: Tree, line: Cont
         directions=directions,
         budget=jnp.maximum(challenge.budget, budget),
     )
-    return tree.select(ignored, challenge._replace(budget=challenge.directions), explored)
+    passed = explored._replace(step=challenge.step, gain=challenge.gain, budget=challenge.budget)
+    ended = challenge._replace(budget=challenge.directions)
+    ignored = notable & (directions > _OWN_DIRECTIONS) & _is_false_slope(challenge, ground, s, line)
+    return tree.select(ignored, tree.select(directions < challenge.least, passed, ended), explored)
+
+
+def _is_false_slope(challenge: Challenge, ground: Ground, s: Tree, line: Contrast) -> Array:
+    """Along a direction that the objective ignores, rounding alone would make the step long.
+
+    So a slope that could be rounding counts only if the values bear it out.
+    """
+    slope = tree.divide(jnp.abs(line.descent), tree.norm(tree.over(s, challenge.scale)))
+    borne_out = jnp.abs(line.surprise) + line.blur < jnp.abs(line.descent) / 2
+    lost = tolerances.is_lost_in_sums(ground.tolerance, slope, challenge.rounding)
+    return lost & ~(ground.values_match & borne_out)
 
 
 def _only_rounding_is_left(challenge: Challenge, ground: Ground, face: Face) -> Array:
     slope = tree.norm(tree.times(challenge.scale, face.free_slope))
-    return tolerances.is_lost_in_sums(ground.tolerance, slope, challenge.rounding)
+    lost = tolerances.is_lost_in_sums(ground.tolerance, slope, challenge.rounding)
+    return lost & (challenge.directions >= challenge.least)
 
 
 def _unless_held(challenge: Challenge, vector: Tree) -> Tree:
@@ -260,7 +274,11 @@ def _judged(
     refuted = blocked | (surveyed | exhausted) & ~tolerances.admits(
         tolerance, left, stuck=ground.idle & (earlier > 0)
     )
-    ended, vouched = refuted | exhausted, tolerances.can_vouch(tolerance, left)
+    ended = refuted | exhausted
+    travel = tolerance.relative(tree.sub(ground.point, tree.widen(ground.origin)))
+    vouched = tolerances.can_vouch(tolerance, left, travel) | (
+        tree.peak(ground.candidate.slope) == 0
+    )
     unrefuted = exhausted & ~refuted
     gained = refuted & ~blocked & (gain < _STUCK_SHARE * earlier)
     record = jnp.where(gained | (earlier == 0), gain, earlier)

@@ -16,9 +16,13 @@ from graal_jax.numerics.tree import Tree
 _FADE = 1e-2
 # For each fade, an exponential tail moves this share of the way at first, and near underflow.
 _FIRST_MARCH, _LAST_MARCH = 3e-2, 2e-3
-_KEPT_PACE = 0.2  # near a minimiser, a fade of the gains slows the march tenfold
+_KEPT_PACE = 0.4  # near a minimiser a fade slows the march tenfold, or threefold for a quartic
 _FULL_PACE = 0.5  # from 0, the first steps grow a variable many times over
 _LEAST_FADES = 3
+_TAIL_BEND = 0.3, 0.75  # secant steps halve the slope of an exponential
+_TAIL_FADE = 0.1, 0.9
+_STEADY = 0.75, 2.0  # towards the minimiser of a power up to 12, five strides shrink by more
+_LEAST_STRIDE, _LEAST_SLIDES, _BARELY_VISIBLE = 2e-3, 5, 100
 
 
 class Escape(NamedTuple):
@@ -27,12 +31,14 @@ class Escape(NamedTuple):
     growth: Array  # of the variables since that fade, as a share of their size
     pace: Array  # the growth that came with it
     fades: Array  # in a row, each with a march outwards
+    stride: Array  # the growth in the first step down a tail, or 0
+    slides: Array  # the like steps that have followed it
     certain: Array
 
 
 def init(x0: Tree) -> Escape:
     zero = tree.scalar(0, x0)
-    return Escape(zero, zero, zero, zero, jnp.int32(0), jnp.asarray(False))
+    return Escape(zero, zero, zero, zero, jnp.int32(0), zero, jnp.int32(0), jnp.asarray(False))
 
 
 def growth(slope: Tree, s: Tree, reach: Tree, new_reach: Tree) -> Array:
@@ -42,28 +48,53 @@ def growth(slope: Tree, s: Tree, reach: Tree, new_reach: Tree) -> Array:
     return tree.divide(tree.dot(parts, grown), tree.total(parts))
 
 
-def observe(escape: Escape, step: Contrast, grown: Array, fall_rounding: Array) -> Escape:
+def observe(escape: Escape, step: Contrast, grown: Array, fall: Array, epsilon: float) -> Escape:
     """Take in a step that bettered the best point, which has `grown` by it.
 
-    `fall_rounding` is one rounding of the merit's fall since the start.
+    `fall` is that of the merit since the start.
     """
     gain = jnp.maximum(step.descent, step.line_gain)  # a cautious step alone is no fade
-    limits, grown = jnp.finfo(gain.dtype), escape.growth + grown
+    # If only some variables escape, the rounding of the others is about to hide them.
+    invisible = jnp.minimum(step.blur, epsilon * fall)
+    escape, faded = _count_fades(_count_slides(escape, step, gain, grown), step, gain, grown)
+    certain = faded & (escape.fades >= _LEAST_FADES) & (gain <= invisible)
+    faint = gain <= jnp.maximum(_BARELY_VISIBLE * invisible, epsilon * fall)
+    certain |= (escape.slides >= _LEAST_SLIDES) & faint
+    return escape._replace(latest=gain, certain=escape.certain | certain)
+
+
+def _count_fades(escape: Escape, step: Contrast, gain: Array, grown: Array) -> tuple[Escape, Array]:
+    limits = jnp.finfo(gain.dtype)
     faded = (gain <= _FADE * escape.gain) & (gain > float(limits.tiny / limits.eps))
     revived = (_FADE * gain > escape.gain) & (step.clearly_lower | (escape.gain == 0))
     anew = faded | revived
+    # Growth that brings larger gains again is the way down a valley.
+    grown = escape.growth + jnp.where(gain <= escape.gain, grown, 0)
     fades = jnp.where(anew, 0, escape.fades)
-    fades = jnp.where(faded & _marches(escape, gain, grown), escape.fades + 1, fades)
-    # If only some variables escape, the rounding of the others is about to hide them.
-    invisible = (fades >= _LEAST_FADES) & (gain <= jnp.minimum(step.blur, fall_rounding))
-    return Escape(
+    return escape._replace(
         gain=jnp.where(anew, gain, escape.gain),
-        latest=gain,
         growth=jnp.where(anew, 0, grown),
         pace=jnp.where(faded, grown, escape.pace),
-        fades=fades,
-        certain=escape.certain | faded & invisible,
+        fades=jnp.where(faded & _marches(escape, gain, grown), escape.fades + 1, fades),
+    ), faded
+
+
+def _count_slides(escape: Escape, step: Contrast, gain: Array, grown: Array) -> Escape:
+    """A variable that starts far out on a tail has no fades left, but its steps give it away.
+
+    Each stops short, and goes as far as the first for a fraction of the gain.
+    """
+    on_tail = _within(step.rise, _TAIL_BEND, step.descent) & (grown >= _LEAST_STRIDE)
+    alike = _within(grown, _STEADY, escape.stride)
+    alike &= _within(gain, _TAIL_FADE, escape.latest)
+    return escape._replace(
+        stride=jnp.where(on_tail, jnp.where(alike, escape.stride, grown), 0),
+        slides=jnp.where(on_tail & alike, escape.slides + 1, 0),
     )
+
+
+def _within(number: Array, shares: tuple[float, float], whole: Array) -> Array:
+    return (shares[0] * whole < number) & (number < shares[1] * whole)
 
 
 def _marches(escape: Escape, gain: Array, grown: Array) -> Array:

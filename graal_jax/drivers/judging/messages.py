@@ -12,6 +12,10 @@ from graal_jax.numerics import tree
 _COARSE = 30  # roundings of the value
 
 CONVERGED = "The tolerance was met."
+STATIONARY_START = (
+    "The gradient is exactly 0 at the start. If the objective is not convex, that may be a saddle, "
+    "as zeros are for a product of parameters: start elsewhere."
+)
 _NAN_SOURCES = (
     "The derivative of `norm` or `sqrt` is not finite at 0, and `where` passes on a NaN from the "
     "branch that it does not take. Write a squared norm as `sum(w**2)`, give `where` safe inputs "
@@ -25,7 +29,8 @@ _GRADIENT_BLOCKED = (
 _NON_FINITE = (
     "The objective or its gradient was NaN or infinite; `params` is the best finite point, or the "
     "start if there was none. Check `x0` and the data for NaN and inf, that `x0` is in the "
-    "objective's domain, and that the stepsize is positive and not too large."
+    "objective's domain, that the value there does not overflow the dtype, and that the stepsize "
+    "is positive and not too large."
 )
 _BLOCKED = (
     "NaN or infinite values blocked the way; `params` is the best point before them. Rewrite the "
@@ -49,10 +54,14 @@ _OUT_OF_EVALS = (
 )
 _NOISY = (
     "The objective is too coarse to get nearer: its values are off by far more than the dtype's "
-    "rounding. `params` is the best point, and is as good as those values can tell. GPUs and TPUs "
+    "rounding. `params` is the best point that those values show. GPUs and TPUs "
     "round the inputs of matrix products, unless the solve is inside "
     "`jax.default_matmul_precision('highest')`. Large offsets cancel, which centring and scaling "
     "the features mends. Random draws must be the same in every call. {precision}"
+)
+_UNDERFLOW = (
+    "The objective's values are so small that they underflow; `params` is the best point. Measure "
+    "the residuals in a smaller unit before squaring them, or use float64."
 )
 _STALLED = (
     "Progress stopped short of the tolerance, most likely at the dtype's precision; `params` is "
@@ -65,6 +74,7 @@ def after_failure(monitor: Any, *, stalled: Any, non_finite: Any, unfinished: An
     """One message for each cause among the solves of a batch, whose statuses the masks give."""
     watch, levels, merit = jax.device_get((monitor.watch, monitor.levels, monitor.best.merit))
     epsilon = tree.epsilon(monitor.best.params)
+    tiny = float(np.finfo(merit.dtype).tiny)
     precision = (
         "float64, with x64 on, is the most that JAX offers, so loosen `tol`."
         if epsilon < 1e-10
@@ -78,6 +88,7 @@ def after_failure(monitor: Any, *, stalled: Any, non_finite: Any, unfinished: An
         (watch.altered, _ALTERED),
         (stalled & in_gradient, _GRADIENT_BLOCKED),
         (stalled & (watch.fault == watches.VALUE_FAULT), _BLOCKED),
+        (stalled & (np.maximum(abs(levels.first), abs(merit)) < tiny / epsilon**2), _UNDERFLOW),
         (stalled & (levels.noise > _COARSE * epsilon * np.abs(merit)), _NOISY),
         (stalled, _STALLED),
         (unfinished, _OUT_OF_EVALS),

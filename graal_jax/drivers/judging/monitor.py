@@ -163,7 +163,7 @@ class Judge(NamedTuple):
         if self.tol is None:
             grown = escapes.growth(monitor.best.slope, move.s, monitor.reach, reach)
             fall = tree.scalar(levels.first - new.merit, reach)
-            escape = escapes.observe(watch.escape, move.step, grown, epsilon * fall)
+            escape = escapes.observe(watch.escape, move.step, grown, fall, epsilon)
             escape = escape._replace(
                 certain=escape.certain | escapes.out_of_range(reach, new.merit)
             )
@@ -200,6 +200,7 @@ class Judge(NamedTuple):
         hindered = watch.fault != watches.NO_FAULT
         ground = challenges.Ground(
             monitor.best,
+            monitor.origin,
             tolerance,
             self.prox,
             report.precondition,

@@ -18,6 +18,7 @@ _FLOOR = 16.0  # times the effect of one rounding of the point
 _WALL_MISFIT = 0.4
 _NEAR = 1e-2
 _VOUCHED_SHARE = 2e-4
+_USUAL_SHARE = 1 / 64  # roundings seldom all push one way
 _UNFOUND = 4.0  # amid noise, a challenge finds only part of the gain
 
 
@@ -99,13 +100,17 @@ def admits(tolerance: Tolerance, left: Remainder, stuck: Array) -> Array:
     return settled | noisy | is_rounding(left.gain, left.rounding)
 
 
-def can_vouch(tolerance: Tolerance, left: Remainder) -> Array:
-    """Whether the dtype's floor is low enough to call a point on it right."""
-    doubt = jnp.maximum(_UNFOUND * left.gain, left.rounding / _FLOOR)
+def can_vouch(tolerance: Tolerance, left: Remainder, travel: Array) -> Array:
+    """Whether the dtype's floor is low enough to call a point on it right.
+
+    `travel` is the distance from the start, relative to the variables' sizes.
+    """
+    underflow = _FLOOR * float(jnp.finfo(left.gain.dtype).tiny)
+    doubt = jnp.maximum(_UNFOUND * left.gain, left.rounding / _FLOOR) + underflow
     small_share = doubt <= max(_VOUCHED_SHARE, tolerance.epsilon) * tolerance.merit
     sliver = doubt <= tolerance.rtol**2 * tolerance.fall
-    exact_fit = is_rounding(tolerance.merit, left.rounding)
-    exact_fit &= (doubt <= tolerance.rtol * tolerance.fall) | (
-        tolerance.fall <= _FLOOR * left.rounding
-    )
-    return small_share | sliver | exact_fit
+    # Rounding explains all the value of an exact fit. A warm start has no fall to set that against.
+    exact_fit = tolerance.merit <= _UNFOUND * left.gain + _USUAL_SHARE * left.rounding
+    exact_fit &= doubt <= tolerance.rtol * tolerance.fall
+    warm_fit = (tolerance.merit + underflow <= left.rounding) & (travel <= _NEAR)
+    return small_share | sliver | exact_fit & is_rounding(tolerance.merit, left.rounding) | warm_fit

@@ -66,7 +66,9 @@ def checked_method(method: Any) -> optax.GradientTransformation | None:
         return None
     if not (hasattr(method, "init") and hasattr(method, "update")):
         name = getattr(method, "__name__", None)
-        mend = f"Call the factory: `method={name}(...)`." if name else "Try `gj.fast_graal()`."
+        mend = (
+            f"Call the factory: `method={name}(...)`." if name else "Leave it out for the default."
+        )
         raise TypeError(f"`method` must be an Optax optimiser, but it is {method!r}. {mend}")
     if isinstance(method, optax.MultiSteps):
         return optax.GradientTransformationExtraArgs(method.init, method.update)

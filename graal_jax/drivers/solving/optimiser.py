@@ -15,7 +15,7 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 
-_NO_PROX = "This `method` cannot use a `prox`. Use `gj.fast_graal()`, which can."
+_NO_PROX = "This `method` cannot use a `prox`. Use `gj.guarded_graal()`, which can."
 
 
 class _WatchedProx:

@@ -57,7 +57,7 @@ def as_transformation(
         if params is None and updates is not None:
             raise ValueError(f"{name} needs `params`. Call `{call}`.")
         if prox is not None and not takes_prox:
-            raise ValueError(f"{name} cannot use a `prox`. Use `gj.fast_graal()`, which can.")
+            raise ValueError(f"{name} cannot use a `prox`. Use `gj.guarded_graal()`, which can.")
         point = tree.widen(params)
         options: dict[str, Any] = {"prox": prox} if takes_prox else {}
         if follows:

@@ -10,7 +10,7 @@ from graal_jax.drivers.judging import escape, tolerance
 from graal_jax.drivers.judging.tolerance import Remainder, Tolerance
 from graal_jax.numerics.progress import Contrast
 
-SINGLE = Tolerance(float(np.finfo(np.float32).eps), jnp.ones(1), jnp.ones(()), jnp.ones(()))
+SINGLE = Tolerance(float(np.finfo(np.float32).eps), jnp.ones(1), *jnp.array([1.0, 1.0]))
 
 
 @pytest.mark.parametrize(
@@ -30,8 +30,8 @@ def test_what_a_challenge_may_leave(gain, distance, rounding, stuck, admitted):
 
 
 def test_a_high_floor_vouches_for_nothing():
-    assert tolerance.can_vouch(SINGLE, Remainder(*jnp.array([0, 0, 1e-5])))
-    assert not tolerance.can_vouch(SINGLE, Remainder(*jnp.array([0, 0, 1e-2])))
+    assert tolerance.can_vouch(SINGLE, Remainder(*jnp.array([0, 0, 1e-5])), 1.0)
+    assert not tolerance.can_vouch(SINGLE, Remainder(*jnp.array([0, 0, 1e-2])), 1.0)
 
 
 @pytest.mark.parametrize(("slowing", "suspected"), [(1.0, True), (0.5, False)])
@@ -40,8 +40,20 @@ def test_fading_gains_are_suspect_only_if_the_steps_do_not_shrink(slowing, suspe
     for k in range(16):
         gain = 0.25**k
         step = Contrast(*jnp.array([gain, gain, -gain, 1e-16]))
-        state = escape.observe(state, step, jnp.asarray(0.1 * slowing**k), jnp.asarray(1e-16))
+        state = escape.observe(state, step, jnp.asarray(0.1 * slowing**k), jnp.asarray(1.0), 1e-16)
     assert escape.suspected(state) == suspected
+
+
+@pytest.mark.parametrize(("slowing", "certain"), [(1.0, True), (0.9, False)])
+def test_short_steps_with_no_visible_gain_are_a_tail_only_if_they_keep_their_stride(
+    slowing, certain
+):
+    state = escape.init(jnp.zeros(1))
+    for k in range(6):
+        gain = 1e-15 * 0.5**k
+        step = Contrast(*jnp.array([gain, gain / 2, 0, 1e-16]))
+        state = escape.observe(state, step, jnp.asarray(0.02 * slowing**k), jnp.asarray(1.0), 1e-16)
+    assert state.certain == certain
 
 
 def test_a_tiny_variable_does_not_make_a_march():
