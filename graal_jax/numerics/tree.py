@@ -169,7 +169,10 @@ def sqrt(square: Array) -> Array:
 
 
 def length(x: Tree) -> Array:
-    """The Euclidean norm in one pass, for points and steps, whose squares stay in range."""
+    """The Euclidean norm in one pass, and in half the kernels of `norm`.
+
+    It is for vectors whose squares stay in range: points, steps, and all that is free of units.
+    """
     return sqrt(dot(x, x))
 
 

@@ -46,7 +46,7 @@ def with_newcomers(scale: Tree, slope: Tree, y: Tree) -> Tree:
     """
 
     def relative(forces: Tree) -> Tree:
-        whole = tree.norm(tree.times(scale, forces))
+        whole = tree.length(tree.times(scale, forces))
         return tree.magnitudes(tree.scale(tree.reciprocal(whole), forces))
 
     felt = tree.maximum(relative(slope), relative(y))
@@ -87,8 +87,8 @@ def weigh_equal_units(doubt: Array, scale: Tree, s: Tree, y: Tree) -> tuple[Arra
     A scale explains a pair the better, the smaller the angle between s and y in it. One pair can
     refute equal units, but not prove them, so the doubt fades slowly.
     """
-    own = tree.norm(tree.over(s, scale)) * tree.norm(tree.times(scale, y))
-    misfit = tree.divide(tree.norm(s) * tree.norm(y), own)
+    own = tree.length(tree.over(s, scale)) * tree.length(tree.times(scale, y))
+    misfit = tree.divide(tree.length(s) * tree.length(y), own)
     evidence = jnp.log(jnp.clip(jnp.where(misfit > 0, misfit, 1), _BEST_FIT, 1e30))
     doubt = jnp.maximum(_DOUBT_KEPT * doubt + evidence, 0)
     return doubt, (evidence < -_TIE) & (doubt == 0)
@@ -96,7 +96,7 @@ def weigh_equal_units(doubt: Array, scale: Tree, s: Tree, y: Tree) -> tuple[Arra
 
 def pooled(scale: Tree, y: Tree) -> Tree:
     """One scale for all. Many estimates of one number differ by noise alone, which costs steps."""
-    common = tree.reciprocal(tree.norm(y))
+    common = tree.reciprocal(tree.length(y))
     return jax.tree.map(lambda leaf: _in_range(jnp.full_like(leaf, common)), scale)
 
 
@@ -106,7 +106,7 @@ def fitted(scale: Tree, y: Tree) -> Tree:
     A variable that was quiet in y is spared most of a cut. Otherwise a few scales that are far too
     large would drag the others down, to where they never move enough to be corrected.
     """
-    length = tree.norm(tree.times(scale, y))
+    length = tree.length(tree.times(scale, y))
     factor = jnp.where(length > 0, tree.reciprocal(length), 1)
     quiet = _QUIET * jax.lax.rsqrt(jnp.maximum(tree.count_nonzero(y), 1))
 
@@ -129,7 +129,7 @@ def capped(scale: Tree, s: Tree, y: Tree) -> Tree:
 
 
 def _shares(vector: Tree) -> Tree:
-    return tree.squares(tree.scale(tree.reciprocal(tree.norm(vector)), vector))
+    return tree.squares(tree.scale(tree.reciprocal(tree.length(vector)), vector))
 
 
 def _blame(moves: Tree, responses: Tree, overshoot: Array) -> Array:

@@ -126,7 +126,7 @@ def _feasible_probe(ground: Ground, step: Tree, scale: Tree) -> tuple[Tree, Tree
     if ground.prox is None:
         return wanted, scale
     probe = ground.prox(wanted, tree.scalar(0, wanted))
-    length = tree.norm(tree.over(step, scale))
+    length = tree.length(tree.over(step, scale))
 
     def held(old: Array, move: Array, cut: Array) -> Array:
         stopped = (cut > move / 2) & (cut > _NOTABLE_CUT * length.astype(old.dtype) * old)
@@ -228,14 +228,14 @@ def _is_false_slope(challenge: Challenge, ground: Ground, s: Tree, line: Contras
 
     So a slope that could be rounding counts only if the values bear it out.
     """
-    slope = tree.divide(jnp.abs(line.descent), tree.norm(tree.over(s, challenge.scale)))
+    slope = tree.divide(jnp.abs(line.descent), tree.length(tree.over(s, challenge.scale)))
     borne_out = jnp.abs(line.surprise) + line.blur < jnp.abs(line.descent) / 2
     lost = tolerances.is_lost_in_sums(ground.tolerance, slope, challenge.rounding)
     return lost & ~(ground.values_match & borne_out)
 
 
 def _only_rounding_is_left(challenge: Challenge, ground: Ground, face: Face) -> Array:
-    slope = tree.norm(tree.times(challenge.scale, face.free_slope))
+    slope = tree.length(tree.times(challenge.scale, face.free_slope))
     lost = tolerances.is_lost_in_sums(ground.tolerance, slope, challenge.rounding)
     return lost & (challenge.directions >= challenge.least)
 
@@ -247,7 +247,7 @@ def _unless_held(challenge: Challenge, vector: Tree) -> Tree:
 def _next_direction(challenge: Challenge, ground: Ground, face: Face, s: Tree, y: Tree) -> Tree:
     """Conjugate to the last probe, and as long as would give the first probe's rise."""
     slope = _unless_held(challenge, face.free_slope)
-    slope = tree.scale(tree.reciprocal(tree.norm(tree.times(challenge.scale, slope))), slope)
+    slope = tree.scale(tree.reciprocal(tree.length(tree.times(challenge.scale, slope))), slope)
     pull = tree.times(challenge.scale, tree.times(challenge.scale, slope))
     if ground.precondition is not None:
         # A variable that the metric has frozen shows only in the challenge's own scale.

@@ -33,5 +33,5 @@ def at(best: Point, origin: Tree, prox: Any) -> GapBound:
         residual, slack = proximal.gap_terms(prox, x, g, stepsize)
         rounding = tree.epsilon(x) * (tree.norm(x) / stepsize + tree.norm(g))
     travel = tree.sub(x, origin)
-    offset = jnp.maximum(tree.dot(residual, travel), 0) + rounding * tree.norm(travel) + slack
+    offset = jnp.maximum(tree.dot(residual, travel), 0) + rounding * tree.length(travel) + slack
     return jax.lax.stop_gradient(GapBound(tree.norm(residual) + rounding, offset))

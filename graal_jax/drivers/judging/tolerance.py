@@ -39,7 +39,7 @@ class Tolerance(NamedTuple):
 
     def relative(self, step: Tree) -> Array:
         """The root mean square of each variable's step over its size."""
-        return tree.norm(tree.over(step, self.sizes)) / tree.size(step) ** 0.5
+        return tree.length(tree.over(step, self.sizes)) / tree.size(step) ** 0.5
 
 
 def sizes_of(params: Tree, reach: Tree) -> Tree:
@@ -59,8 +59,9 @@ def nominates(tolerance: Tolerance, best: Point, move: Move, unmoved: Array) -> 
     """
     step = move.step
     # By Cauchy and Schwarz, y^2 / <s, y> is at most the curvature along each variable.
-    stakes = tree.norm(tree.times(tree.magnitudes(tree.widen(best.params)), move.y))
-    rounding = (tolerance.epsilon * tree.divide(stakes, tree.sqrt(step.rise))) ** 2
+    stakes = tree.times(tree.magnitudes(tree.widen(best.params)), move.y)
+    roots = tree.scale(tolerance.epsilon * tree.reciprocal(tree.sqrt(step.rise)), stakes)
+    rounding = tree.dot(roots, roots)
     little = step.line_gain <= jnp.maximum(tolerance.negligible_gain, _FLOOR * rounding)
     distance = jnp.abs(tree.divide(step.descent, step.rise)) * tolerance.relative(move.s)
     # Beyond a wall the slope is steep, which says nothing of the curvature at the best point.

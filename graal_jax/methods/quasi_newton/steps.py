@@ -218,7 +218,7 @@ def _learn_scale(
     if face.has_edges:
         own = tree.select(pair.usable, units.capped(own, outcome.s, outcome.y), own)
     unequal, pool = units.weigh_equal_units(state.unequal, state.scale, pair.s, pair.y)
-    scale = tree.select(pool & pair.usable, units.pooled(own, y), own)
+    scale = tree.select(pool & pair.usable, units.pooled(own, pair.y), own)
     scale = varying.cond(
         tree.peak(scale) > 0, lambda: scale, lambda: _first_scale(state.base, face)
     )
@@ -262,14 +262,14 @@ def _next_radius(
     state: QuasiNewtonState, scale: Tree, outcome: _Outcome, pair: _Pair
 ) -> radii.Radius:
     old, step = state.radius, outcome.step
-    length = tree.norm(tree.over(outcome.s, state.scale))
+    length = tree.length(tree.over(outcome.s, state.scale))
     limit = jnp.where(
         outcome.accepted | outcome.unasked,
         radii.after_success(old, step, length, outcome.blind),
         radii.after_failure(old, step, length, outcome.finite),
     )
     # The limit keeps its ratio to the last step as the scale changes.
-    limit *= jnp.where(length > 0, tree.divide(tree.norm(tree.over(outcome.s, scale)), length), 1)
+    limit *= jnp.where(length > 0, tree.divide(tree.length(tree.over(outcome.s, scale)), length), 1)
     unlimited = outcome.first | outcome.unasked & pair.usable | ~(limit > 0)
     widest = radii.widest(limit)
     return old._replace(
@@ -292,7 +292,7 @@ def _plan(
     plain = radius.failures > _FAILURES_TO_FORGET + 1
     descent = tree.scale(-1, tree.times(state.scale, tree.times(state.scale, face.free_slope)))
     direction = face.direction(tree.select(plain, descent, free_step), plain)
-    full = tree.norm(tree.over(direction, state.scale))
+    full = tree.length(tree.over(direction, state.scale))
     usable = (full > 0) & jnp.isfinite(full)
     length = jnp.minimum(
         jnp.where(_goes_by_radius(radius, outcome, pair), jnp.inf, full), radius.limit
@@ -304,7 +304,7 @@ def _plan(
     limit = jnp.where(outcome.first, length, radius.limit)
     fraction = jnp.where(usable, fraction, 1)
     return target, state._replace(
-        stepsize=tree.divide(tree.norm(step), tree.norm(face.slope)),
+        stepsize=tree.divide(tree.length(step), tree.norm(face.slope)),
         radius=radius._replace(limit=limit, tried=length, fraction=fraction),
         penalty_change=penalty_change,
     )

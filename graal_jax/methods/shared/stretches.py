@@ -62,5 +62,5 @@ def advance(
     probe = proximal_step(prox, anchor.point, anchor.gradient, probing.stepsize)
     step = iterate(waiting, tree.select(starting, anchor, new))
     target, run = tree.select(probing.active, (probe, waiting), step)
-    offset = jnp.where(launch.now, tree.norm(tree.sub(anchor.point, state.origin)), state.offset)
+    offset = jnp.where(launch.now, tree.length(tree.sub(anchor.point, state.origin)), state.offset)
     return target, StretchState(state.started | launch.now, state.origin, offset, probing, run)
