@@ -128,6 +128,22 @@ def capped(scale: Tree, s: Tree, y: Tree) -> Tree:
     return jax.tree.map(lambda old, times: old / jnp.maximum(times, 1), scale, excess)
 
 
+def reined_in(scale: Tree, x: Tree, s: Tree) -> tuple[Tree, Array]:
+    """After the step s from x has hit a wall: the scale, and the most that any of it was cut by.
+
+    A variable with little at stake can be flung far at no visible cost, until it meets a wall that
+    holds all the others up. So one that went beyond its own size is kept within it next time.
+    """
+    length = tree.length(tree.over(s, scale))
+
+    def excess(old: Array, size: Array, move: Array) -> Array:
+        flung = (move > size) & (size > 0)
+        return jnp.where(flung, tree.divide(old * length.astype(old.dtype), size), 1)
+
+    cuts = jax.tree.map(excess, scale, *tree.magnitudes((x, s)))
+    return jax.tree.map(_in_range, tree.over(scale, cuts)), tree.peak(cuts)
+
+
 def _shares(vector: Tree) -> Tree:
     return tree.squares(tree.scale(tree.reciprocal(tree.length(vector)), vector))
 

@@ -42,7 +42,7 @@ def case(request):
 def test_every_exported_method_is_in_the_suite():
     exported = {getattr(gj, name) for name in gj.__all__ if callable(vars(gj).get(name))}
     methods = {f for f in exported if inspect.isfunction(f) and ".methods." in f.__module__}
-    assert methods == {case.factory for case in CASES.values()}
+    assert methods - {gj.eval_params} == {case.factory for case in CASES.values()}
 
 
 def test_signature_and_keywords(case):

@@ -16,9 +16,10 @@ from jax import Array
 
 from graal_jax.drivers.judging import tolerance as tolerances
 from graal_jax.drivers.judging.best import Move, Point
+from graal_jax.drivers.judging.escape import BARELY_VISIBLE
 from graal_jax.drivers.judging.tolerance import Remainder, Tolerance
 from graal_jax.numerics import tree, units
-from graal_jax.numerics.progress import Contrast
+from graal_jax.numerics.progress import Contrast, value_rounding
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _residual as residuals
 from graal_jax.prox._face import Face
@@ -59,6 +60,7 @@ class Ground(NamedTuple):
     values_match: bool  # whether the merit is known to go with the gradient
     hindered: Array  # whether an evaluation since the last progress was not finite
     idle: Array  # whether the method has long made no progress
+    escaping: Array  # whether the point seems to be leaving for infinity
 
     @property
     def point(self) -> Tree:
@@ -112,6 +114,7 @@ def advance(
     exhausted |= explores & _only_rounding_is_left(new, ground, face)
     blocked = ~opening & (move.step.clearly_lower | ~probed.finite & (resize == 0))
     blocked |= explores & _leads_into_a_wall(surveyed, ground, line)
+    blocked |= explores & _is_unreadable(surveyed, ground, move.smooth)
     blocked |= opening & exhausted & (tree.peak(face.free_slope) > 0)
     return _judged(new, ground, face, exhausted, blocked)
 
@@ -172,7 +175,7 @@ def _surveyed(challenge: Challenge, ground: Ground, face: Face, s: Tree, y: Tree
     return challenge._replace(
         scale=units.from_sizes(lengths, forces, rise, most=jnp.inf),
         probe_rise=rise,
-        rounding=rounding + epsilon**2 * ground.tolerance.merit,
+        rounding=rounding + ground.tolerance.least_rounding,
     )
 
 
@@ -192,6 +195,12 @@ def _is_not_quadratic(challenge: Challenge, ground: Ground, step: Contrast) -> A
     # Rounding inside the objective moves a sum of squares by about this much.
     inner = tree.sqrt(challenge.rounding) * tree.sqrt(ground.tolerance.merit + jnp.abs(step.change))
     return jnp.abs(step.surprise) > _MISFIT * jnp.abs(step.rise) + 4 * (step.blur + inner)
+
+
+def _is_unreadable(challenge: Challenge, ground: Ground, step: Contrast) -> Array:
+    """Whether even the shortest first probe has hit a wall, so that it shows nothing nearby."""
+    shortest = (challenge.directions == 0) & (challenge.resizings <= -_MOST_RESIZINGS)
+    return shortest & (step.change > ground.tolerance.merit + ground.tolerance.fall)
 
 
 def _leads_into_a_wall(challenge: Challenge, ground: Ground, line: Contrast) -> Array:
@@ -271,9 +280,12 @@ def _judged(
     distance = tolerance.relative(tree.add(challenge.step, face.pinning))
     left = Remainder(gain, distance, challenge.rounding)
     surveyed = challenge.directions > 0
-    refuted = blocked | (surveyed | exhausted) & ~tolerances.admits(
-        tolerance, left, stuck=ground.idle & (earlier > 0)
+    admitted = tolerances.admits(tolerance, left, stuck=ground.idle & (earlier > 0))
+    # On a tail the step is never short. All that is asked is that nothing else is left to gain.
+    admitted |= ground.escaping & (
+        gain <= BARELY_VISIBLE * value_rounding(tolerance.merit, tolerance.epsilon)
     )
+    refuted = blocked | (surveyed | exhausted) & ~admitted
     ended = refuted | exhausted
     travel = tolerance.relative(tree.sub(ground.point, tree.widen(ground.origin)))
     vouched = tolerances.can_vouch(tolerance, left, travel) | (

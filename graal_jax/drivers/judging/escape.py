@@ -22,7 +22,8 @@ _LEAST_FADES = 3
 _TAIL_BEND = 0.3, 0.75  # secant steps halve the slope of an exponential
 _TAIL_FADE = 0.1, 0.9
 _STEADY = 0.75, 2.0  # towards the minimiser of a power up to 12, five strides shrink by more
-_LEAST_STRIDE, _LEAST_SLIDES, _BARELY_VISIBLE = 2e-3, 5, 100
+_LEAST_STRIDE, _LEAST_SLIDES = 2e-3, 5
+BARELY_VISIBLE = 100  # times the blur of the value
 
 
 class Escape(NamedTuple):
@@ -33,18 +34,20 @@ class Escape(NamedTuple):
     fades: Array  # in a row, each with a march outwards
     stride: Array  # the growth in the first step down a tail, or 0
     slides: Array  # the like steps that have followed it
+    marched: Array  # whether enough slides have ever been seen
+    vanishing: Array  # the march is about to drop out of sight, and a challenge must decide
     certain: Array
 
 
 def init(x0: Tree) -> Escape:
-    zero = tree.scalar(0, x0)
-    return Escape(zero, zero, zero, zero, jnp.int32(0), zero, jnp.int32(0), jnp.asarray(False))
+    zero, count, no = tree.scalar(0, x0), jnp.int32(0), jnp.asarray(False)
+    return Escape(zero, zero, zero, zero, count, zero, count, no, no, no)
 
 
 def growth(slope: Tree, s: Tree, reach: Tree, new_reach: Tree) -> Array:
     """How much a step has grown the variables, each weighed by its part in the step's gain."""
     parts = tree.times(*tree.magnitudes((slope, s)))
-    grown = tree.over(tree.sub(new_reach, reach), new_reach)
+    grown = tree.over(tree.sub(tree.maximum(new_reach, reach), reach), new_reach)
     return tree.divide(tree.dot(parts, grown), tree.total(parts))
 
 
@@ -57,10 +60,11 @@ def observe(escape: Escape, step: Contrast, grown: Array, fall: Array, epsilon: 
     # If only some variables escape, the rounding of the others is about to hide them.
     invisible = jnp.minimum(step.blur, epsilon * fall)
     escape, faded = _count_fades(_count_slides(escape, step, gain, grown), step, gain, grown)
-    certain = faded & (escape.fades >= _LEAST_FADES) & (gain <= invisible)
-    faint = gain <= jnp.maximum(_BARELY_VISIBLE * invisible, epsilon * fall)
-    certain |= (escape.slides >= _LEAST_SLIDES) & faint
-    return escape._replace(latest=gain, certain=escape.certain | certain)
+    vanishing = faded & (escape.fades >= _LEAST_FADES) & (gain <= invisible)
+    vanishing |= (escape.slides >= _LEAST_SLIDES) & (gain <= BARELY_VISIBLE * invisible)
+    vanishing |= escape.vanishing & (step.change >= -BARELY_VISIBLE * step.blur)
+    marched = escape.marched | (escape.slides >= _LEAST_SLIDES)
+    return escape._replace(latest=gain, marched=marched, vanishing=vanishing)
 
 
 def _count_fades(escape: Escape, step: Contrast, gain: Array, grown: Array) -> tuple[Escape, Array]:
@@ -103,11 +107,13 @@ def _marches(escape: Escape, gain: Array, grown: Array) -> Array:
     return steady & (gain > _FADE * escape.latest)  # only a minimiser is reached in a leap
 
 
-def out_of_range(reach: Tree, merit: Array) -> Array:
-    """Where the value is unbounded, nothing fades."""
-    extent = jnp.maximum(tree.peak(reach), -tree.scalar(merit, reach))
-    return extent > float(jnp.finfo(extent.dtype).max) ** 0.7
+def out_of_range(escape: Escape, reach: Tree, merit: Array) -> Array:
+    """Where the value is unbounded, nothing fades. A march down a wall ends before underflow."""
+    merit = tree.scalar(merit, reach)
+    limits = jnp.finfo(merit.dtype)
+    overflows = jnp.maximum(tree.peak(reach), -merit) > float(limits.max) ** 0.7
+    return overflows | escape.marched & (merit > 0) & (merit < float(limits.tiny) ** 0.7)
 
 
 def suspected(escape: Escape) -> Array:
-    return escape.certain | (escape.fades >= _LEAST_FADES)
+    return escape.certain | escape.vanishing | (escape.fades >= _LEAST_FADES)

@@ -159,13 +159,13 @@ class Judge(NamedTuple):
         """Count the evaluation, and make it the best point if `take`."""
         levels, watch = monitor.levels, monitor.watch
         fallen = take & bests.has_fallen(new, move, levels)
-        reach = tree.maximum(monitor.reach, tree.magnitudes(tree.widen(new.params)))
+        reach = tolerances.next_reach(monitor.reach, new.params, monitor.origin)
         if self.tol is None:
             grown = escapes.growth(monitor.best.slope, move.s, monitor.reach, reach)
             fall = tree.scalar(levels.first - new.merit, reach)
             escape = escapes.observe(watch.escape, move.step, grown, fall, epsilon)
             escape = escape._replace(
-                certain=escape.certain | escapes.out_of_range(reach, new.merit)
+                certain=escape.certain | escapes.out_of_range(escape, reach, new.merit)
             )
             watch = watch._replace(escape=tree.select(take, escape, watch.escape))
         monotone = report.precondition is not None
@@ -193,7 +193,7 @@ class Judge(NamedTuple):
     ) -> Monitor:
         watch, challenge = monitor.watch, monitor.challenge
         assert challenge is not None
-        due = (watch.nominations > 0) | watches.in_a_lull(watch)
+        due = (watch.nominations > 0) | watches.in_a_lull(watch) | watch.escape.vanishing
         due &= (watch.evals >= watch.next_challenge) & ~watch.converged & ~watch.failed
         due &= ~report.guarding
         tolerance = tolerances.at(monitor.best, monitor.reach, monitor.levels, epsilon)
@@ -207,6 +207,7 @@ class Judge(NamedTuple):
             self.values_match,
             hindered,
             watches.is_stuck(watch),
+            watch.escape.vanishing,
         )
 
         def held() -> tuple[Challenge, Watch]:
@@ -234,4 +235,5 @@ def _after_verdict(watch: Watch, verdict: challenges.Verdict, follows: bool) -> 
 
 def has_a_candidate(watch: Watch) -> Array:
     """Whether a run with no challenges has got as far as its steps can show."""
-    return (watch.nominations >= _NOMINATIONS_TO_SETTLE) | watches.in_a_lull(watch)
+    nominated = watch.nominations >= _NOMINATIONS_TO_SETTLE
+    return nominated | watches.in_a_lull(watch) | watch.escape.vanishing

@@ -5,6 +5,7 @@ Every measure is a share of a variable's own size or a change of value, so no un
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,6 +14,7 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 
 _ZERO_SIZE = 1e-2  # a variable that ends near 0 keeps this share of its largest size
+_MOST_REACH = 1e3
 _SLACK = 10.0  # a challenge asks less than a nomination, so that an answer is confirmed again
 _FLOOR = 16.0  # times the effect of one rounding of the point
 _WALL_MISFIT = 0.4
@@ -37,9 +39,24 @@ class Tolerance(NamedTuple):
         """One rounding of the merit or, for a merit that tends to 0, a sliver of its fall."""
         return jnp.maximum(self.epsilon * self.merit, (_ZERO_SIZE * self.rtol) ** 2 * self.fall)
 
+    @property
+    def least_rounding(self) -> Array:
+        """Near the origin the point rounds finely, but the gradient's terms do not."""
+        return self.epsilon**2 * self.merit / 4
+
     def relative(self, step: Tree) -> Array:
         """The root mean square of each variable's step over its size."""
         return tree.length(tree.over(step, self.sizes)) / tree.size(step) ** 0.5
+
+
+def next_reach(reach: Tree, params: Tree, origin: Tree) -> Tree:
+    """The largest size of each variable so far, unless it was only flung there on the way."""
+
+    def of_leaf(old: Array, size: Array, first: Array) -> Array:
+        most = _MOST_REACH * jnp.maximum(size, first)
+        return jnp.maximum(jnp.where(most > 0, jnp.minimum(old, most), old), size)
+
+    return jax.tree.map(of_leaf, reach, *tree.magnitudes(tree.widen((params, origin))))
 
 
 def sizes_of(params: Tree, reach: Tree) -> Tree:
@@ -86,7 +103,7 @@ def is_lost_in_sums(tolerance: Tolerance, slope: Array, rounding: Array) -> Arra
 
     The merit tells how large they are, unless it is mostly a constant.
     """
-    of_point = rounding / tolerance.epsilon**2 - tolerance.merit
+    of_point = (rounding - tolerance.least_rounding) / tolerance.epsilon**2
     terms = jnp.minimum(tolerance.merit, tolerance.fall + jnp.maximum(of_point, 0))
     return slope <= tolerance.epsilon * tree.sqrt(terms)
 

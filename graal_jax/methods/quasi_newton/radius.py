@@ -38,5 +38,10 @@ def after_failure(radius: Radius, step: Contrast, length: Array, finite: Array) 
     return shrink**power * jnp.where(length > 0, length, radius.tried)
 
 
+def put_off(radius: Radius) -> Radius:
+    """Another step goes first. If that shows nothing, the planned one follows at its own length."""
+    return radius._replace(tried=radius.tried / _BLIND_GROWTH)
+
+
 def widest(like: Array) -> float:
     return float(jnp.finfo(like.dtype).max) ** 0.8

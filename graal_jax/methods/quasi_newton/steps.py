@@ -25,7 +25,8 @@ from graal_jax.prox._face import Face, face_at
 _FIRST_MOVE = 0.1  # as a share of each variable's size
 _MOST_RAISE = 1e3  # of that share, for a variable that may be small by chance
 _LEAST_FIRST_GAIN = 1e-4
-_FAILURES_TO_FORGET, _SLIVER = 5, 1e-3
+_FAILURES_TO_FORGET, _FAILURES_TO_GO_PLAIN, _SLIVER = 5, 7, 1e-3
+_LEAST_REINING = 1e3  # a smaller cut of a scale is left to the radius
 _LEAST_ON_FACE = 0.1  # of a step's curvature
 
 
@@ -95,6 +96,10 @@ class _Outcome(NamedTuple):
         """Where no curvature was seen, the metric has nothing to say about length."""
         return self.accepted & ~self.curved & ~self.first & ~self.unasked
 
+    @property
+    def walled(self) -> Array:
+        return ~self.accepted & (~self.finite | acceptance.hit_a_wall(self.step))
+
 
 def advance(
     state: QuasiNewtonState,
@@ -119,12 +124,16 @@ def advance(
         pair = tree.select(overheard, tree.zeros_like(pair), pair)
     learned = _learn(moved, outcome, face, pair, overheard)
     learned = learned._replace(radius=_next_radius(state, learned.scale, outcome, pair))
+    learned = _rein_in(learned, outcome, new.point)
     target, planned = _plan(learned, outcome, face, pair)
     # The user's stepsize is that of a plain first step. A traced one could not be checked.
     plain = proximal.proximal_step(prox, moved.base.point, moved.base.gradient, state.stepsize)
-    target = tree.select(outcome.first & (state.stepsize > 0), plain, target)
-    keep = jnp.isnan(state.stepsize) | outcome.first & (state.stepsize > 0) | ~moved.started
-    return target, planned._replace(stepsize=jnp.where(keep, state.stepsize, planned.stepsize))
+    given = outcome.first & (state.stepsize > 0)
+    keep = jnp.isnan(state.stepsize) | given | ~moved.started
+    return tree.select(given, plain, target), planned._replace(
+        stepsize=jnp.where(keep, state.stepsize, planned.stepsize),
+        radius=tree.select(given, radii.put_off(planned.radius), planned.radius),
+    )
 
 
 def _judge(
@@ -252,7 +261,7 @@ def _stake_at_origin(base: Evaluation, forces: Tree) -> Array:
 
 def _metric_has_failed(radius: radii.Radius, outcome: _Outcome) -> Array:
     """Whether its steps keep failing, or even a sliver of one runs into a wall."""
-    walled = (radius.fraction < _SLIVER) & (~outcome.finite | acceptance.hit_a_wall(outcome.step))
+    walled = (radius.fraction < _SLIVER) & outcome.walled
     return (
         ~outcome.accepted & ~outcome.unasked & (walled | (radius.failures >= _FAILURES_TO_FORGET))
     )
@@ -270,12 +279,23 @@ def _next_radius(
     )
     # The limit keeps its ratio to the last step as the scale changes.
     limit *= jnp.where(length > 0, tree.divide(tree.length(tree.over(outcome.s, scale)), length), 1)
+    failures = jnp.where(outcome.accepted | outcome.unasked, 0, old.failures + 1)
     unlimited = outcome.first | outcome.unasked & pair.usable | ~(limit > 0)
+    unlimited |= failures == _FAILURES_TO_GO_PLAIN  # the metric's failures do not bind a plain step
     widest = radii.widest(limit)
     return old._replace(
         limit=jnp.where(unlimited, widest, jnp.minimum(limit, widest)),
-        failures=jnp.where(outcome.accepted | outcome.unasked, 0, old.failures + 1),
+        failures=failures,
     )
+
+
+def _rein_in(state: QuasiNewtonState, outcome: _Outcome, tried: Tree) -> QuasiNewtonState:
+    """Cut the scales that have flung their variables into a wall, and drop what they taught."""
+    base = state.base.point
+    scale, cut = units.reined_in(state.scale, base, tree.sub(tried, base))
+    due = outcome.walled & ~outcome.unasked & (cut > _LEAST_REINING) & jnp.isfinite(cut)
+    metric = state.metric._replace(coupling=jnp.where(due, 0, state.metric.coupling))
+    return state._replace(scale=tree.select(due, scale, state.scale), metric=metric)
 
 
 def _goes_by_radius(radius: radii.Radius, outcome: _Outcome, pair: _Pair) -> Array:
@@ -289,7 +309,7 @@ def _plan(
 ) -> tuple[Tree, QuasiNewtonState]:
     radius = state.radius
     free_step = tree.scale(-1, state.precondition(face.free_slope))
-    plain = radius.failures > _FAILURES_TO_FORGET + 1
+    plain = radius.failures >= _FAILURES_TO_GO_PLAIN
     descent = tree.scale(-1, tree.times(state.scale, tree.times(state.scale, face.free_slope)))
     direction = face.direction(tree.select(plain, descent, free_step), plain)
     full = tree.length(tree.over(direction, state.scale))

@@ -44,16 +44,14 @@ def test_fading_gains_are_suspect_only_if_the_steps_do_not_shrink(slowing, suspe
     assert escape.suspected(state) == suspected
 
 
-@pytest.mark.parametrize(("slowing", "certain"), [(1.0, True), (0.9, False)])
-def test_short_steps_with_no_visible_gain_are_a_tail_only_if_they_keep_their_stride(
-    slowing, certain
-):
+@pytest.mark.parametrize(("slowing", "tail"), [(1.0, True), (0.9, False)])
+def test_short_steps_with_no_visible_gain_are_a_tail_only_if_they_keep_their_stride(slowing, tail):
     state = escape.init(jnp.zeros(1))
     for k in range(6):
         gain = 1e-15 * 0.5**k
         step = Contrast(*jnp.array([gain, gain / 2, 0, 1e-16]))
         state = escape.observe(state, step, jnp.asarray(0.02 * slowing**k), jnp.asarray(1.0), 1e-16)
-    assert state.certain == certain
+    assert state.vanishing == tail
 
 
 def test_a_tiny_variable_does_not_make_a_march():
