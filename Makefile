@@ -2,24 +2,28 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 DATA = $(if $(LIBSVM),--libsvm "$(LIBSVM)")
 
-.PHONY: demo test lint bench bench-clock experiments notebooks matrix installs
+.PHONY: demo test test-long lint bench bench-clock experiments notebooks matrix installs
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m graal_jax --problem breast_cancer --plot demo.png
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m "not long"
+
+test-long: $(VENV)/has-test
+	$(PYTEST) -m long
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/has-bench
+bench: $(VENV)/has-bench test-long
 	$(BIN)/python -m benchmarks.evaluations $(DATA)
-	$(BIN)/python -m benchmarks.robustness
+	$(BIN)/python -m benchmarks.robustness --jobs 2
 
 bench-clock: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.clock $(DATA)

@@ -6,7 +6,7 @@ import numpy as np
 
 import graal_jax as gj
 from benchmarks import families
-from benchmarks.robustness import columns, reference, regressions
+from benchmarks.robustness import columns, reference, regressions, walls
 from benchmarks.robustness.cases import Case, Family, Verdict, precision, rounded
 from benchmarks.robustness.losses import HUBER, LOGISTIC, POISSON, SOFTMAX, SQUARES
 from benchmarks.robustness.regressions import Model, family
@@ -108,6 +108,7 @@ SMALL = SMOOTH + BOUNDED + PENALISED
 FAMILIES = {
     "raw-columns": RawColumns(_raw_column, (SMOOTH[1], BOUNDED[0]), 180),
     "random-shapes": Family(_random_shape, ("random shapes",), 400),
+    "walls": walls.FAMILY,
     "well-scaled": family(SMALL, columns.well_scaled, 150),
     "units": family(SMOOTH, columns.in_units, 280),
     "offsets": family(SMOOTH, columns.with_offsets, 350),

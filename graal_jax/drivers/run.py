@@ -17,7 +17,6 @@ from graal_jax.drivers.judging.watch import Watch
 from graal_jax.drivers.result import Result, Trace
 from graal_jax.drivers.solving.inputs import Task, checked_method, checked_task
 from graal_jax.drivers.solving.objective import Objective, Sample
-from graal_jax.drivers.solving.optimiser import follows_probes
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.start import begin, require_resumable
 from graal_jax.drivers.solving.step import Carry, Solver
@@ -141,12 +140,8 @@ def _challenged(solver: Solver, carry: Carry, has_settled: Array) -> Watch:
     start = carry._replace(monitor=carry.monitor._replace(challenge=challenge))
 
     def probe(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
-        carry = loop[1]
-        point = tree.select(carry.monitor.probing, carry.next_point, carry.monitor.best.params)
-        new, _ = solver.advance(carry, solver.objective.sample(point), called=True)
-        # Parts that the loop passes on untouched need no copy.
-        new = new if follows_probes(carry.state) else carry._replace(monitor=new.monitor)
-        return new.monitor.probing, new
+        carry = solver.examine(loop[1])
+        return carry.monitor.probing, carry
 
     pure, closed = hoist(probe, on_mesh((due, start)))
     closed, loop = jax.lax.stop_gradient((closed, on_mesh((due, start))))

@@ -18,7 +18,7 @@ from graal_jax.drivers.judging import tolerance as tolerances
 from graal_jax.drivers.judging.best import Move, Point
 from graal_jax.drivers.judging.escape import BARELY_VISIBLE
 from graal_jax.drivers.judging.tolerance import Remainder, Tolerance
-from graal_jax.numerics import tree, units
+from graal_jax.numerics import tree, units, varying
 from graal_jax.numerics.progress import Contrast, value_rounding
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _residual as residuals
@@ -92,12 +92,13 @@ def advance(
     opening = ~challenge.active
     old = tree.select(opening, _opened(challenge, ground, evals), challenge)
     face = ground.face(old.gradient)
-    s = tree.select(probed.finite | opening, move.s, tree.sub(tree.widen(old.probe), ground.point))
-    y = tree.sub(*tree.widen((probed.gradient, ground.candidate.gradient)))
-    y = tree.select(probed.finite, tree.add(y, face.bending(s)), tree.zeros_like(y))
+    s, y = move.s, move.y  # y is read only if the probe was finite
+    if face.has_edges:
+        y = tree.sub(*tree.widen((probed.gradient, ground.candidate.gradient)))
+        y = tree.add(y, face.bending(s))
     line = move.step._replace(descent=-tree.dot(face.free_slope, s), rise=tree.dot(s, y))
 
-    surveyed = tree.select(old.directions == 0, _surveyed(old, ground, face, s, y), old)
+    surveyed = _surveyed_once(old, ground, face, s, y)
     resize = _resizing(surveyed, ground, probed, move.smooth, line)
     explores = ~opening & (resize == 0) & probed.finite
     new = tree.select(explores, _explored(surveyed, ground, s, y, line), old)
@@ -163,7 +164,17 @@ def _first_step(ground: Ground, face: Face, latest: Tree) -> Tree:
     return face.project(jax.tree.map(move, face.free_slope, ground.tolerance.sizes, latest))
 
 
-def _surveyed(challenge: Challenge, ground: Ground, face: Face, s: Tree, y: Tree) -> Challenge:
+def _surveyed_once(challenge: Challenge, ground: Ground, face: Face, s: Tree, y: Tree) -> Challenge:
+    """A real branch, so that the survey's vectors share their memory with those of later stages."""
+    scale, probe_rise, rounding = varying.cond(
+        challenge.directions == 0,
+        lambda: _survey(ground, face, s, y),
+        lambda: (challenge.scale, challenge.probe_rise, challenge.rounding),
+    )
+    return challenge._replace(scale=scale, probe_rise=probe_rise, rounding=rounding)
+
+
+def _survey(ground: Ground, face: Face, s: Tree, y: Tree) -> tuple[Tree, Array, Array]:
     """What the first probe tells of each variable's curvature, and so of the dtype's floor."""
     lengths, responses = tree.magnitudes((s, y))
     rise, epsilon = tree.dot(lengths, responses), ground.tolerance.epsilon
@@ -172,11 +183,8 @@ def _surveyed(challenge: Challenge, ground: Ground, face: Face, s: Tree, y: Tree
     spacings = tree.over(tree.scale(epsilon, ground.point), tree.maximum(lengths, planned))
     rounding = tree.dot(tree.squares(spacings), tree.times(lengths, responses))
     forces = tree.add(responses, tree.magnitudes(face.free_slope))
-    return challenge._replace(
-        scale=units.from_sizes(lengths, forces, rise, most=jnp.inf),
-        probe_rise=rise,
-        rounding=rounding + ground.tolerance.least_rounding,
-    )
+    scale = units.from_sizes(lengths, forces, rise, most=jnp.inf)
+    return scale, rise, rounding + ground.tolerance.least_rounding
 
 
 def _resizing(

@@ -87,10 +87,7 @@ class Judge(NamedTuple):
     values_match: bool  # false in a chain, whose links may change the gradient in any way
     may_adopt: bool  # false for others' optimisers, which may keep constraints that we cannot see
 
-    def observe(
-        self, monitor: Monitor, sample: Sample, report: Report, called: bool
-    ) -> tuple[Monitor, Point]:
-        """`called`: the driver wants a challenge now, whether or not one is due."""
+    def observe(self, monitor: Monitor, sample: Sample, report: Report) -> tuple[Monitor, Point]:
         epsilon = tree.epsilon((sample.params, sample.smooth_value))
         old, first = monitor, monitor.watch.evals == 0
         new, trail = self._measure(monitor, sample, report)
@@ -112,8 +109,18 @@ class Judge(NamedTuple):
         if self.tol is None:
             monitor = self._nominate(monitor, best, move, old.probing | report.guarding, epsilon)
         if monitor.challenge is not None:
-            monitor = self._challenge(monitor, new, move, report, called, epsilon)
+            monitor = self._challenge_if_due(monitor, new, move, report, epsilon)
         return monitor, new
+
+    def examine(self, monitor: Monitor, sample: Sample, report: Report) -> Monitor:
+        """Take a challenge one evaluation further, after the solve: the best point stays."""
+        epsilon = tree.epsilon((sample.params, sample.smooth_value))
+        new, _ = self._measure(monitor, sample, report)
+        move, levels = bests.compare(monitor.best, new, monitor.levels, monitor.reach, epsilon)
+        fault = jnp.where(new.finite, monitor.watch.fault, watches.VALUE_FAULT)
+        monitor = monitor._replace(levels=levels, watch=monitor.watch._replace(fault=fault))
+        challenge, watch = self._challenge(monitor, new, move, report, epsilon)
+        return monitor._replace(challenge=challenge, watch=watch)
 
     def recall(self, monitor: Monitor, sample: Sample, report: Report) -> Monitor:
         """Take in a new evaluation of the best point itself."""
@@ -188,36 +195,37 @@ class Judge(NamedTuple):
         streak = jnp.where(nominated, watch.nominations + 1, 0)
         return monitor._replace(watch=watch._replace(nominations=streak))
 
-    def _challenge(
-        self, monitor: Monitor, new: Point, move: Move, report: Report, called: bool, epsilon: float
+    def _challenge_if_due(
+        self, monitor: Monitor, new: Point, move: Move, report: Report, epsilon: float
     ) -> Monitor:
-        watch, challenge = monitor.watch, monitor.challenge
-        assert challenge is not None
+        watch = monitor.watch
         due = (watch.nominations > 0) | watches.in_a_lull(watch) | watch.escape.vanishing
         due &= (watch.evals >= watch.next_challenge) & ~watch.converged & ~watch.failed
-        due &= ~report.guarding
-        tolerance = tolerances.at(monitor.best, monitor.reach, monitor.levels, epsilon)
-        hindered = watch.fault != watches.NO_FAULT
+        challenge, watch = varying.cond(
+            monitor.probing | due & ~report.guarding,
+            lambda: self._challenge(monitor, new, move, report, epsilon),
+            lambda: (monitor.challenge, monitor.watch),
+        )
+        return monitor._replace(challenge=challenge, watch=watch)
+
+    def _challenge(
+        self, monitor: Monitor, new: Point, move: Move, report: Report, epsilon: float
+    ) -> tuple[Challenge, Watch]:
+        watch = monitor.watch
+        assert monitor.challenge is not None
         ground = challenges.Ground(
-            monitor.best,
-            monitor.origin,
-            tolerance,
-            self.prox,
-            report.precondition,
-            self.values_match,
-            hindered,
-            watches.is_stuck(watch),
-            watch.escape.vanishing,
+            candidate=monitor.best,
+            origin=monitor.origin,
+            tolerance=tolerances.at(monitor.best, monitor.reach, monitor.levels, epsilon),
+            prox=self.prox,
+            precondition=report.precondition,
+            values_match=self.values_match,
+            hindered=watch.fault != watches.NO_FAULT,
+            idle=watches.is_stuck(watch),
+            escaping=watch.escape.vanishing,
         )
-
-        def held() -> tuple[Challenge, Watch]:
-            after, verdict = challenges.advance(challenge, ground, new, move, watch.evals)
-            return after, _after_verdict(watch, verdict, follows=report.precondition is not None)
-
-        after, watch = varying.cond(
-            challenge.active | due | called, held, lambda: (challenge, watch)
-        )
-        return monitor._replace(challenge=after, watch=watch)
+        after, verdict = challenges.advance(monitor.challenge, ground, new, move, watch.evals)
+        return after, _after_verdict(watch, verdict, follows=report.precondition is not None)
 
 
 def _after_verdict(watch: Watch, verdict: challenges.Verdict, follows: bool) -> Watch:

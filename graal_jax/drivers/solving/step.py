@@ -44,9 +44,9 @@ class Solver(NamedTuple):
     tol: Any
     layout: Layout
 
-    def advance(self, carry: Carry, sample: Sample, called: bool = False) -> tuple[Carry, Trace]:
-        """Hand one evaluation to the method and to the judge. `called`: see `Judge.observe`."""
-        unasked = carry.monitor.probing | called
+    def advance(self, carry: Carry, sample: Sample) -> tuple[Carry, Trace]:
+        """Hand one evaluation to the method and to the judge."""
+        unasked = carry.monitor.probing
         params, state, report = optimiser.update(
             self.method, self.objective, sample, carry.state, unasked
         )
@@ -57,9 +57,20 @@ class Solver(NamedTuple):
             )
             flags = {name: getattr(report, name) & ~unasked for name in ("broken", "altered")}
             report = report._replace(stepsize=stepsize, **flags)
-        monitor, new = self._judge(state).observe(carry.monitor, sample, report, called)
+        monitor, new = self._judge(state).observe(carry.monitor, sample, report)
         carry = varying.along(varying.axes_of(carry.params), Carry(params, state, monitor))
         return carry, Trace(new.value, new.grad_norm, report.stepsize)
+
+    def examine(self, carry: Carry) -> Carry:
+        """One evaluation of a challenge that is held after the solve."""
+        point = tree.select(carry.monitor.probing, carry.next_point, carry.monitor.best.params)
+        sample, unasked = self.objective.sample(point), jnp.asarray(True)
+        _, state, report = optimiser.update(
+            self.method, self.objective, sample, carry.state, unasked
+        )
+        monitor = self._judge(state).examine(carry.monitor, sample, report)
+        state = state if optimiser.follows_probes(state) else carry.state
+        return varying.along(varying.axes_of(carry.params), Carry(carry.params, state, monitor))
 
     def _judge(self, state: Any) -> Judge:
         has_ours = bool(method_states(state))

@@ -324,7 +324,7 @@ def _plan(
     limit = jnp.where(outcome.first, length, radius.limit)
     fraction = jnp.where(usable, fraction, 1)
     return target, state._replace(
-        stepsize=tree.divide(tree.length(step), tree.norm(face.slope)),
+        stepsize=tree.divide(tree.norm(step), tree.norm(face.slope)),
         radius=radius._replace(limit=limit, tried=length, fraction=fraction),
         penalty_change=penalty_change,
     )

@@ -65,6 +65,7 @@ def test_a_tiny_variable_does_not_make_a_march():
     [
         ("raw-columns", 0, 1, 36),
         ("random-shapes", 0, 1, 40),
+        ("walls", 0, 1, 40),
         ("offsets", 4, 7, 15),
         ("dummies", 6, 7, 10),
         ("penalised", 1, 4, 15),
