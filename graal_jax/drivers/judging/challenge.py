@@ -26,7 +26,7 @@ from graal_jax.prox._face import Face
 
 _LEAST_DIRECTIONS, _EVALS_PER_DIRECTION, _EVALS_PER_DOUBT = 8, 8, 2
 _RESIZING, _MOST_RESIZINGS = 30.0, 5
-_MISFIT = 0.3
+_MISFIT = 0.1
 _NOTABLE_CUT = 1e-2  # as a share of the whole probe
 _OWN_DIRECTIONS = 2  # before the method's metric is consulted
 _STILL_FINDING = 0.5
@@ -140,13 +140,16 @@ def _feasible_probe(ground: Ground, step: Tree, scale: Tree) -> tuple[Tree, Tree
 
 
 def _opened(challenge: Challenge, ground: Ground, evals: Array) -> Challenge:
-    """A long solve is likely to be a hard one, and can afford a longer challenge."""
+    """A long solve is likely to be a hard one, and can afford a longer challenge.
+
+    Only in a coarse dtype do real data have valleys as shallow as the rounding of the gradient.
+    """
     affordable = _LEAST_DIRECTIONS + jax.lax.div(evals, jnp.int32(_EVALS_PER_DIRECTION))
     return dormant(challenge.probe)._replace(
         gradient=tree.widen(ground.candidate.gradient),
         budget=jnp.minimum(affordable, min(2 * tree.size(challenge.probe) + 1, 2**30)),
         earlier_gain=challenge.earlier_gain,
-        least=jax.lax.div(evals, jnp.int32(_EVALS_PER_DOUBT)),
+        least=jax.lax.div(evals, jnp.int32(_EVALS_PER_DOUBT)) * ground.tolerance.is_coarse,
     )
 
 

@@ -3,11 +3,11 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from graal_jax.drivers.judging import escape as escapes
 from graal_jax.drivers.judging import watch as watches
-from graal_jax.numerics import tree
 
 _COARSE = 30  # roundings of the value
 
@@ -73,7 +73,8 @@ _STALLED = (
 def after_failure(monitor: Any, *, stalled: Any, non_finite: Any, unfinished: Any) -> list[str]:
     """One message for each cause among the solves of a batch, whose statuses the masks give."""
     watch, levels, merit = jax.device_get((monitor.watch, monitor.levels, monitor.best.merit))
-    epsilon = tree.epsilon(monitor.best.params)
+    # Not `tree.epsilon`: a float64 result may be read after x64 has been turned off.
+    epsilon = max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(monitor.best.params))
     tiny = float(np.finfo(merit.dtype).tiny)
     precision = (
         "float64, with x64 on, is the most that JAX offers, so loosen `tol`."

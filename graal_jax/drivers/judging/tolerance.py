@@ -31,8 +31,12 @@ class Tolerance(NamedTuple):
     fall: Array  # of the merit, since the start
 
     @property
+    def is_coarse(self) -> bool:
+        return self.epsilon > 1e-10
+
+    @property
     def rtol(self) -> float:
-        return 1e-8 if self.epsilon < 1e-10 else 1e-5 if self.epsilon < 1e-5 else 1e-3
+        return 1e-8 if not self.is_coarse else 1e-5 if self.epsilon < 1e-5 else 1e-3
 
     @property
     def negligible_gain(self) -> Array:
