@@ -1,4 +1,7 @@
-"""Tests run with x64 on; those that take `dtype` also run in JAX's default float32 mode."""
+"""Tests run with x64 on; those that take `dtype` also run in JAX's default float32 mode.
+
+The float64 half of those is marked `long`, like the other tests that `make test` has no time for.
+"""
 
 import os
 
@@ -13,6 +16,7 @@ jax.config.update("jax_enable_x64", True)
 # Nearly all of the suite's time goes into compiling tiny programs, so compile them cheaply. The
 # notebooks run with XLA's defaults, and tests that take `optimised` with its optimisations.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for subprocesses
 if jax.__version_info__ < (0, 11):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
@@ -27,7 +31,10 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+@pytest.fixture(
+    params=[np.float32, pytest.param(np.float64, marks=pytest.mark.long)],
+    ids=["float32", "float64"],
+)
 def dtype(request):
     with jax.enable_x64(request.param is np.float64):
         yield request.param
@@ -40,7 +47,8 @@ def float32():
 
 
 @pytest.fixture
-def optimised():
+def optimised(monkeypatch):
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)

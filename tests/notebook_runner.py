@@ -7,7 +7,7 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-TEST_SETTINGS = ("MPLBACKEND", "XLA_FLAGS")
+TEST_SETTINGS = ("MPLBACKEND", "XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS")
 
 
 def execute(path):

@@ -7,6 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
+
+
+def long(*values):
+    """A case of a parametrised test that `make test` leaves to `make test-long`."""
+    return pytest.param(*values, marks=pytest.mark.long)
 
 
 def optax_loop(opt, fun, x0, steps, record=None, state=None, **extras):

@@ -105,6 +105,7 @@ def test_a_tiny_stepsize_is_not_convergence(factory, dtype):
     assert gj.minimize(exponential, np.ones(3), method=factory(1e-30)).converged
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("memory", [0, 10])
 def test_poisson_regression_from_any_initial_stepsize(memory, dtype):
     features, visits = data.randhie()

@@ -104,6 +104,7 @@ def test_the_state_is_as_large_as_documented(memory, vectors):
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) // 10_000 == vectors
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @settings(max_examples=60)
 @given(seed=st.integers(0, 10**6))

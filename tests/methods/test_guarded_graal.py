@@ -130,6 +130,7 @@ def test_the_bound_holds_and_fails_without_the_guard(guarded_by, monkeypatch, gu
     assert np.all(gaps[287:] <= theorem(np.arange(288, steps + 1), 1, 1)) == guard
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("adversary", [useless, wild])
 @pytest.mark.parametrize(
     ("fun", "x0"),

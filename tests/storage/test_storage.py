@@ -28,7 +28,7 @@ pytestmark = [
 
 FIXTURES = Path(catalogue.__file__).parent
 FORMAT_1 = FIXTURES / "release-2fa6b90"
-RELEASES = [FORMAT_1]
+RELEASES = [FORMAT_1, FIXTURES / "format-2"]
 PUBLIC_FIELDS = "params", "value", "grad_norm", "num_evals", "status", "aux", "trace", "next_params"
 
 train = jax.jit(catalogue.train, static_argnums=(0, 1))

@@ -170,6 +170,7 @@ def test_a_run_long_past_convergence_and_through_nan(method, float32):
     np.testing.assert_allclose(derivative, expected, rtol=1e-2)
 
 
+@pytest.mark.long
 def test_a_run_with_a_prox_past_convergence():
     def solution(strength):
         options = {"prox": gj.prox.l1(strength), "num_evals": 500}

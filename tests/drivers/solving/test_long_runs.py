@@ -9,7 +9,7 @@ import numpy as np
 import optax
 import pytest
 from checkpoints import stored
-from support import assert_trees_equal
+from support import assert_trees_equal, long
 
 import graal_jax as gj
 from benchmarks import data, losses
@@ -27,6 +27,7 @@ def without_trace(result):
     return dataclasses.replace(result, trace=None)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [{}, {"method": gj.accelerated_graal()}, {"method": gj.fast_graal(), "prox": gj.prox.l1(1e-3)}],
@@ -41,7 +42,7 @@ def test_ten_runs_of_100_equal_one_of_1000(options):
     assert_trees_equal(without_trace(part), without_trace(whole))
 
 
-@pytest.mark.parametrize("prox", [None, gj.prox.l1(1e-3)], ids=["smooth", "prox"])
+@pytest.mark.parametrize("prox", [None, long(gj.prox.l1(1e-3))], ids=["smooth", "prox"])
 def test_minimize_in_instalments_equals_one_call(prox):
     part = fit(gj.minimize, max_evals=7, prox=prox)
     while part.status == gj.Status.OUT_OF_EVALS:
@@ -69,6 +70,7 @@ def test_resuming_with_another_method_or_a_whole_batch_is_refused():
         fit(gj.minimize, jax.tree.map(lambda leaf: np.stack([leaf, leaf]), result))
 
 
+@pytest.mark.long
 def test_a_result_saved_by_another_process_resumes_bit_for_bit(tmp_path, float32):
     subprocess.run([sys.executable, stored.__file__, tmp_path / "saved"], check=True, timeout=300)
     resumed = gj.run(stored.loss, stored.restore(tmp_path / "saved"), num_evals=6, **stored.OPTIONS)

@@ -10,13 +10,14 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import pytest
+from support import long
 
 import graal_jax as gj
 
 HERE = Path(__file__).parent
 
 
-@pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
+@pytest.mark.parametrize("mesh", [long("Auto"), "Explicit"])
 def test_four_simulated_devices(mesh):
     command = [sys.executable, HERE / "on_four_devices.py", mesh]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
