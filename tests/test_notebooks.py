@@ -5,7 +5,6 @@ from pathlib import Path
 import nbformat
 import pytest
 from notebook_runner import execute
-from support import long
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 
@@ -22,9 +21,8 @@ def test_the_notebooks_are_found():
     assert len(NOTEBOOKS) >= 4
 
 
-@pytest.mark.parametrize(
-    "path", [NOTEBOOKS[0], *map(long, NOTEBOOKS[1:])], ids=lambda path: path.stem
-)
+@pytest.mark.long
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path):
     saved, fresh = nbformat.read(path, as_version=4), execute(path)
     assert pictures(fresh) == pictures(saved) >= 2

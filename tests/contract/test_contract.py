@@ -173,6 +173,7 @@ def test_traced_hyperparameters(case):
     assert_trees_close(solve(opt, case.steps), CENTRE, atol=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.takes_prox])
 def test_prox_gives_the_soft_thresholded_minimiser(name):
     case = CASES[name]

@@ -65,6 +65,7 @@ def test_memory_does_not_grow_with_the_run_beyond_the_scalar_trace():
     assert short <= 25 * 10_000 * 8
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("factory", [gj.accelerated_graal, gj.fast_graal, optax.sgd])
 def test_a_sweep_equals_its_runs_one_by_one(factory):
     centres, stepsizes = np.array([[0.0, 0.0], [1.0, -1.0]]), [1e-3, 3e-3, 1e-2]

@@ -13,13 +13,13 @@ import scipy.optimize
 import statsmodels.api as sm
 from sklearn.datasets import load_breast_cancer, load_diabetes
 from sklearn.linear_model import Lasso, LogisticRegression
-from support import all_finite, driver_work, optax_loop
+from support import all_finite, driver_work, long, optax_loop
 
 import graal_jax as gj
 from benchmarks import data, losses
 
 
-@pytest.fixture(params=[None, gj.fast_graal()], ids=["default", "no-memory"])
+@pytest.fixture(params=[None, long(gj.fast_graal())], ids=["default", "no-memory"])
 def minimize(request):
     return functools.partial(gj.minimize, method=request.param)
 

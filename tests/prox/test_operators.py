@@ -113,6 +113,7 @@ def test_group_lasso_matches_the_multi_task_lasso(method):
     np.testing.assert_allclose(result.params, expected, atol=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["box", "simplex", "ball"])
 def test_only_feasible_points_are_evaluated_even_from_an_infeasible_start(name, method, float32):
     features, targets = regression()
@@ -143,6 +144,7 @@ def test_only_feasible_points_are_evaluated_even_from_an_infeasible_start(name, 
     np.testing.assert_allclose(result.params, expected, atol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("tol", [None, 1e-3])
 def test_a_start_where_the_smooth_part_is_flat_is_not_convergence(method, tol):
     def solve(centre, scale, strength):

@@ -16,7 +16,7 @@ import orbax.checkpoint as ocp
 import pytest
 from checkpoints import catalogue, every_method, stored
 from contract.cases import CASES
-from support import assert_trees_close, assert_trees_equal, optax_loop
+from support import assert_trees_close, assert_trees_equal, long, optax_loop
 
 import graal_jax as gj
 from graal_jax.drivers.judging.monitor import FORMAT_VERSION
@@ -87,7 +87,13 @@ def test_a_stored_result_keeps_its_public_fields(release, name):
     assert_identical(result.monitor.watch.evals, written["monitor"]["watch"]["evals"])
 
 
-@pytest.mark.parametrize("name", catalogue.RESULTS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        name if name in ("default", "default-prox", "accelerated") else long(name)
+        for name in catalogue.RESULTS
+    ],
+)
 def test_a_stored_result_resumes_to_the_solution(release, name):
     result = opened(release, f"result-{name}")
     finished = catalogue.solve(name, result, finish=True)

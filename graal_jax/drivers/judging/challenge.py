@@ -145,11 +145,12 @@ def _opened(challenge: Challenge, ground: Ground, evals: Array) -> Challenge:
     Only in a coarse dtype do real data have valleys as shallow as the rounding of the gradient.
     """
     affordable = _LEAST_DIRECTIONS + jax.lax.div(evals, jnp.int32(_EVALS_PER_DIRECTION))
+    doubts = jax.lax.div(evals, jnp.int32(_EVALS_PER_DOUBT))
     return dormant(challenge.probe)._replace(
         gradient=tree.widen(ground.candidate.gradient),
         budget=jnp.minimum(affordable, min(2 * tree.size(challenge.probe) + 1, 2**30)),
         earlier_gain=challenge.earlier_gain,
-        least=jax.lax.div(evals, jnp.int32(_EVALS_PER_DOUBT)) * ground.tolerance.is_coarse,
+        least=doubts if ground.tolerance.is_coarse else jnp.zeros_like(doubts),
     )
 
 

@@ -309,7 +309,8 @@ def _plan(
 ) -> tuple[Tree, QuasiNewtonState]:
     radius = state.radius
     free_step = tree.scale(-1, state.precondition(face.free_slope))
-    plain = radius.failures >= _FAILURES_TO_GO_PLAIN
+    # Rounding can leave the metric indefinite, and its step uphill.
+    plain = (radius.failures >= _FAILURES_TO_GO_PLAIN) | (tree.dot(face.free_slope, free_step) > 0)
     descent = tree.scale(-1, tree.times(state.scale, tree.times(state.scale, face.free_slope)))
     direction = face.direction(tree.select(plain, descent, free_step), plain)
     full = tree.length(tree.over(direction, state.scale))

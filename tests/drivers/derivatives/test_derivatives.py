@@ -144,6 +144,7 @@ METHODS = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS.keys())
 def test_a_short_run_is_differentiated_through_its_steps(method):
     @jax.jit
@@ -155,6 +156,7 @@ def test_a_short_run_is_differentiated_through_its_steps(method):
     np.testing.assert_allclose(score(0.3)[1], difference(lambda l2: score(l2)[0], 0.3), rtol=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS.keys())
 def test_a_run_long_past_convergence_and_through_nan(method, float32):
     def score(c):

@@ -10,14 +10,14 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import pytest
-from support import long
 
 import graal_jax as gj
 
 HERE = Path(__file__).parent
 
 
-@pytest.mark.parametrize("mesh", [long("Auto"), "Explicit"])
+@pytest.mark.long
+@pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
 def test_four_simulated_devices(mesh):
     command = [sys.executable, HERE / "on_four_devices.py", mesh]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
@@ -36,6 +36,7 @@ def test_every_branch_goes_through_the_cond_that_suits_shard_map():
     assert raw == {"varying.py", "progress_bar.py"}  # the progress bar's branch only prints
 
 
+@pytest.mark.long
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
