@@ -13,7 +13,8 @@ from graal_jax.numerics.tree import Tree
 
 _VALUE_ROUNDINGS = 4  # values closer than this many roundings count as equal
 _MOST_BEND = 1.9
-_NORM_RECORD = 0.999
+_NORM_RECORD, _NOISY_NORM_RECORD = 0.999, 0.7
+_COARSE_ROUNDINGS = 30
 
 
 class Contrast(NamedTuple):
@@ -62,6 +63,10 @@ def value_rounding(value: Array, epsilon: float) -> Array:
     return _VALUE_ROUNDINGS * epsilon * jnp.abs(value)
 
 
+def is_noisy(noise: Array, value: Array, epsilon: float) -> Array:
+    return noise > _COARSE_ROUNDINGS * epsilon * abs(value)
+
+
 def faded_noise(noise: Array, old_value: Array, new_value: Array) -> Array:
     """Noise that was measured at a large value overstates that at a small one."""
     shrunk = noise * tree.divide(jnp.abs(new_value), jnp.abs(old_value)).astype(noise.dtype)
@@ -77,8 +82,17 @@ def no_progress_yet(like: Tree) -> Progress:
     return Progress(jnp.float32(0), tree.scalar(float(jnp.finfo(jnp.float32).max), like))
 
 
-def observe(progress: Progress, lower: Array, norm: Array, weight: Array | float = 1.0) -> Progress:
-    """Progress is a point known to be `lower`, or a record low of the gradient's norm."""
-    record = norm < _NORM_RECORD * progress.least_norm
+def observe(
+    progress: Progress,
+    lower: Array,
+    norm: Array,
+    weight: Array | float = 1.0,
+    noisy: Array | bool = False,
+) -> Progress:
+    """Progress is a point known to be `lower`, or a record low of the gradient's norm.
+
+    A `noisy` gradient sets small records by chance.
+    """
+    record = norm < jnp.where(noisy, _NOISY_NORM_RECORD, _NORM_RECORD) * progress.least_norm
     idle = jnp.where(lower | record, 0, progress.idle + jnp.asarray(weight, jnp.float32))
     return Progress(idle, jnp.where(record, norm, progress.least_norm))

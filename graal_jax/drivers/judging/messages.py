@@ -8,8 +8,7 @@ import numpy as np
 
 from graal_jax.drivers.judging import escape as escapes
 from graal_jax.drivers.judging import watch as watches
-
-_COARSE = 30  # roundings of the value
+from graal_jax.numerics.progress import is_noisy
 
 CONVERGED = "The tolerance was met."
 STATIONARY_START = (
@@ -90,7 +89,7 @@ def after_failure(monitor: Any, *, stalled: Any, non_finite: Any, unfinished: An
         (stalled & in_gradient, _GRADIENT_BLOCKED),
         (stalled & (watch.fault == watches.VALUE_FAULT), _BLOCKED),
         (stalled & (np.maximum(abs(levels.first), abs(merit)) < tiny / epsilon**2), _UNDERFLOW),
-        (stalled & (levels.noise > _COARSE * epsilon * np.abs(merit)), _NOISY),
+        (stalled & is_noisy(levels.noise, merit, epsilon), _NOISY),
         (stalled, _STALLED),
         (unfinished, _OUT_OF_EVALS),
     ]

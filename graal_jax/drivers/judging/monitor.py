@@ -18,6 +18,7 @@ from graal_jax.drivers.judging.challenge import Challenge
 from graal_jax.drivers.judging.watch import Watch
 from graal_jax.drivers.solving.objective import Sample
 from graal_jax.numerics import tree, varying
+from graal_jax.numerics.progress import is_noisy
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _residual as residuals
 
@@ -175,13 +176,14 @@ class Judge(NamedTuple):
                 certain=escape.certain | escapes.out_of_range(escape, reach, new.merit)
             )
             watch = watch._replace(escape=tree.select(take, escape, watch.escape))
+        noisy = is_noisy(levels.noise, monitor.best.merit, epsilon)
         monotone = report.precondition is not None
         pace = watches.Pace(report.stepsize, monotone, monitor.probing, report.guarding)
         return monitor._replace(
             best=tree.select(take, new, monitor.best),
             levels=tree.select(fallen, bests.after_fall(levels, new.merit), levels),
             reach=tree.select(take, reach, monitor.reach),
-            watch=watches.observe(watch, new, move, fallen, pace),
+            watch=watches.observe(watch, new, move, fallen, noisy, pace),
         )
 
     def _nominate(

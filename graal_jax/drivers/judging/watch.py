@@ -66,7 +66,7 @@ class Pace(NamedTuple):
     guarding: Array  # in a proven run, whose gain comes late
 
 
-def observe(watch: Watch, new: Point, move: Move, fallen: Array, pace: Pace) -> Watch:
+def observe(watch: Watch, new: Point, move: Move, fallen: Array, noisy: Array, pace: Pace) -> Watch:
     """Count an evaluation."""
     first, stepsize = watch.evals == 0, pace.stepsize
     growth_streak = jnp.where(stepsize > watch.last_stepsize, watch.growth_streak + 1, 0)
@@ -75,7 +75,7 @@ def observe(watch: Watch, new: Point, move: Move, fallen: Array, pace: Pace) -> 
     weight = jnp.where(pace.guarding, 0.0, weight)
     norm = jnp.where(new.finite, new.grad_norm, jnp.inf)
     # Altered steps may lower the value for ever, towards a point where the gradient is not 0.
-    seen = progress.observe(watch.progress, first | fallen & ~watch.altered, norm, weight)
+    seen = progress.observe(watch.progress, first | fallen & ~watch.altered, norm, weight, noisy)
     streak = jnp.where(new.finite, 0, watch.non_finite_streak + 1)
     fault = jnp.where(jnp.isfinite(new.merit), GRADIENT_FAULT, VALUE_FAULT)
     fault = jnp.where(new.finite, jnp.where(seen.idle == 0, NO_FAULT, watch.fault), fault)
