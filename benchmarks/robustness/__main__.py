@@ -6,14 +6,17 @@ out the held-out families. `benchmarks.robustness.catalogue.build` rebuilds a ca
 
 import argparse
 import multiprocessing
+import os
 from concurrent.futures import ProcessPoolExecutor
+
+import jax
 
 from benchmarks import report
 from benchmarks.robustness import catalogue, tables
 from benchmarks.robustness.cases import DTYPES
 
 # Far from the seeds of tuning. Move it on if the published cases have been used to tune.
-FIRST_PUBLISHED_SEED = 1_000_000
+FIRST_PUBLISHED_SEED = 2_000_000
 MARKERS = {"convex": "robustness", "non-convex": "non-convex", "bounds": "bounds"}
 FAILURES_SHOWN = 5
 
@@ -38,6 +41,12 @@ def _map(function, tasks, jobs):
     # JAX has threads, so it cannot be forked.
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
         return list(pool.map(function, tasks))
+
+
+def _compile_cheaply():
+    """There are hundreds of programs, and only their rounding depends on XLA's optimisations."""
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 def _groups(part, full):
@@ -72,6 +81,7 @@ def _chosen(part, options, full):
 def main():
     parser = _parser()
     options = parser.parse_args()
+    _compile_cheaply()
     full = all(value is None for name, value in vars(options).items() if name != "jobs")
     parts = {part: _chosen(part, options, full) for part in options.part or MARKERS}
     if unknown := set(options.families or ()).difference(*parts.values()):

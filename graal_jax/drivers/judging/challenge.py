@@ -289,7 +289,7 @@ def _judged(
 ) -> tuple[Challenge, Verdict]:
     tolerance, earlier = ground.tolerance, challenge.earlier_gain
     gain = challenge.gain - tree.dot(face.slope, face.pinning)
-    distance = tolerance.relative(tree.add(challenge.step, face.pinning))
+    distance = tolerance.distance(tree.add(challenge.step, face.pinning))
     left = Remainder(gain, distance, challenge.rounding)
     surveyed = challenge.directions > 0
     admitted = tolerances.admits(tolerance, left, stuck=ground.idle & (earlier > 0))

@@ -52,6 +52,11 @@ class Tolerance(NamedTuple):
         """The root mean square of each variable's step over its size."""
         return tree.length(tree.over(step, self.sizes)) / tree.size(step) ** 0.5
 
+    def distance(self, step: Tree) -> Array:
+        """`relative`, except that no step is short for a variable that has never left 0."""
+        unsized = jax.tree.map(lambda move, size: jnp.where(size == 0, move, 0), step, self.sizes)
+        return jnp.where(tree.peak(unsized) > 0, jnp.inf, self.relative(step))
+
 
 def next_reach(reach: Tree, params: Tree, origin: Tree) -> Tree:
     """The largest size of each variable so far, unless it was only flung there on the way."""

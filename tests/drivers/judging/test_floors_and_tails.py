@@ -37,6 +37,10 @@ def test_a_valley_as_shallow_as_the_rounding_of_the_gradient(name):
     assert not attempt(catalogue.build(name)).false_success
 
 
+def test_a_start_of_zeros_does_not_stand_because_its_value_hides_the_gain():
+    assert not attempt(catalogue.build("walls/float32/1000156")).false_success
+
+
 def test_a_noisy_fit_on_a_high_floor_is_not_taken_for_an_exact_one(float32):
     years = np.arange(1960.0, 2020.0)
     X, u = years[:, None] ** np.arange(4), (years - 1990) / 30
