@@ -138,6 +138,8 @@ def _draw_case(problem, name, rng, dtype):
     args = tuple(np.asarray(array, dtype) for array in data)
     peer = functools.partial(_lbfgsb, exact, start, judge)
     fun = sum_of_squares(residuals)
+    if dtype == "float32":
+        jax.clear_caches()  # or JAX reuses its float64 copy of an array that the model closes over
     return Case(fun, start.astype(dtype), args, None, judge, dtype, solution, peer)
 
 
