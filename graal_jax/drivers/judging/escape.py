@@ -107,6 +107,13 @@ def _marches(escape: Escape, gain: Array, grown: Array) -> Array:
     return steady & (gain > _FADE * escape.latest)  # only a minimiser is reached in a leap
 
 
+def under_a_penalty(escape: Escape, penalty: Array | None) -> Escape:
+    """There, small variables that leave 0 one after another pass for a march. Only slides count."""
+    if penalty is None:
+        return escape
+    return escape._replace(fades=jnp.where(penalty > 0, 0, escape.fades))
+
+
 def out_of_range(escape: Escape, reach: Tree, merit: Array) -> Array:
     """Where the value is unbounded, nothing fades. A march down a wall ends before underflow."""
     merit = tree.scalar(merit, reach)

@@ -172,6 +172,7 @@ class Judge(NamedTuple):
             grown = escapes.growth(monitor.best.slope, move.s, monitor.reach, reach)
             fall = tree.scalar(levels.first - new.merit, reach)
             escape = escapes.observe(watch.escape, move.step, grown, fall, epsilon)
+            escape = escapes.under_a_penalty(escape, new.penalty)
             escape = escape._replace(
                 certain=escape.certain | escapes.out_of_range(escape, reach, new.merit)
             )
