@@ -30,6 +30,7 @@ from graal_jax.methods.shared.stretches import StretchState
 from graal_jax.numerics import tree
 from graal_jax.numerics.progress import value_rounding
 from graal_jax.numerics.tree import Tree
+from graal_jax.storage.batches import over_batch
 from graal_jax.support import checks
 
 __all__ = [
@@ -151,11 +152,9 @@ def gap_bound(result: Result, radius: ArrayLike) -> Array:
     bound = jnp.where(monitor.gap.slope > 0, monitor.gap.slope * distance, 0)
     bound += monitor.gap.offset + closing
     if isinstance(result.state, _CERTIFIABLE):
-        of_batch: Any = _certificate_of_answer
-        for _ in range(jnp.ndim(result.value)):
-            of_batch = jax.vmap(of_batch)
+        of_batch = over_batch(lambda pair: _certificate_of_answer(*pair), result.value)
         radii = jnp.broadcast_to(distance, jnp.shape(result.value))
-        bound = jnp.fmin(bound, of_batch(result, radii))
+        bound = jnp.fmin(bound, of_batch((result, radii)))
     rounding = value_rounding(result.value, tree.epsilon(result.params)) + monitor.levels.noise
     bound = jnp.maximum(bound, rounding.astype(bound.dtype))
     return jnp.where((distance >= 0) & ~jnp.isnan(bound + monitor.gap.slope), bound, jnp.inf)

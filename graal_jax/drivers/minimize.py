@@ -69,11 +69,12 @@ def minimize(
     """
     require_resumable(x0)
     task = checked_task(fun, x0, args, prox, tol, has_aux)
-    task = with_varying_start(task, checked_method(method), max_evals)
+    method = checked_method(method)
+    task = with_varying_start(task, method, max_evals)
     budget: Any = max_evals
     if checks.is_concrete(max_evals):
         budget = np.int32(min(checks.require_count("max_evals", max_evals), _MOST_EVALS))
-    method = marked_method(checked_method(method), task)
+    method = marked_method(method, task)
     return call_compiled(_minimize, marked_task(task), method, budget, bool(progress))
 
 

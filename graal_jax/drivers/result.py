@@ -82,12 +82,14 @@ class Result:
             non_finite=status == Status.NON_FINITE,
             unfinished=status == Status.OUT_OF_EVALS,
         )
-        if status.ndim == 0 and self._is_stationary_start():
+        if self._is_stationary_start():
             return f"{messages.CONVERGED} {messages.STATIONARY_START}"
         return "\n".join(failures) or messages.CONVERGED * bool(status.size)
 
     def _is_stationary_start(self) -> bool:
-        return bool(np.all(self.converged & (self.num_evals == 1) & (self.grad_norm == 0)))
+        if np.ndim(self.status):
+            return False
+        return bool(self.converged & (self.num_evals == 1) & (self.grad_norm == 0))
 
     def __repr__(self) -> str:
         scalars = (self.status, self.num_evals, self.value, self.grad_norm)
@@ -103,9 +105,7 @@ class Result:
             codes, counts = np.unique(status, return_counts=True)
             tally = ", ".join(f"{n} {_name(code)}" for code, n in zip(codes, counts, strict=True))
             head = f"batch of shape {status.shape}: {tally or 'empty'}"
-        plain = np.all(status == Status.CONVERGED) and (
-            status.ndim or not self._is_stationary_start()
-        )
+        plain = np.all(status == Status.CONVERGED) and not self._is_stationary_start()
         advice = "" if plain else f"\n{self.message}"
         return f"Result: {head}{advice}"
 

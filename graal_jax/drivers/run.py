@@ -76,9 +76,10 @@ def run(
     """
     require_resumable(x0)
     task = checked_task(fun, x0, args, prox, tol, has_aux)
-    task = with_varying_start(task, checked_method(method))
+    method = checked_method(method)
+    task = with_varying_start(task, method)
     length = checks.require_count("num_evals", num_evals)
-    method = marked_method(checked_method(method), task)
+    method = marked_method(method, task)
     recorder = marked_function(checked_record(record))
     return call_compiled(run_task, marked_task(task), method, length, recorder, bool(progress))
 

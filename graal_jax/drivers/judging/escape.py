@@ -60,11 +60,11 @@ def observe(escape: Escape, step: Contrast, grown: Array, fall: Array, epsilon: 
     # If only some variables escape, the rounding of the others is about to hide them.
     invisible = jnp.minimum(step.blur, epsilon * fall)
     escape, faded = _count_fades(_count_slides(escape, step, gain, grown), step, gain, grown)
+    slides = escape.slides >= _LEAST_SLIDES
     vanishing = faded & (escape.fades >= _LEAST_FADES) & (gain <= invisible)
-    vanishing |= (escape.slides >= _LEAST_SLIDES) & (gain <= BARELY_VISIBLE * invisible)
+    vanishing |= slides & (gain <= BARELY_VISIBLE * invisible)
     vanishing |= escape.vanishing & (step.change >= -BARELY_VISIBLE * step.blur)
-    marched = escape.marched | (escape.slides >= _LEAST_SLIDES)
-    return escape._replace(latest=gain, marched=marched, vanishing=vanishing)
+    return escape._replace(latest=gain, marched=escape.marched | slides, vanishing=vanishing)
 
 
 def _count_fades(escape: Escape, step: Contrast, gain: Array, grown: Array) -> tuple[Escape, Array]:
