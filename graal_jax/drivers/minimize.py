@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from graal_jax.drivers.derivatives.implicit import differentiable
 from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.result import Result
-from graal_jax.drivers.solving.inputs import Task, checked_method, checked_task
+from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.start import begin, require_resumable
 from graal_jax.drivers.solving.step import Carry
@@ -38,6 +38,7 @@ def minimize(
     tol: ArrayLike | None = None,
     max_evals: int = 10_000,
     has_aux: bool = False,
+    gradient: Gradient = "reverse",
     progress: bool = False,
 ) -> Result:
     """Minimise `fun`, plus the penalty or constraint `prox`, in one compiled program.
@@ -56,6 +57,9 @@ def minimize(
         this. None takes a rule that ignores units, and challenges an answer before accepting it.
       max_evals: the most evaluations that this call may spend.
       has_aux: whether `fun` returns `(value, aux)`.
+      gradient: "reverse" or "forward" for that mode of differentiation, of which only the latter
+        gets through a `while_loop`; or "returned" if `fun` returns `(value, gradient)`, or
+        `((value, aux), gradient)` with `has_aux`.
       progress: show a progress bar. It needs tqdm.
 
     Returns:
@@ -68,7 +72,7 @@ def minimize(
       True [0.693 0.693]
     """
     require_resumable(x0)
-    task = checked_task(fun, x0, args, prox, tol, has_aux)
+    task = checked_task(fun, x0, args, prox, tol, has_aux, gradient)
     method = checked_method(method)
     task = with_varying_start(task, method, max_evals)
     budget: Any = max_evals

@@ -15,7 +15,7 @@ from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.judging.monitor import has_a_candidate
 from graal_jax.drivers.judging.watch import Watch
 from graal_jax.drivers.result import Result, Trace
-from graal_jax.drivers.solving.inputs import Task, checked_method, checked_task
+from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.solving.objective import Objective, Sample
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.start import begin, require_resumable
@@ -44,6 +44,7 @@ def run(
     record: Record | None = None,
     tol: ArrayLike | None = None,
     has_aux: bool = False,
+    gradient: Gradient = "reverse",
     progress: bool = False,
 ) -> Result:
     """Spend exactly `num_evals` evaluations, in one `lax.scan`, and keep a trace of them.
@@ -63,6 +64,7 @@ def run(
       tol: as in `minimize`, but the run goes on. Once it is met, `params` is the best point that
         meets it.
       has_aux: as in `minimize`.
+      gradient: as in `minimize`.
       progress: as in `minimize`.
 
     Returns:
@@ -75,7 +77,7 @@ def run(
       (50,) 3.0
     """
     require_resumable(x0)
-    task = checked_task(fun, x0, args, prox, tol, has_aux)
+    task = checked_task(fun, x0, args, prox, tol, has_aux, gradient)
     method = checked_method(method)
     task = with_varying_start(task, method)
     length = checks.require_count("num_evals", num_evals)

@@ -1,7 +1,7 @@
 """Checks and normalises what the user hands to a driver, before anything is traced."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,8 @@ from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 from graal_jax.support import checks
 
+Gradient = Literal["reverse", "forward", "returned"]
+
 
 class Task(NamedTuple):
     """A problem as the user stated it."""
@@ -28,7 +30,10 @@ class Task(NamedTuple):
     has_aux: bool
 
 
-def checked_task(fun: Any, x0: Any, args: Any, prox: Any, tol: Any, has_aux: bool) -> Task:
+def checked_task(
+    fun: Any, x0: Any, args: Any, prox: Any, tol: Any, has_aux: bool, gradient: Any = "reverse"
+) -> Task:
+    checks.require_choice("gradient", gradient, ("reverse",))
     if not callable(fun):
         raise TypeError(f"`fun` must be a function `fun(params, *args)`, but it is {fun!r}.")
     if prox is not None and not isinstance(prox, Prox):
