@@ -11,6 +11,7 @@ from graal_jax import prox
 from graal_jax.comparing.compare import compare
 from graal_jax.comparing.comparison import Comparison
 from graal_jax.drivers.minimize import minimize
+from graal_jax.drivers.path import path
 from graal_jax.drivers.result import Result, Status, Trace
 from graal_jax.drivers.run import run
 from graal_jax.drivers.sweep import sweep
@@ -64,6 +65,7 @@ __all__ = [
     "li_nag",
     "load",
     "minimize",
+    "path",
     "plot",
     "problems",
     "prox",

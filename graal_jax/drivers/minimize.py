@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
@@ -12,20 +10,15 @@ from jax.typing import ArrayLike
 from graal_jax.drivers.derivatives.implicit import differentiable
 from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.result import Result
+from graal_jax.drivers.solving import loop
 from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.start import begin, require_resumable
-from graal_jax.drivers.solving.step import Carry
-from graal_jax.drivers.staging import lanes
 from graal_jax.drivers.staging.foreign import marked_method, marked_task
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
-from graal_jax.numerics import varying
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-from graal_jax.support import checks
-
-_MOST_EVALS = 2**31 - 1
 
 
 def minimize(
@@ -75,10 +68,7 @@ def minimize(
     task = checked_task(fun, x0, args, prox, tol, has_aux, gradient)
     method = checked_method(method)
     task = with_varying_start(task, method, max_evals)
-    budget: Any = max_evals
-    if checks.is_concrete(max_evals):
-        budget = np.int32(min(checks.require_count("max_evals", max_evals), _MOST_EVALS))
-    method = marked_method(method, task)
+    budget, method = loop.checked_budget(max_evals), marked_method(method, task)
     return call_compiled(_minimize, marked_task(task), method, budget, bool(progress))
 
 
@@ -88,26 +78,13 @@ def _minimize(
     solver, carry = begin(task, method, challenges=True)
     watch = watches.reopened(carry.monitor.watch)
     carry = carry._replace(monitor=carry.monitor._replace(watch=watch))
-
-    closing = int(task.prox is not None)  # see Solver.answer
-    budget = jnp.minimum(jnp.asarray(max_evals, jnp.int32), _MOST_EVALS - watch.evals)
-    limit = watch.evals + budget - (0 if isinstance(task.start, Result) else closing)
+    limit = loop.limit_after(watch.evals, max_evals)
+    limit -= 0 if isinstance(task.start, Result) else solver.closing_evals
     bar = ProgressBar() if progress else None
-
-    def unfinished(carry: Carry) -> Array:
-        watch = carry.monitor.watch
-        return (watch.evals == 0) | (watch.evals < limit) & ~watches.settled(watch)
-
-    def step(carry: Carry) -> Carry:
-        carry, _ = solver.advance(carry, solver.objective.sample(carry.next_point))
-        if bar:
-            bar.report(carry.monitor, limit)
-        return carry
-
-    carry = lanes.while_loop(unfinished, step, varying.along(varying.axes_of(carry.params), carry))
+    carry = loop.solve(solver, carry, limit, bar)
     if bar:
         bar.close(carry.monitor, limit)
     watch = carry.monitor.watch
     solved = watches.has_solution(watch)
     answer = differentiable(solver.objective, solver.answer(carry), solved, strict=True)
-    return solver.result(carry, answer, watch.evals + closing, watch, None)
+    return solver.result(carry, answer, watch.evals + solver.closing_evals, watch, None)

@@ -70,6 +70,28 @@ def init(x0: Tree, value: Array, aux: Any, has_prox: bool, challenges_on: bool) 
     )
 
 
+def summary(monitor: Monitor) -> Monitor:
+    """Only what a result's message and its bound on the gap read; the rest is None."""
+
+    def only(fields: Any, *names: str, **parts: Any) -> Any:
+        kept = dict.fromkeys(fields._fields) | {name: getattr(fields, name) for name in names}
+        return type(fields)(**kept | parts)
+
+    escape = only(monitor.watch.escape, "fades", "vanishing", "certain")
+    return only(
+        monitor,
+        "version",
+        "gap",
+        best=only(monitor.best, "params", "value", "merit"),
+        levels=only(monitor.levels, "first", "noise"),
+        watch=only(monitor.watch, "fault", "altered", escape=escape),
+    )
+
+
+def is_summary(monitor: Monitor) -> bool:
+    return monitor.reach is None
+
+
 class Report(NamedTuple):
     """What the driver saw of the method's update."""
 

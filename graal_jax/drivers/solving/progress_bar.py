@@ -14,7 +14,8 @@ _EVALS_PER_REPORT = 10
 class ProgressBar:
     """Made while tracing, and reused by every execution of that program."""
 
-    def __init__(self) -> None:
+    def __init__(self, unit: str = "eval") -> None:
+        self._unit = unit
         self._tqdm = require("tqdm.auto", "progress").tqdm
         self._bar: Any = None
 
@@ -26,9 +27,13 @@ class ProgressBar:
         self._send(monitor, total, last=True)
 
     def _send(self, monitor: Monitor, total: Any, last: bool) -> None:
-        def show(count: Array, total: Array, value: Array, grad_norm: Array) -> None:
+        best = monitor.best
+        self.show(monitor.watch.evals, total, best.value, best.grad_norm, last)
+
+    def show(self, count: Any, total: Any, value: Array, grad_norm: Array, last: bool) -> None:
+        def draw(count: Array, total: Array, value: Array, grad_norm: Array) -> None:
             if self._bar is None and not last:
-                self._bar = self._tqdm(total=int(total), unit="eval")
+                self._bar = self._tqdm(total=int(total), unit=self._unit)
             if self._bar is None:
                 return
             figures = f"value={float(value):.6g}, gradient={float(grad_norm):.2g}"
@@ -38,5 +43,4 @@ class ProgressBar:
                 self._bar.close()
                 self._bar = None
 
-        best = jax.lax.stop_gradient(monitor.best)
-        jax.debug.callback(show, monitor.watch.evals, total, best.value, best.grad_norm)
+        jax.debug.callback(draw, count, total, *jax.lax.stop_gradient((value, grad_norm)))

@@ -21,6 +21,7 @@ from graal_jax.methods.guarded_graal import GuardedState
 from graal_jax.methods.quasi_newton.steps import QuasiNewtonState
 from graal_jax.numerics import tree, varying
 from graal_jax.numerics.tree import Tree
+from graal_jax.prox import Prox
 from graal_jax.storage.versions import require_known
 from graal_jax.support import checks
 
@@ -36,31 +37,48 @@ def begin(
     task: Task, method: optax.GradientTransformation | None, *, challenges: bool
 ) -> tuple[Solver, Carry]:
     """With `challenges`, the loop gives the default stopping rule the evaluations it asks for."""
+    solver, x0 = bound(task, method)
+    carry = first_carry(solver, x0, challenges and task.tol is None)
+    if not isinstance(task.start, Result):
+        return solver, carry
+    resume = _restarted if monitors.is_summary(task.start.monitor) else _resumed
+    return solver, varying.along(varying.axes_of(x0), resume(solver, task.start, carry))
+
+
+def bound(task: Task, method: optax.GradientTransformation | None) -> tuple[Solver, Tree]:
+    """The solver, and its first point in its own layout."""
     earlier = task.start if isinstance(task.start, Result) else None
     x0 = task.start if earlier is None else earlier.next_params
     x0 = tree.cast_like(x0, x0)
-    if task.prox is not None and earlier is None:
-        # With a stepsize of 0 a prox projects onto its domain and does nothing else.
-        x0 = tree.cast_like(task.prox(tree.widen(x0), tree.scalar(0, x0)), x0)
+    x0 = feasible(task.prox, x0) if earlier is None else x0
     smooth, data_size = traced(task, x0)
     if method is None:
         method = default_method(tree.size(x0), data_size, earlier and earlier.state)
 
     layout = Layout(x0, jax.eval_shape(method.init, x0))
     objective = Objective(lambda x: smooth(layout.unpack(x)), layout.pack_prox(task.prox))
-    solver = Solver(objective, method, task.tol, layout)
-    carry = _first_carry(solver, layout.pack(x0), challenges and task.tol is None)
-    carry = carry if earlier is None else _resumed(solver, earlier, carry)
-    return solver, varying.along(varying.axes_of(x0), carry)
+    return Solver(objective, method, task.tol, layout), layout.pack(x0)
 
 
-def _first_carry(solver: Solver, x0: Tree, challenges: bool) -> Carry:
+def feasible(prox: Prox | None, x: Tree) -> Tree:
+    """With a stepsize of 0 a prox projects onto its domain and does nothing else."""
+    return x if prox is None else tree.cast_like(prox(tree.widen(x), tree.scalar(0, x)), x)
+
+
+def first_carry(solver: Solver, x0: Tree, challenges: bool) -> Carry:
     value, aux = jax.eval_shape(solver.objective.smooth, x0)
     has_prox = solver.objective.prox is not None
     zeros = tree.scalar(0, (x0, value)), tree.zeros_like(aux)
     state = solver.method.init(x0)
     monitor = monitors.init(x0, *zeros, has_prox, challenges)
-    return varying.along(varying.axes_of(x0), Carry(x0, tree.cast_like(state, state), monitor))
+    return Carry(x0, tree.cast_like(state, state), monitor).alike_on_devices()
+
+
+def _restarted(solver: Solver, result: Result, fresh: Carry) -> Carry:
+    """A member of a path has kept no state, so it starts afresh from its answer."""
+    best = solver.recalled(fresh, feasible(solver.objective.prox, fresh.params))
+    afresh = _started_afresh(solver, jax.lax.stop_gradient(best), fresh.monitor, result.num_evals)
+    return tree.cast_like(afresh, fresh)
 
 
 def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:

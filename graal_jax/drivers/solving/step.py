@@ -35,6 +35,10 @@ class Carry(NamedTuple):
             return self.params
         return tree.select(challenge.active, challenge.probe, self.params)
 
+    def alike_on_devices(self) -> "Carry":
+        """Under `shard_map`, with every part marked as varying as the parameters do."""
+        return varying.along(varying.axes_of(self.params), self)
+
 
 class Solver(NamedTuple):
     """A task bound to a method, at trace time."""
@@ -43,6 +47,11 @@ class Solver(NamedTuple):
     method: optax.GradientTransformation
     tol: Any
     layout: Layout
+
+    @property
+    def closing_evals(self) -> int:
+        """Those that `answer` spends."""
+        return int(self.objective.prox is not None)
 
     def advance(self, carry: Carry, sample: Sample) -> tuple[Carry, Trace]:
         """Hand one evaluation to the method and to the judge."""

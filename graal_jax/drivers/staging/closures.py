@@ -30,6 +30,13 @@ def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., A
     return pure, list(traced.consts)
 
 
+def frozen(function: Callable[..., Any], *inputs: Any) -> Any:
+    """`function(*inputs)`, with no derivative of it even traced."""
+    pure, closed = hoist(function, *inputs)
+    closed, inputs = jax.lax.stop_gradient((closed, inputs))
+    return pure(closed, *inputs)
+
+
 def gate(is_open: Any, values: Tree) -> Tree:
     """`values`, with derivatives passing only where `is_open`. It also stops NaN cotangents."""
 

@@ -122,7 +122,8 @@ def advance(
     pair = _pair(state.metric, outcome, face, prox)
     if overheard is not None:
         pair = tree.select(overheard, tree.zeros_like(pair), pair)
-    learned = _learn(moved, outcome, face, pair, overheard)
+    skip = outcome.first if overheard is None else outcome.first | overheard
+    learned = _learn(moved, outcome, face, pair, skip)
     learned = learned._replace(radius=_next_radius(state, learned.scale, outcome, pair))
     learned = _rein_in(learned, outcome, new.point)
     target, planned = _plan(learned, outcome, face, pair)
@@ -204,7 +205,7 @@ def _pair(metric: metrics.Metric, outcome: _Outcome, face: Face, prox: Any) -> _
 
 
 def _learn(
-    state: QuasiNewtonState, outcome: _Outcome, face: Face, pair: _Pair, skip: Array | None
+    state: QuasiNewtonState, outcome: _Outcome, face: Face, pair: _Pair, skip: Array
 ) -> QuasiNewtonState:
     forget = _metric_has_failed(state.radius, outcome)
     step = outcome.step

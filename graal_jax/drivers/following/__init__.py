@@ -1,0 +1,1 @@
+"""What a path hands from one member to the next."""

@@ -1,0 +1,117 @@
+"""Solves one member of a path, from what the members before it have taught."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.drivers.following import prediction, working_set
+from graal_jax.drivers.following.prediction import Trend
+from graal_jax.drivers.judging import monitor as monitors
+from graal_jax.drivers.judging import watch as watches
+from graal_jax.drivers.judging.best import Point
+from graal_jax.drivers.result import Result
+from graal_jax.drivers.solving import loop
+from graal_jax.drivers.solving.start import feasible, first_carry
+from graal_jax.drivers.solving.step import Carry, Solver
+from graal_jax.drivers.staging.closures import hoist
+from graal_jax.drivers.staging.meshes import on_mesh
+from graal_jax.methods.quasi_newton import lessons
+from graal_jax.methods.quasi_newton.lessons import Lessons
+from graal_jax.numerics import tree, varying
+from graal_jax.numerics.tree import Tree
+
+_STARTS = 3  # the prediction, the latest solution, and the user's x0
+
+
+class Experience(NamedTuple):
+    trend: Trend
+    lessons: Lessons | None  # of a method with a metric
+    gradient: Tree | None  # at the latest solution, if working sets are used
+
+
+class Outcome(NamedTuple):
+    """All that is kept of a member."""
+
+    result: Result
+    stepsize: Array | None  # that with which the residual was measured
+    solved: Array
+
+
+def first_experience(solver: Solver, x0: Tree) -> Experience:
+    learned = lessons.of(solver.method.init(x0))
+    narrows = learned is not None and working_set.applies(solver.objective, x0)
+    gradient = solver.objective.sample(x0).gradient if narrows else None
+    return Experience(prediction.init(x0), learned, gradient)
+
+
+def solve(
+    solver: Solver, x0: Tree, past: Experience, strength: Array, budget: Array
+) -> tuple[Experience, Outcome]:
+    """A member that is not solved teaches nothing, so the next one goes as if it were not there."""
+    prox = solver.objective.prox
+    guess = prediction.predicted(past.trend, strength, has_kinks=prox is not None)
+    learned, spent = past.lessons, jnp.int32(0)
+    if past.gradient is not None:
+        assert learned is not None
+        start = working_set.Progress(guess, past.gradient, learned, spent)
+        guess, _, learned, spent = working_set.narrowed(solver, start, budget)
+
+    def attempt(number: Array, spent: Array) -> tuple[Experience, Outcome]:
+        start = tree.select(number == 0, guess, tree.select(number == 1, past.trend.latest, x0))
+        start = feasible(prox, tree.cast_like(start, x0))
+        carry = first_carry(solver, start, challenges=solver.tol is None)
+        carry = carry._replace(state=lessons.taught(carry.state, learned))
+        carry = loop.solve(solver, carry, budget - spent - solver.closing_evals)
+        answer, watch = solver.answer(carry), carry.monitor.watch
+        carry = carry._replace(monitor=carry.monitor._replace(origin=x0))
+        result = solver.result(
+            carry, answer, spent + watch.evals + solver.closing_evals, watch, None
+        )
+        outcome = Outcome(_summary(result), answer.stepsize, watches.has_solution(watch))
+        trend = prediction.extended(past.trend, strength, _sharpened(solver, carry, answer, past))
+        gradient = None if past.gradient is None else answer.gradient
+        return Experience(trend, lessons.of(carry.state), gradient), outcome
+
+    def may_retry(number: Array, outcome: Outcome) -> Array:
+        """A prediction may leave the objective's domain, and the domain may move."""
+        is_warm = ~jnp.isnan(past.trend.strengths[0])
+        affordable = outcome.result.num_evals + solver.closing_evals < budget
+        return ~jnp.isfinite(outcome.result.value) & is_warm & affordable & (number < _STARTS)
+
+    number = varying.along(varying.axes_of(x0), jnp.int32(0))
+    pure, closed = hoist(attempt, number, number)
+    blank = tree.zeros_like(jax.eval_shape(pure, closed, number, number))
+    blank = (
+        blank[0],
+        blank[1]._replace(result=dataclasses.replace(blank[1].result, num_evals=spent)),
+    )
+    _, (new, outcome) = jax.lax.while_loop(
+        lambda tried: (tried[0] == 0) | may_retry(tried[0], tried[1][1]),
+        lambda tried: (tried[0] + 1, pure(closed, tried[0], tried[1][1].result.num_evals)),
+        varying.along(varying.axes_of(x0), on_mesh((number, blank))),
+    )
+    return tree.select(outcome.solved, new, past), outcome
+
+
+def _sharpened(solver: Solver, carry: Carry, answer: Point, past: Experience) -> Tree:
+    """The answer after the quasi-Newton step that was to come next, which costs no evaluation.
+
+    Extrapolation magnifies the errors that `tol` allows, and this step removes most of them.
+    """
+    if solver.tol is None or past.lessons is None:
+        return answer.params
+    point, onward = tree.widen((answer.params, carry.params))
+    is_short = tree.length(tree.sub(onward, point)) < tree.length(
+        tree.sub(point, past.trend.latest)
+    )
+    return tree.select(is_short, onward, point)
+
+
+def _summary(result: Result) -> Any:
+    """An optimiser's state for each member would be many times the size of the solutions."""
+    monitor = monitors.summary(result.monitor)
+    monitor = monitor._replace(best=monitor.best._replace(params=None))
+    return dataclasses.replace(result, state=None, next_params=None, monitor=monitor)

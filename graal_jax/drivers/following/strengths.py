@@ -1,0 +1,101 @@
+"""The strengths of a path, and where each goes: into the objective, or into the prox."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from graal_jax.data.arrays import NotNumbersError, as_numbers, require_in_range
+from graal_jax.drivers.solving.inputs import Task
+from graal_jax.drivers.staging.foreign import marked_function
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import Prox
+from graal_jax.prox._operators import Rule
+from graal_jax.support import checks
+
+
+def checked_strengths(strengths: Any) -> Any:
+    if not isinstance(strengths, jax.Array):
+        if not checks.is_concrete(strengths):
+            strengths = jnp.asarray(strengths)
+        else:
+            try:
+                strengths = as_numbers("strengths", strengths)
+            except NotNumbersError:
+                raise TypeError(
+                    f"`strengths` must hold numbers, but it is {strengths!r}."
+                ) from None
+            strengths = strengths if np.iscomplexobj(strengths) else strengths.astype(float)
+            require_in_range("strengths", strengths)
+    if strengths.ndim != 1 or not strengths.size or jnp.iscomplexobj(strengths):
+        raise ValueError(
+            f"`strengths` must be a list or 1-D array of real numbers, but it is {strengths.dtype} "
+            f"of shape {strengths.shape}. Try `jnp.logspace(-4, 0, 50)`; for several paths, use "
+            "`jax.vmap`."
+        )
+    return strengths
+
+
+def is_family(prox: Any) -> bool:
+    """Whether `prox` is a function from a strength to a prox."""
+    return callable(prox) and not isinstance(prox, Prox)
+
+
+class Family(NamedTuple):
+    """Such a function, in parts that return arrays, so that programs can be compared."""
+
+    make: Any  # if its proxes are built in
+    operator: Any = None  # these three if not
+    penalty: Any = None
+    block_means: Any = None
+
+    def at(self, strength: Array) -> Prox:
+        if self.make is not None:
+            return self.make(strength)
+        return Prox(Rule("custom", self.operator, self.penalty, self.block_means), (strength,))
+
+
+def example_of(family: Callable[[Any], Prox], strengths: Any) -> Prox:
+    """A member of the family. The factory checks the extreme strengths, if they can be read."""
+    readable = checks.is_concrete(strengths) and getattr(strengths, "is_fully_addressable", True)
+    ends = (np.min(np.asarray(strengths)), np.max(np.asarray(strengths))) if readable else (1, 1)
+    for strength in ends:
+        example = family(jnp.asarray(float(strength)) if not readable else np.float64(strength))
+        if not isinstance(example, Prox):
+            raise TypeError(
+                f"`prox` must be a prox, or a function from a strength to one, such as "
+                f"`gj.prox.l1`, but it returned {example!r}."
+            )
+    return example
+
+
+def marked_family(family: Callable[[Any], Prox], example: Prox) -> Family:
+    if example._is_built_in:
+        return Family(marked_function(family))
+
+    def operator(params: Tree, stepsizes: Tree, strength: Array) -> Tree:
+        return family(strength)._apply(params, stepsizes)
+
+    def penalty(params: Tree, strength: Array) -> Array:
+        return family(strength).penalty(params)
+
+    def block_means(amounts: Tree, strength: Array) -> Tree:
+        return family(strength)._block_means(amounts)
+
+    return Family(None, *map(marked_function, (operator, penalty, block_means)))
+
+
+def member_task(task: Task, family: Family | None, strength: Array) -> Task:
+    """Without a family, the last of the task's arguments stands in for the strength."""
+    if family is None:
+        return task._replace(args=(*task.args[:-1], strength))
+    return task._replace(prox=family.at(strength))
+
+
+def strongest_first(strengths: Array, family: Family | None) -> Array:
+    """The order of solving. A constraint is strongest where its radius is least."""
+    constrains = family is not None and family.at(strengths[0])._rule.penalty is None
+    return jnp.argsort(strengths if constrains else -strengths)

@@ -1,0 +1,185 @@
+"""Brings a member of a wide lasso path near its solution, on a few of its variables.
+
+The *working set* holds the variables that are not 0, and those that are nearest to leaving it. The
+fast steps run on these alone, with an objective that reads only their columns. This only finds a
+start: the member is then solved and judged on all variables, so nothing here can make it wrong.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.drivers.following.columns import Reading
+from graal_jax.drivers.solving.objective import Objective
+from graal_jax.drivers.solving.step import Solver
+from graal_jax.methods.quasi_newton import lessons, steps
+from graal_jax.methods.quasi_newton.lessons import Lessons
+from graal_jax.numerics import tree
+from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox._entrywise import entrywise
+
+_FEWEST_VARIABLES = 512  # with fewer, the solver's own work outweighs the products
+_SPARE, _LEAST_SPARE = 0.25, 6  # places, beyond the one for each row that a lasso can need
+_LEAST_SAVING = 4
+_MOST_ROUNDS = 10
+_PATIENCE = 10
+_MARGIN = 0.8  # of `tol`, so that another order of summing does not undo it
+_ROUNDINGS = 8
+
+
+class Progress(NamedTuple):
+    point: Tree
+    gradient: Tree  # in all variables, at the point or near it
+    lessons: Lessons
+    evals: Array
+
+
+class _Problem(NamedTuple):
+    """An objective and its penalty, on the parameters as one vector."""
+
+    reading: Reading
+    penalty: Any
+    width: int
+
+
+def applies(objective: Objective, x0: Tree) -> bool:
+    return _problem(objective, x0) is not None
+
+
+def _problem(objective: Objective, x0: Tree) -> _Problem | None:
+    leaves = jax.tree.leaves(x0)
+    if objective.prox is None or len(leaves) > 1 or leaves[0].dtype not in ("float32", "float64"):
+        return None
+    size, on_a_mesh = leaves[0].size, not jax.sharding.get_abstract_mesh().empty
+    if on_a_mesh or jax.export.is_symbolic_dim(size) or size < _FEWEST_VARIABLES:
+        return None
+    if (penalty := entrywise(objective.prox, x0)) is None:
+        return None
+    reading = Reading(lambda vector: objective.smooth(_shaped(vector, x0))[0], _flat(x0))
+    if not reading.shapes or any(jax.export.is_symbolic_dim(rows) for rows, _ in reading.shapes):
+        return None
+    rows, columns = max(reading.shapes, key=lambda shape: shape[0] * shape[1])
+    outputs = max(size // max(columns, 1), 1)  # one for each class, say
+    width = min(outputs * (rows + int(_SPARE * rows) + _LEAST_SPARE), columns // _LEAST_SAVING)
+    return _Problem(reading, penalty, width) if rows <= columns and width else None
+
+
+def narrowed(solver: Solver, start: Progress, budget: Array) -> Progress:
+    """Solve on working sets, until no variable outside the latest would leave 0.
+
+    It spends at most half of `budget`, and nothing if the variables in use do not fit in a set.
+    """
+    problem = _problem(solver.objective, start.point)
+    assert problem is not None
+    limit = jax.lax.div(budget, jnp.int32(2))
+
+    def has_room(progress: Progress) -> Array:
+        fits = jnp.sum(_flat(progress.point) != 0) < problem.width
+        return fits & (progress.evals + 1 < limit)
+
+    def one_round(loop: tuple[Progress, Array, Array]) -> tuple[Progress, Array, Array]:
+        progress, rounds, _ = loop
+        chosen = _chosen(problem, progress)
+        progress = _solved_on(chosen, problem, progress, solver.tol, limit - 1)
+        gradient = solver.objective.sample(progress.point).gradient
+        wants_in = (_pull(problem, gradient) > 1).at[chosen].set(False)
+        progress = progress._replace(gradient=gradient, evals=progress.evals + 1)
+        return progress, rounds + 1, jnp.any(wants_in) & has_room(progress)
+
+    return jax.lax.while_loop(
+        lambda loop: loop[2] & (loop[1] < _MOST_ROUNDS),
+        one_round,
+        (start, jnp.int32(0), has_room(start)),
+    )[0]
+
+
+def _pull(problem: _Problem, gradient: Tree) -> Array:
+    """A variable leaves 0 if this is above 1."""
+    return problem.penalty.pull(_flat(gradient))
+
+
+def _chosen(problem: _Problem, progress: Progress) -> Array:
+    pull = jnp.where(_flat(progress.point) != 0, jnp.inf, _pull(problem, progress.gradient))
+    return jax.lax.top_k(pull.astype(jnp.float32), problem.width)[1]
+
+
+def _solved_on(
+    chosen: Array, problem: _Problem, progress: Progress, tol: Any, limit: Array
+) -> Progress:
+    whole = _flat(progress.point)
+    used = jnp.zeros(whole.shape, bool).at[chosen].set(True, unique_indices=True)
+    blocks, covered = problem.reading.blocks(used, whole, problem.width)
+
+    def spread(part: Array) -> Array:
+        zeros = jnp.zeros((*part.shape[:-1], whole.size), part.dtype)
+        return zeros.at[..., chosen].set(part, mode="promise_in_bounds", unique_indices=True)
+
+    def picked(vectors: Tree) -> Array:
+        return _flat(vectors, like=progress.point)[..., chosen]
+
+    state, evals = _descended(
+        lambda part: problem.reading.value(spread(part), blocks),
+        problem.penalty.on(chosen),
+        whole[chosen],
+        _mapped(picked, progress.lessons),
+        tol,
+        jnp.where(covered, limit - progress.evals, 0),
+    )
+    learned = lessons.of(state)
+    assert learned is not None
+    return progress._replace(
+        point=_shaped(spread(state.base.point), progress.point),
+        lessons=_mapped(lambda part: _shaped(spread(part), progress.point), learned),
+        evals=progress.evals + evals,
+    )
+
+
+def _descended(
+    smooth: Callable[[Array], Array],
+    prox: Any,
+    start: Array,
+    known: Lessons,
+    tol: Any,
+    limit: Array,
+) -> tuple[steps.QuasiNewtonState, Array]:
+    """The fast steps alone, with no judge: they stop at `tol`, or at the rounding of the slope."""
+    state = lessons.taught(steps.init(start, None, len(known.metric.coupling)), known)
+
+    def step(loop: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+        point, state, evals = loop
+        value, gradient = jax.value_and_grad(smooth)(point)
+        new = Evaluation(point, gradient, tree.scalar(value, point))
+        target, state = steps.advance(
+            state, new, prox, jnp.asarray(False), tree.epsilon((value, point))
+        )
+        return target, state, evals + 1
+
+    def goes_on(loop: tuple[Array, Any, Array]) -> Array:
+        _, state, evals = loop
+        floor = _ROUNDINGS * tree.epsilon(start) * tree.length(state.base.gradient)
+        enough = floor if tol is None else _MARGIN * tree.scalar(tol, start)
+        gains = (state.progress.least_norm > enough) & (state.progress.idle < _PATIENCE)
+        return (evals < limit) & gains & (state.started | (evals == 0))
+
+    _, state, evals = jax.lax.while_loop(goes_on, step, (start, state, jnp.int32(0)))
+    return state, evals
+
+
+def _mapped(function: Callable[[Tree], Tree], known: Lessons) -> Lessons:
+    metric = known.metric
+    metric = metric._replace(steps=function(metric.steps), changes=function(metric.changes))
+    return known._replace(scale=function(known.scale), metric=metric)
+
+
+def _flat(vectors: Tree, like: Tree = None) -> Array:
+    """The one leaf as a vector, or as rows of vectors if it has more axes than that of `like`."""
+    (leaf,), (model,) = jax.tree.leaves(vectors), jax.tree.leaves(vectors if like is None else like)
+    return leaf.reshape(*leaf.shape[: leaf.ndim - model.ndim], model.size)
+
+
+def _shaped(vectors: Array, like: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: vectors.reshape(vectors.shape[:-1] + leaf.shape), like)

@@ -1,0 +1,170 @@
+"""`path`: a solve for each strength of a penalty, each started from those before it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax.drivers.derivatives.implicit import differentiable
+from graal_jax.drivers.following import members
+from graal_jax.drivers.following import strengths as families
+from graal_jax.drivers.following.members import Experience, Outcome
+from graal_jax.drivers.following.strengths import Family
+from graal_jax.drivers.result import Result
+from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
+from graal_jax.drivers.solving.loop import checked_budget
+from graal_jax.drivers.solving.progress_bar import ProgressBar
+from graal_jax.drivers.solving.start import bound
+from graal_jax.drivers.solving.step import Solver
+from graal_jax.drivers.staging.closures import frozen
+from graal_jax.drivers.staging.foreign import marked_method, marked_task
+from graal_jax.drivers.staging.meshes import on_mesh
+from graal_jax.drivers.staging.programs import call_compiled
+from graal_jax.drivers.staging.shard_map import with_varying_start
+from graal_jax.numerics import tree, varying
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import Prox
+
+
+def path(
+    fun: Callable[..., Any],
+    x0: Tree,
+    strengths: Any,
+    *,
+    args: Any = (),
+    prox: Prox | Callable[[Any], Prox] | None = None,
+    method: optax.GradientTransformation | None = None,
+    tol: ArrayLike | None = None,
+    max_evals: int = 10_000,
+    has_aux: bool = False,
+    gradient: Gradient = "reverse",
+    progress: bool = False,
+) -> Result:
+    """A regularisation path: `minimize` for each of `strengths`, in one compiled program.
+
+    The members are solved from the strongest to the weakest. Each starts from an extrapolation of
+    the solutions before it, with the metric that they have taught, and is judged as `minimize`
+    would judge it. One that fails leaves no mark on the others. It works under `jit`, `vmap` and
+    `grad`, as `minimize` does.
+
+    Args:
+      fun: `fun(params, *args)` if `prox` takes the strength, and else
+        `fun(params, *args, strength)`.
+      x0: the start of the strongest member.
+      strengths: a list or 1-D array, in any order.
+      args: as in `minimize`.
+      prox: a function from a strength to a prox, such as `gj.prox.l1`; or one prox for all.
+      method: as in `minimize`.
+      tol: as in `minimize`.
+      max_evals: the most evaluations that each member may spend.
+      has_aux: as in `minimize`.
+      gradient: as in `minimize`.
+      progress: show a bar that counts the members. It needs tqdm.
+
+    Returns:
+      A `Result` whose arrays have a leading axis, in the order of `strengths`. Its `state` is None.
+
+    Example:
+      >>> import jax.numpy as jnp, graal_jax as gj
+      >>> fun = lambda x: jnp.sum((x - jnp.array([1.0, 3.0])) ** 2) / 2
+      >>> print(gj.path(fun, jnp.zeros(2), [0.5, 2.0, 4.0], prox=gj.prox.l1).params.round(3))
+      [[0.5 2.5]
+       [0.  1. ]
+       [0.  0. ]]
+    """
+    if isinstance(x0, Result):
+        raise TypeError("`path` starts afresh. To start from an answer, pass `result.params`.")
+    strengths, method = families.checked_strengths(strengths), checked_method(method)
+    args, family = tuple(args) if isinstance(args, tuple) else (args,), None
+    if families.is_family(prox):
+        make: Any = prox
+        prox = families.example_of(make, strengths)
+        family = families.marked_family(make, prox)
+    else:
+        args = (*args, 1.0)
+    task = checked_task(fun, x0, args, prox, tol, has_aux, gradient)
+    task = with_varying_start(task, method, max_evals, strengths)
+    method = marked_method(method, task)
+    task = _marked(task, family)
+    return call_compiled(
+        _path, task, family, strengths, method, checked_budget(max_evals), bool(progress)
+    )
+
+
+def _marked(task: Task, family: Family | None) -> Task:
+    try:
+        return marked_task(task if family is None else task._replace(prox=None))
+    except TypeError as error:
+        if family is not None:
+            raise
+        raise TypeError(
+            "`path` calls `fun(params, *args, strength)`, unless `prox` is a function of the "
+            f"strength, as in `prox=gj.prox.l1`. With the strength counted in `args`: {error}"
+        ) from None
+
+
+def _path(
+    task: Task,
+    family: Family | None,
+    strengths: Array,
+    method: optax.GradientTransformation | None,
+    max_evals: Array,
+    progress: bool,
+) -> Result:
+    strengths = jnp.asarray(strengths, tree.scalar_dtype(task.start))
+    bar = ProgressBar(unit="member") if progress else None
+
+    def solver_at(strength: Array) -> tuple[Solver, Tree]:
+        return bound(families.member_task(task, family, strength), method)
+
+    def solve_in_turn(strengths: Array) -> Outcome:
+        def member(past: Experience, turn: tuple[Array, Array]) -> tuple[Experience, Outcome]:
+            strength, count = turn
+            budget = jnp.asarray(max_evals, jnp.int32)
+            new, outcome = members.solve(*solver_at(strength), past, strength, budget)
+            if bar:
+                result = outcome.result
+                bar.show(count, len(strengths), result.value, result.grad_norm, last=False)
+            return new, outcome
+
+        solver, x0 = solver_at(strengths[0])
+        first = varying.along(varying.axes_of(x0), members.first_experience(solver, x0))
+        turns = strengths, np.arange(1, len(strengths) + 1, dtype=np.int32)
+        outcomes = jax.lax.scan(member, on_mesh(first), turns)[1]
+        if bar:
+            result = outcomes.result
+            bar.show(len(strengths), len(strengths), result.value[-1], result.grad_norm[-1], True)
+        return outcomes
+
+    order = families.strongest_first(strengths, family)
+    outcomes = frozen(solve_in_turn, strengths[order])
+    places = jnp.argsort(order)
+    outcomes = jax.tree.map(lambda leaf: leaf[places], outcomes)
+    return jax.vmap(lambda s, outcome: _finished(solver_at(s)[0], outcome))(strengths, outcomes)
+
+
+def _finished(solver: Solver, outcome: Outcome) -> Result:
+    """With the derivatives of a solution, and with the fields that only repeat it."""
+    result = outcome.result
+    best = result.monitor.best._replace(params=result.params)
+    answer = best._replace(
+        params=solver.layout.pack(result.params),
+        value=result.value,
+        aux=result.aux,
+        stepsize=outcome.stepsize,
+    )
+    answer = differentiable(solver.objective, answer, outcome.solved, strict=True)
+    return dataclasses.replace(
+        result,
+        params=solver.layout.unpack(answer.params),
+        value=answer.value,
+        aux=answer.aux,
+        next_params=result.params,
+        monitor=result.monitor._replace(best=best),
+    )

@@ -1,0 +1,46 @@
+"""A lasso or an elastic net as one weight for each entry, so that it can act on a few of them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import _operators as operators
+from graal_jax.prox._prox import Prox
+
+_LASSOS = {"l1", "elastic_net"}
+_HOLDERS = {"per_leaf", "packed"}
+
+
+class Entrywise(NamedTuple):
+    l1: Array
+    l2: Array | None
+
+    def on(self, entries: Array) -> Prox:
+        if self.l2 is None:
+            return Prox(operators.L1, (self.l1[entries],))
+        return Prox(operators.ELASTIC_NET, (self.l1[entries], self.l2[entries]))
+
+    def pull(self, gradient: Array) -> Array:
+        """The gradient over the most that the penalty can hold at 0."""
+        return jnp.where(self.l1 > 0, tree.divide(jnp.abs(gradient), self.l1), jnp.inf)
+
+
+def entrywise(prox: Prox, params: Tree) -> Entrywise | None:
+    """For parameters with one real leaf. None unless the prox is made of those two penalties."""
+    kinds = _kinds(prox) - _HOLDERS
+    if not kinds or not kinds <= _LASSOS:
+        return None
+    ones = jax.tree.map(jnp.ones_like, params)
+    # For positive x the penalty's slope is l1 + l2 x.
+    slope, bend = jax.jvp(jax.grad(prox.penalty), (ones,), (ones,))
+    l1, l2 = (jax.tree.leaves(part)[0].ravel() for part in (tree.sub(slope, bend), bend))
+    return Entrywise(l1, l2 if "elastic_net" in kinds else None)
+
+
+def _kinds(prox: Any) -> set[str]:
+    parts = jax.tree.leaves(prox._settings, is_leaf=lambda node: isinstance(node, Prox))
+    return {prox._rule.name}.union(*(_kinds(part) for part in parts if isinstance(part, Prox)))
