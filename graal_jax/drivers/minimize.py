@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.typing import ArrayLike
@@ -13,10 +14,13 @@ from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving import loop
 from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.solving.progress_bar import ProgressBar
-from graal_jax.drivers.solving.start import begin, require_resumable
+from graal_jax.drivers.solving.start import begin, bound, first_carry, require_resumable
+from graal_jax.drivers.solving.step import Carry, Solver
+from graal_jax.drivers.staging.compiling import is_top_level
 from graal_jax.drivers.staging.foreign import marked_method, marked_task
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
+from graal_jax.methods.guarded_graal import GuardedState, taken_over
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 
@@ -69,21 +73,49 @@ def minimize(
     method = checked_method(method)
     task = with_varying_start(task, method, max_evals)
     budget, method = loop.checked_budget(max_evals), marked_method(method, task)
-    return call_compiled(_minimize, marked_task(task), method, budget, bool(progress))
+    task = marked_task(task)
+    if method is not None or progress or not is_top_level():
+        return call_compiled(_minimize, task, method, budget, bool(progress), True)[0]
+    # The guard's runs are a quarter of the program, and are compiled only if a check fails.
+    result, limit, paused = call_compiled(_minimize, task, None, budget, False, False)
+    return call_compiled(_take_over, task._replace(start=result), limit) if paused else result
 
 
 def _minimize(
-    task: Task, method: optax.GradientTransformation | None, max_evals: Array, progress: bool
-) -> Result:
-    solver, carry = begin(task, method, challenges=True)
+    task: Task,
+    method: optax.GradientTransformation | None,
+    max_evals: Array,
+    progress: bool,
+    with_runs: bool,
+) -> tuple[Result, Array, Array]:
+    """The result, the count at which the budget ends, and whether the guard has taken over."""
+    solver, carry = begin(task, method, challenges=True, with_runs=with_runs)
     watch = watches.reopened(carry.monitor.watch)
     carry = carry._replace(monitor=carry.monitor._replace(watch=watch))
     limit = loop.limit_after(watch.evals, max_evals)
     limit -= 0 if isinstance(task.start, Result) else solver.closing_evals
     bar = ProgressBar() if progress else None
-    carry = loop.solve(solver, carry, limit, bar)
+    carry = loop.solve(solver, carry, limit, bar, None if with_runs else _has_taken_over)
     if bar:
         bar.close(carry.monitor, limit)
+    return _concluded(solver, carry), limit, _has_taken_over(carry.state)
+
+
+def _has_taken_over(state: Any) -> Array:
+    return state.takeovers > 0 if isinstance(state, GuardedState) else jnp.asarray(False)
+
+
+def _take_over(task: Task, limit: Array) -> Result:
+    """Carry on from the result in `task.start`, with the guard's runs."""
+    solver, x = bound(task, None)
+    paused = task.start
+    model = first_carry(solver, x, challenges=task.tol is None)
+    carry = solver.layout.pack_like(model, Carry(paused.next_params, paused.state, paused.monitor))
+    params, state = taken_over(carry.state, carry.params, solver.objective.prox)
+    return _concluded(solver, loop.solve(solver, Carry(params, state, carry.monitor), limit))
+
+
+def _concluded(solver: Solver, carry: Carry) -> Result:
     watch = carry.monitor.watch
     solved = watches.has_solution(watch)
     answer = differentiable(solver.objective, solver.answer(carry), solved, strict=True)

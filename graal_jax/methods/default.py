@@ -6,7 +6,7 @@ import jax
 import optax
 
 from graal_jax.methods.fast_graal import fast_graal
-from graal_jax.methods.guarded_graal import GuardedState, guarded_graal
+from graal_jax.methods.guarded_graal import GuardedState, guarded_graal, until_a_takeover
 
 # These numbers fix the shapes of a saved Result, so they are part of its format.
 _FULL_MEMORY, _TINY_PROBLEM_MEMORY, _LEAST_MEMORY = 30, 20, 2
@@ -14,7 +14,7 @@ _TINY_UNKNOWNS, _FEW_UNKNOWNS = 100, 10_000
 
 
 def default_method(
-    unknowns: int, data_size: int, resumed_state: Any = None
+    unknowns: int, data_size: int, resumed_state: Any = None, *, with_runs: bool = True
 ) -> optax.GradientTransformationExtraArgs:
     """`guarded_graal` with as much memory as pays.
 
@@ -28,4 +28,6 @@ def default_method(
         memory = min(memory, data_size // (2 * unknowns))
     memory = getattr(resumed_state, "memory", max(memory, _LEAST_MEMORY))
     was_fast = hasattr(resumed_state, "memory") and not isinstance(resumed_state, GuardedState)
-    return (fast_graal if was_fast else guarded_graal)(memory=memory)
+    if was_fast:
+        return fast_graal(memory=memory)
+    return guarded_graal(memory=memory) if with_runs else until_a_takeover(memory)

@@ -119,11 +119,23 @@ def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def either(known: Array, test: Callable[[], Array], across: Tree) -> Array:
-    """`known | test()`, where `test` passes over a tree. A large pass is really skipped."""
-    if size(across) < _WORTH_A_BRANCH:
-        return known | test()
-    return varying.cond(known, lambda: known, test)
+def is_large(x: Tree) -> bool:
+    """Whether a pass over it costs more than a branch does."""
+    return jax.export.is_symbolic_dim(size(x)) or size(x) >= _WORTH_A_BRANCH
+
+
+def branch(
+    test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree], across: Tree
+) -> Tree:
+    """`select`, except that the side not taken is skipped if it passes over a large tree."""
+    if is_large(across):
+        return varying.cond(test, if_true, if_false)
+    return select(test, if_true(), if_false())
+
+
+def is_finite(x: Tree) -> Array:
+    """In one pass with no temporary: only a finite number times 0 is 0."""
+    return total(jax.tree.map(lambda leaf: jnp.real(leaf * 0), x)) == 0
 
 
 def total(x: Tree) -> Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
+from graal_jax.numerics import tree, varying
 from graal_jax.numerics.tree import Tree
 
 _LEAST_STAKE = 0.1  # as a share of the mean; a variable may be near 0 by chance
@@ -49,12 +49,18 @@ def with_newcomers(scale: Tree, slope: Tree, y: Tree) -> Tree:
         whole = tree.length(tree.times(scale, forces))
         return tree.magnitudes(tree.scale(tree.reciprocal(whole), forces))
 
-    felt = tree.maximum(relative(slope), relative(y))
-    new = jax.tree.map(lambda known, force: jnp.where(known == 0, force, 0), scale, felt)
-    each = tree.reciprocal(tree.sqrt(tree.count_nonzero(new)))
-    return jax.tree.map(
-        lambda old, force: old + _in_range(tree.divide(each.astype(old.dtype), force)), scale, new
-    )
+    def welcomed() -> Tree:
+        felt = tree.maximum(relative(slope), relative(y))
+        new = jax.tree.map(lambda known, force: jnp.where(known == 0, force, 0), scale, felt)
+        each = tree.reciprocal(tree.sqrt(tree.count_nonzero(new)))
+        shares = tree.over(jax.tree.map(lambda force: jnp.full_like(force, each), new), new)
+        return tree.add(scale, jax.tree.map(_in_range, shares))
+
+    if not tree.is_large(scale):
+        return welcomed()
+    forces = tree.add(*tree.magnitudes((slope, y)))
+    unscaled = jax.tree.map(lambda known, force: jnp.where(known == 0, force, 0), scale, forces)
+    return varying.cond(tree.total(unscaled) > 0, welcomed, lambda: scale)
 
 
 def learn(scale: Tree, s: Tree, y: Tree, pairs: Array, overshoot: Array) -> Tree:

@@ -32,6 +32,10 @@ class Point(NamedTuple):
         return tree.widen(self.gradient) if self.face_slope is None else self.face_slope
 
     @property
+    def is_flat(self) -> Array:
+        return (self.grad_norm if self.face_slope is None else tree.peak(self.face_slope)) == 0
+
+    @property
     def finite(self) -> Array:
         return jnp.isfinite(self.merit) & jnp.isfinite(self.grad_norm)
 
@@ -77,12 +81,16 @@ def _smooth_part(step: Contrast, s: Tree, best: Point, new: Point) -> Contrast:
 
 def _noise_shown(move: Move, best: Point, reach: Tree, epsilon: float) -> Array:
     """A change of value that the slopes cannot explain, over a step too short to cross a hill."""
-    weights = tree.add(*tree.magnitudes((move.y, best.slope)))
-    length, extent = tree.dot(weights, tree.magnitudes(move.s)), tree.dot(weights, reach)
-    short = (length <= epsilon ** (1 / 3) * extent) & jnp.isfinite(extent)
+
+    def is_short() -> Array:
+        weights = tree.add(*tree.magnitudes((move.y, best.slope)))
+        length, extent = tree.dot(weights, tree.magnitudes(move.s)), tree.dot(weights, reach)
+        return (length <= epsilon ** (1 / 3) * extent) & jnp.isfinite(extent)
+
     surprise = jnp.abs(move.smooth.surprise)
     unexplained = surprise > jnp.abs(move.step.descent) + jnp.abs(move.smooth.rise)
-    return jnp.where(short & unexplained, _NOISE_MARGIN * surprise, 0)
+    shown = tree.branch(unexplained, is_short, lambda: unexplained, reach)
+    return jnp.where(shown, _NOISE_MARGIN * surprise, 0)
 
 
 def is_no_worse(new: Point, move: Move, levels: Levels) -> Array:

@@ -300,9 +300,7 @@ def _judged(
     refuted = blocked | (surveyed | exhausted) & ~admitted
     ended = refuted | exhausted
     travel = tolerance.relative(tree.sub(ground.point, tree.widen(ground.origin)))
-    vouched = tolerances.can_vouch(tolerance, left, travel) | (
-        tree.peak(ground.candidate.slope) == 0
-    )
+    vouched = tolerances.can_vouch(tolerance, left, travel) | ground.candidate.is_flat
     unrefuted = exhausted & ~refuted
     gained = refuted & ~blocked & (gain < _STUCK_SHARE * earlier)
     record = jnp.where(gained | (earlier == 0), gain, earlier)

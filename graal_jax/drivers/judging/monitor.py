@@ -17,7 +17,7 @@ from graal_jax.drivers.judging.best import Levels, Move, Point
 from graal_jax.drivers.judging.challenge import Challenge
 from graal_jax.drivers.judging.watch import Watch
 from graal_jax.drivers.solving.objective import Sample
-from graal_jax.numerics import tree, varying
+from graal_jax.numerics import rare, tree
 from graal_jax.numerics.progress import is_noisy
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _residual as residuals
@@ -172,7 +172,7 @@ class Judge(NamedTuple):
         """Whether the solve ends here unchallenged: by `tol`, or at a start with no slope."""
         sound = bests.is_no_worse(new, move, monitor.levels) & ~monitor.watch.failed
         if self.tol is None:
-            return sound & (monitor.watch.evals == 0) & (tree.peak(new.slope) == 0)
+            return sound & (monitor.watch.evals == 0) & new.is_flat
         return sound & (new.grad_norm <= tree.scalar(self.tol, new.grad_norm))
 
     def _is_better(self, monitor: Monitor, new: Point, move: Move, passes: Array) -> Array:
@@ -216,7 +216,7 @@ class Judge(NamedTuple):
         tolerance = tolerances.at(best, monitor.reach, monitor.levels, epsilon)
         unmoved = monitor.levels.mark == monitor.levels.first
         nominated = tolerances.nominates(tolerance, before, move, unmoved & (watch.evals <= 3))
-        nominated = ~probing & (nominated | (tree.peak(best.slope) == 0))
+        nominated = ~probing & (nominated | best.is_flat)
         streak = jnp.where(nominated, watch.nominations + 1, 0)
         return monitor._replace(watch=watch._replace(nominations=streak))
 
@@ -226,10 +226,10 @@ class Judge(NamedTuple):
         watch = monitor.watch
         due = (watch.nominations > 0) | watches.in_a_lull(watch) | watch.escape.vanishing
         due &= (watch.evals >= watch.next_challenge) & ~watch.converged & ~watch.failed
-        challenge, watch = varying.cond(
+        challenge, watch = rare.cond(
             monitor.probing | due & ~report.guarding,
             lambda: self._challenge(monitor, new, move, report, epsilon),
-            lambda: (monitor.challenge, monitor.watch),
+            (monitor.challenge, monitor.watch),
         )
         return monitor._replace(challenge=challenge, watch=watch)
 

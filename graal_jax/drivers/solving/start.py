@@ -34,10 +34,14 @@ def require_resumable(start: Tree | Result) -> None:
 
 
 def begin(
-    task: Task, method: optax.GradientTransformation | None, *, challenges: bool
+    task: Task,
+    method: optax.GradientTransformation | None,
+    *,
+    challenges: bool,
+    with_runs: bool = True,
 ) -> tuple[Solver, Carry]:
     """With `challenges`, the loop gives the default stopping rule the evaluations it asks for."""
-    solver, x0 = bound(task, method)
+    solver, x0 = bound(task, method, with_runs)
     carry = first_carry(solver, x0, challenges and task.tol is None)
     if not isinstance(task.start, Result):
         return solver, carry
@@ -45,15 +49,19 @@ def begin(
     return solver, varying.along(varying.axes_of(x0), resume(solver, task.start, carry))
 
 
-def bound(task: Task, method: optax.GradientTransformation | None) -> tuple[Solver, Tree]:
-    """The solver, and its first point in its own layout."""
+def bound(
+    task: Task, method: optax.GradientTransformation | None, with_runs: bool = True
+) -> tuple[Solver, Tree]:
+    """The solver, and its first point in its own layout. `with_runs` is for the default method."""
     earlier = task.start if isinstance(task.start, Result) else None
     x0 = task.start if earlier is None else earlier.next_params
     x0 = tree.cast_like(x0, x0)
     x0 = feasible(task.prox, x0) if earlier is None else x0
     smooth, data_size = traced(task, x0)
     if method is None:
-        method = default_method(tree.size(x0), data_size, earlier and earlier.state)
+        method = default_method(
+            tree.size(x0), data_size, earlier and earlier.state, with_runs=with_runs
+        )
 
     layout = Layout(x0, jax.eval_shape(method.init, x0))
     objective = Objective(lambda x: smooth(layout.unpack(x)), layout.pack_prox(task.prox))

@@ -15,7 +15,7 @@ from jax import Array
 
 from graal_jax.drivers.staging.closures import hoist
 from graal_jax.drivers.staging.meshes import on_mesh
-from graal_jax.numerics import varying
+from graal_jax.numerics.rare import on_one_cpu
 from graal_jax.numerics.tree import Tree
 
 Step = Callable[[Tree, Tree], Any]  # (closed-over values, carry) -> ...
@@ -49,8 +49,7 @@ def while_loop(cond: Callable[[Tree], Any], body: Callable[[Tree], Tree], init: 
 
     # An accelerator wants the whole batch at once, a sharded batch must not be gathered, and an
     # idle lane must not print.
-    on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    if not on_one_cpu or varying.manual_axes() or jax.make_jaxpr(step)(closed, init).effects:
+    if not on_one_cpu() or jax.make_jaxpr(step)(closed, init).effects:
         return _alone(keep_going, step, closed, init)
     levels: list[tuple[bool, ...]] = [()] * len(jax.tree.leaves((closed, init)))
     return _batchable(keep_going, step, (), levels)(closed, init)

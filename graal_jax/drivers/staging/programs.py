@@ -19,6 +19,7 @@ import numpy as np
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import Jaxpr
 
+from graal_jax.drivers.staging.compiling import is_top_level, quick_options
 from graal_jax.drivers.staging.identity import Key, UnkeyableError, recipe
 from graal_jax.drivers.staging.meshes import mesh_of, on_mesh
 from graal_jax.drivers.staging.shelf import Shelf
@@ -206,7 +207,7 @@ def _witness_stand_in(position: int, keys: dict[_Use, Hashable]) -> Callable[...
     return testify
 
 
-def _jitted(name: str, keys: dict[_Use, Hashable]) -> Any:
+def _staged(name: str, keys: dict[_Use, Hashable]) -> Any:
     def stand_in(position: int, marked: Any) -> Callable[..., Any]:
         return (_stand_in if isinstance(marked, Foreign) else _witness_stand_in)(position, keys)
 
@@ -217,7 +218,7 @@ def _jitted(name: str, keys: dict[_Use, Hashable]) -> Any:
             return _call.get().drive(data, stand_in)
 
     program.__name__ = name.lstrip("_")
-    return jax.jit(program)
+    return program
 
 
 class _Program:
@@ -225,13 +226,17 @@ class _Program:
 
     def __init__(self, call: _Call) -> None:
         self._keys: dict[_Use, Hashable] = {}
-        self._function = _jitted(call.driver.__name__, self._keys)
+        program = _staged(call.driver.__name__, self._keys)
+        self._function: Any = jax.jit(program)
         self._placement: Hashable | None = None
         self._rule_owners: list[int] | None = None
         self.owners: Sequence[Any] = ()
         self.may_be_kept = True
 
         traced = self._with_inputs(call, self._function.trace)
+        # JAX refuses options for a program that is traced into another.
+        options = quick_options(traced.jaxpr.jaxpr) if is_top_level() else {}
+        self._alone = jax.jit(program, compiler_options=options) if options else self._function
         holds, placement = call.holds(self._keys), _placement(call.inputs(self._keys))
         if not holds:
             return
@@ -239,7 +244,8 @@ class _Program:
             _has_litter.set()
         if placement is not None and Holds.CALLBACKS not in holds and not traced.jaxpr.effects:
             # An executable cannot be transformed, but it has let go of the jaxpr.
-            self._function, self._placement = traced.lower().compile(), placement
+            self._function = self._alone = traced.lower().compile(options or None)
+            self._placement = placement
             return
         self.owners = _weakly(call.owners)
         self.may_be_kept = not (Holds.CONVERSIONS in holds and call.holds_conversions(self._keys))
@@ -254,7 +260,7 @@ class _Program:
         return self._placement is None or self._placement == _placement(call.inputs(self._keys))
 
     def __call__(self, call: _Call) -> Any:
-        return self._with_inputs(call, self._function)
+        return self._with_inputs(call, self._alone if is_top_level() else self._function)
 
     def _with_inputs(self, call: _Call, function: Callable[..., Any]) -> Any:
         with _setting(_call, call):

@@ -1,6 +1,7 @@
 """The factory, and the update that hands each evaluation to the fast steps and to the guard."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from graal_jax.methods.quasi_newton import steps as quasi_newton
 from graal_jax.methods.shared import first_stepsize, stretches
 from graal_jax.methods.shared.contract import as_transformation
 from graal_jax.methods.shared.stretches import Launch, StretchState
-from graal_jax.numerics import tree, varying
+from graal_jax.numerics import rare, tree
 from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.tree import Tree
 from graal_jax.support import checks
@@ -97,12 +98,35 @@ def guarded_graal(
     if checks.is_concrete(memory):
         checks.require_count("memory", memory)
 
+    return _transformation(advance, initial_stepsize, memory)
+
+
+def until_a_takeover(memory: int) -> optax.GradientTransformationExtraArgs:
+    """`guarded_graal` without the code of its runs, which most solves never need.
+
+    Once `takeovers` is above 0, the state must go through `taken_over` to `guarded_graal` itself.
+    """
+    return _transformation(_advance_without_runs, None, memory)
+
+
+def taken_over(state: GuardedState, target: Tree, prox: Any) -> tuple[Tree, GuardedState]:
+    """The point to evaluate next, and the state, with the run begun if a check has just failed."""
+    probe, stretch = tree.cast_like(_launched(state, prox), (target, state.stretch))
+    target, stretch = tree.select(
+        state.schedule.starts_a_run, (probe, stretch), (target, state.stretch)
+    )
+    return target, state._replace(stretch=stretch)
+
+
+def _transformation(
+    step: Callable[..., Any], initial_stepsize: ArrayLike | None, memory: int
+) -> optax.GradientTransformationExtraArgs:
     def init(x0: Tree) -> GuardedState:
         fast = quasi_newton.init(x0, initial_stepsize, checks.require_count("memory", memory))
         return GuardedState(fast, schedules.init(x0), stretches.init(x0, runs.init(x0)))
 
     return as_transformation(
-        "guarded_graal", init, advance, needs_value=True, takes_prox=True, follows=True
+        "guarded_graal", init, step, needs_value=True, takes_prox=True, follows=True
     )
 
 
@@ -110,37 +134,45 @@ def advance(
     state: GuardedState, new: Evaluation, prox: Any, unasked: Array, epsilon: float
 ) -> tuple[Tree, GuardedState]:
     in_a_run = state.guarding & ~unasked
-    fast_target, fast = quasi_newton.advance(state.fast, new, prox, unasked, epsilon, in_a_run)
-    counts = fast.started & ~unasked
-    schedule = tree.select(counts, schedules.counted(state.schedule), state.schedule)
-    target, schedule, stretch = varying.cond(
-        in_a_run | counts & schedule.check_is_due,
-        lambda: _guard(schedule, state.stretch, fast.base, new, prox, epsilon),
-        lambda: (fast_target, schedule, state.stretch),
-    )
-    return tree.select(schedule.guarding, target, fast_target), GuardedState(
-        fast, schedule, stretch
-    )
+    fast_target, state = _advance_without_runs(state, new, prox, unasked, epsilon, in_a_run)
+    starts = state.schedule.starts_a_run & ~unasked
+
+    def guard() -> tuple[Tree, StretchState]:
+        iterate = functools.partial(runs.iterate, prox=prox, epsilon=epsilon)
+        launch = Launch(starts, _anchor(state, prox), first_stepsize.begin(state.schedule.stepsize))
+        target, stretch = stretches.advance(state.stretch, new, launch, iterate, prox)
+        target = tree.select(state.guarding, target, fast_target)
+        return tree.cast_like((target, stretch), (fast_target, state.stretch))
+
+    target, stretch = rare.cond(in_a_run | starts, guard, (fast_target, state.stretch))
+    return target, state._replace(stretch=stretch)
 
 
-def _guard(
-    schedule: Schedule,
-    stretch: StretchState,
-    best: Evaluation,
+def _advance_without_runs(
+    state: GuardedState,
     new: Evaluation,
     prox: Any,
+    unasked: Array,
     epsilon: float,
-) -> tuple[Tree, Schedule, StretchState]:
-    """Make the check that is due, or else take a step of the run."""
-    due = schedule.check_is_due
-    checked, behind = schedules.check(schedule, best, prox)
-    if prox is not None:
-        best = best._replace(loss=best.loss - prox.penalty(best.point))
-    launch = Launch(due & behind, best, first_stepsize.begin(schedule.stepsize))
-    iterate = functools.partial(runs.iterate, prox=prox, epsilon=epsilon)
-    target, advanced = stretches.advance(stretch, new, launch, iterate, prox)
-    origin = tree.select(schedule.evals == 1, best.point, stretch.origin)
-    stretch = tree.select(due & ~behind, stretch._replace(origin=origin), advanced)
-    return tree.cast_like(
-        (target, tree.select(due, checked, schedule), stretch), (new.point, schedule, stretch)
-    )
+    overheard: Array | None = None,
+) -> tuple[Tree, GuardedState]:
+    """The fast step, and the check if one is due."""
+    target, fast = quasi_newton.advance(state.fast, new, prox, unasked, epsilon, overheard)
+    counts = fast.started & ~unasked
+    counted = tree.select(counts, schedules.counted(state.schedule), state.schedule)
+    due = counts & counted.check_is_due
+    schedule = rare.cond(due, lambda: schedules.check(counted, fast.base, prox), counted)
+    origin = tree.select(due & (schedule.evals == 1), fast.base.point, state.stretch.origin)
+    run = state.stretch.run
+    run = run._replace(stepsize=jnp.where(schedule.starts_a_run, schedule.stepsize, run.stepsize))
+    return target, GuardedState(fast, schedule, state.stretch._replace(origin=origin, run=run))
+
+
+def _anchor(state: GuardedState, prox: Any) -> Evaluation:
+    """The best point, with the value of the smooth part alone."""
+    best = state.fast.base
+    return best if prox is None else best._replace(loss=best.loss - prox.penalty(best.point))
+
+
+def _launched(state: GuardedState, prox: Any) -> tuple[Tree, StretchState]:
+    return stretches.launched(state.stretch, _anchor(state, prox), state.schedule.stepsize, prox)

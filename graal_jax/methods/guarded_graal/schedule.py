@@ -36,6 +36,11 @@ class Schedule(NamedTuple):
         return self.evals < self.run_end
 
     @property
+    def starts_a_run(self) -> Array:
+        """Whether the latest evaluation was that of a check which failed."""
+        return self.guarding & (2 * self.evals == self.next_check)
+
+    @property
     def check_is_due(self) -> Array:
         return self.evals == self.next_check
 
@@ -49,8 +54,8 @@ def counted(schedule: Schedule) -> Schedule:
     return schedule._replace(evals=optax.safe_increment(schedule.evals))
 
 
-def check(schedule: Schedule, best: Evaluation, prox: Any) -> tuple[Schedule, Array]:
-    """The schedule after a check, and whether a run starts. The first only takes the measure."""
+def check(schedule: Schedule, best: Evaluation, prox: Any) -> Schedule:
+    """The schedule after a check. The first only takes the measure."""
     n, first = schedule.evals, schedule.evals == 1
     stepsize = jnp.where(first, probe_stepsize(best), schedule.stepsize)
     residual, slack = gap_terms(prox, best.point, best.gradient, stepsize)
@@ -63,7 +68,7 @@ def check(schedule: Schedule, best: Evaluation, prox: Any) -> tuple[Schedule, Ar
     behind = ~first & ~keeps_pace(schedule, norm, slack)
     run_end = jnp.where(behind, n + jax.lax.div(n, jnp.int32(PER_GUARDED)), schedule.run_end)
     takeovers = schedule.takeovers + behind.astype(jnp.int32)
-    return schedule._replace(run_end=run_end, takeovers=takeovers), behind
+    return schedule._replace(run_end=run_end, takeovers=takeovers)
 
 
 def keeps_pace(schedule: Schedule, norm: Array, slack: Array) -> Array:

@@ -142,7 +142,7 @@ def _judge(
 ) -> _Outcome:
     base, first = state.base, ~state.started
     finite = jnp.isfinite(tree.peak(new.gradient)) & jnp.isfinite(new.loss)
-    finite &= jnp.isfinite(tree.peak(new.point))
+    finite &= tree.is_finite(new.point)
     point, gradient, loss = tree.select(finite & ~first, new, base)
     blur = tree.scalar(jnp.inf, loss)
     if epsilon is not None:
@@ -220,18 +220,22 @@ def _learn(
 def _learn_scale(
     state: QuasiNewtonState, outcome: _Outcome, face: Face, pair: _Pair
 ) -> QuasiNewtonState:
-    step, (_, y) = outcome.step, pair.if_usable()
+    step, old = outcome.step, state.scale
     pairs = state.pairs + pair.curved.astype(state.pairs.dtype)
-    overshoot = jnp.where(outcome.unasked, 1, acceptance.overshoot(step))
-    own = units.learn(state.scale, pair.s, pair.y, jnp.maximum(pairs, 1), overshoot)
-    own = units.fitted(units.with_newcomers(own, face.slope, outcome.y), y)
-    if face.has_edges:
-        own = tree.select(pair.usable, units.capped(own, outcome.s, outcome.y), own)
-    unequal, pool = units.weigh_equal_units(state.unequal, state.scale, pair.s, pair.y)
-    scale = tree.select(pool & pair.usable, units.pooled(own, pair.y), own)
-    scale = varying.cond(
-        tree.peak(scale) > 0, lambda: scale, lambda: _first_scale(state.base, face)
-    )
+    unequal, pool = units.weigh_equal_units(state.unequal, old, pair.s, pair.y)
+
+    def own() -> Tree:
+        overshoot = jnp.where(outcome.unasked, 1, acceptance.overshoot(step))
+        scale = units.learn(old, pair.s, pair.y, jnp.maximum(pairs, 1), overshoot)
+        scale = units.with_newcomers(scale, face.slope, outcome.y)
+        scale = units.fitted(scale, pair.if_usable()[1])
+        if face.has_edges:
+            scale = tree.select(pair.usable, units.capped(scale, outcome.s, outcome.y), scale)
+        return varying.cond(
+            tree.peak(scale) > 0, lambda: scale, lambda: _first_scale(state.base, face)
+        )
+
+    scale = tree.branch(pool & pair.usable, lambda: units.pooled(old, pair.y), own, old)
     return state._replace(scale=scale, pairs=pairs, unequal=unequal)
 
 
@@ -293,10 +297,16 @@ def _next_radius(
 def _rein_in(state: QuasiNewtonState, outcome: _Outcome, tried: Tree) -> QuasiNewtonState:
     """Cut the scales that have flung their variables into a wall, and drop what they taught."""
     base = state.base.point
-    scale, cut = units.reined_in(state.scale, base, tree.sub(tried, base))
-    due = outcome.walled & ~outcome.unasked & (cut > _LEAST_REINING) & jnp.isfinite(cut)
+
+    def reined() -> tuple[Tree, Array]:
+        scale, cut = units.reined_in(state.scale, base, tree.sub(tried, base))
+        due = (cut > _LEAST_REINING) & jnp.isfinite(cut)
+        return tree.select(due, scale, state.scale), due
+
+    walled = outcome.walled & ~outcome.unasked
+    scale, due = tree.branch(walled, reined, lambda: (state.scale, jnp.asarray(False)), base)
     metric = state.metric._replace(coupling=jnp.where(due, 0, state.metric.coupling))
-    return state._replace(scale=tree.select(due, scale, state.scale), metric=metric)
+    return state._replace(scale=scale, metric=metric)
 
 
 def _goes_by_radius(radius: radii.Radius, outcome: _Outcome, pair: _Pair) -> Array:
