@@ -15,6 +15,7 @@ from jax import Array
 
 from graal_jax.drivers.staging.closures import hoist
 from graal_jax.drivers.staging.meshes import on_mesh
+from graal_jax.numerics import tree
 from graal_jax.numerics.rare import on_one_cpu
 from graal_jax.numerics.tree import Tree
 
@@ -22,11 +23,10 @@ Step = Callable[[Tree, Tree], Any]  # (closed-over values, carry) -> ...
 
 _FEWEST_LANES, _MOST_LANES = 16, 128
 _MEMBERS_PER_LANE = 4
-_LANES_PER_SWAP = 16  # a swap handles one lane in this many
 
 
 class _Pool(NamedTuple):
-    store: Tree  # every member's carry: its first until it has run, then its last
+    store: list[Array]  # every member's last carry, bundled
     waiting: Array  # the next member to start
     members: Array  # the member in each lane; the batch size or more once none is left
     carries: Tree
@@ -110,10 +110,13 @@ def _in_lanes(
 ) -> Tree:
     size = math.prod(shape)
     width = min(size, max(_FEWEST_LANES, min(size // _MEMBERS_PER_LANE, _MOST_LANES)))
-    swap_width = -(-width // _LANES_PER_SWAP)
     closed_levels, init_levels = levels[: len(closed)], levels[len(closed) :]
+    leaves, structure = jax.tree.flatten(init)
+    inits = list(zip(leaves, init_levels, strict=True))
 
     def rows(leaf: Array, has: tuple[bool, ...], members: Array) -> Array:
+        if not any(has):
+            return jnp.broadcast_to(leaf, (*members.shape, *leaf.shape))
         places = jnp.unravel_index(members, shape)  # which clips the members past the end
         return leaf[tuple(place for place, on in zip(places, has, strict=True) if on)]
 
@@ -121,12 +124,25 @@ def _in_lanes(
         pairs = zip(closed, closed_levels, strict=True)
         return [rows(leaf, has, members) if any(has) else None for leaf, has in pairs]
 
+    def first_carries(members: Array) -> Tree:
+        return jax.tree.unflatten(structure, [rows(leaf, has, members) for leaf, has in inits])
+
     def in_each_lane(function: Step, own: list[Any], carries: Tree) -> Any:
         def in_lane(own: list[Any], carry: Tree) -> Any:
             pairs = zip(own, closed, strict=True)
             return function([shared if mine is None else mine for mine, shared in pairs], carry)
 
         return jax.vmap(in_lane)(own, carries)
+
+    def handed_over(own: list[Any], due: Array, members: Array) -> list[Any]:
+        """One lane at a time, since a member's data may be far larger than its carry."""
+
+        def to_one(loop: tuple[list[Any], Array]) -> tuple[list[Any], Array]:
+            own, due = loop
+            lane = jnp.argmax(due)
+            return _put(own, lane, own_share(members[lane])), due.at[lane].set(False)
+
+        return jax.lax.while_loop(lambda loop: loop[1].any(), to_one, (own, due))[0]
 
     def advance_and_swap(pool: _Pool) -> _Pool:
         def finished(carries: Tree) -> Array:
@@ -137,41 +153,51 @@ def _in_lanes(
             lambda lanes: (new := in_each_lane(body, pool.own, lanes[0]), finished(new)),
             (pool.carries, finished(pool.carries)),
         )
-        # Slots of the swap that find no finished lane point past the end, and are dropped.
-        order = jnp.arange(swap_width, dtype=jnp.int32)
-        lanes = jnp.sum(jnp.cumsum(done)[None, :] <= order[:, None], axis=1, dtype=jnp.int32)
-        leaving = pool.members.at[lanes].get(mode="fill", fill_value=size)
-        arriving = pool.waiting + order
-        store = _put(pool.store, leaving, _take(carries, lanes))
+        arriving = pool.waiting + jnp.cumsum(done, dtype=jnp.int32) - 1
+        members = jnp.where(done, arriving, pool.members)
         return _Pool(
-            store=store,
-            waiting=pool.waiting + jnp.sum(lanes < width, dtype=jnp.int32),
-            members=_put(pool.members, lanes, arriving),
-            carries=_put(carries, lanes, _take(store, arriving)),
-            own=_put(pool.own, lanes, own_share(arriving)),
+            store=_put(pool.store, jnp.where(done, pool.members, size), _bundled(carries)),
+            waiting=pool.waiting + jnp.sum(done, dtype=jnp.int32),
+            members=members,
+            carries=jax.vmap(tree.select)(done, first_carries(members), carries),
+            own=handed_over(pool.own, done & (members < size), members),
         )
 
-    leaves, structure = jax.tree.flatten(init)
-    spread = [_spread(leaf, has, shape) for leaf, has in zip(leaves, init_levels, strict=True)]
-    store = jax.tree.unflatten(structure, spread)
-    if size:
-        first = jnp.arange(width, dtype=jnp.int32)
-        pool = _Pool(store, jnp.int32(width), first, _take(store, first), own_share(first))
-        store = jax.lax.while_loop(lambda p: (p.members < size).any(), advance_and_swap, pool).store
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), store)
+    if not size:
+        empty = [jnp.zeros(shape + leaf.shape[sum(has) :], leaf.dtype) for leaf, has in inits]
+        return jax.tree.unflatten(structure, empty)
+    first = jnp.arange(width, dtype=jnp.int32)
+    carries = first_carries(first)
+    store = [jnp.zeros_like(lanes, shape=(size, *lanes.shape[1:])) for lanes in _bundled(carries)]
+    pool = _Pool(store, jnp.int32(width), first, carries, own_share(first))
+    store = jax.lax.while_loop(lambda p: (p.members < size).any(), advance_and_swap, pool).store
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(shape + leaf.shape[1:]), _unbundled(store, carries)
+    )
 
 
-def _spread(leaf: Array, has: tuple[bool, ...], shape: tuple[int, ...]) -> Array:
-    """One row of `leaf` for each member of the batch."""
-    item = leaf.shape[sum(has) :]
-    sparse_shape = tuple(length if on else 1 for length, on in zip(shape, has, strict=True))
-    full = jnp.broadcast_to(leaf.reshape(sparse_shape + item), shape + item)
-    return full.reshape((math.prod(shape), *item))
+def _kinds(leaves: list[Array]) -> list[list[int]]:
+    """The positions of the scalars of each dtype, and of each other leaf by itself."""
+    kinds: dict[Any, list[int]] = {}
+    for position, leaf in enumerate(leaves):
+        kinds.setdefault(leaf.dtype if leaf.ndim == 1 else position, []).append(position)
+    return list(kinds.values())
 
 
-def _take(batch: Tree, rows: Array) -> Tree:
-    return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="clip"), batch)
+def _bundled(carries: Tree) -> list[Array]:
+    """Most leaves are scalars, and a scatter for each would be a third of the program."""
+    leaves = jax.tree.leaves(carries)
+    return [jnp.stack([leaves[position] for position in kind], 1) for kind in _kinds(leaves)]
+
+
+def _unbundled(bundles: list[Array], like: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(like)
+    for bundle, kind in zip(bundles, _kinds(leaves), strict=True):
+        for position, leaf in zip(kind, jnp.unstack(bundle, axis=1), strict=True):
+            leaves[position] = leaf
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _put(batch: Tree, rows: Array, values: Tree) -> Tree:
+    """Rows past the end are dropped."""
     return jax.tree.map(lambda leaf, new: leaf.at[rows].set(new, mode="drop"), batch, values)
