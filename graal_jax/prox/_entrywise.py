@@ -1,6 +1,6 @@
 """A lasso or an elastic net as one weight for each entry, so that it can act on a few of them."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,16 +31,18 @@ class Entrywise(NamedTuple):
 
 def entrywise(prox: Prox, params: Tree) -> Entrywise | None:
     """For parameters with one real leaf. None unless the prox is made of those two penalties."""
-    kinds = _kinds(prox) - _HOLDERS
-    if not kinds or not kinds <= _LASSOS:
+    found = kinds(prox)
+    if not found or not found <= _LASSOS:
         return None
     ones = jax.tree.map(jnp.ones_like, params)
     # For positive x the penalty's slope is l1 + l2 x.
     slope, bend = jax.jvp(jax.grad(prox.penalty), (ones,), (ones,))
     l1, l2 = (jax.tree.leaves(part)[0].ravel() for part in (tree.sub(slope, bend), bend))
-    return Entrywise(l1, l2 if "elastic_net" in kinds else None)
+    return Entrywise(l1, l2 if "elastic_net" in found else None)
 
 
-def _kinds(prox: Any) -> set[str]:
+def kinds(prox: Prox) -> set[str]:
+    """The names of the operators that a prox is made of."""
     parts = jax.tree.leaves(prox._settings, is_leaf=lambda node: isinstance(node, Prox))
-    return {prox._rule.name}.union(*(_kinds(part) for part in parts if isinstance(part, Prox)))
+    inner = (kinds(part) for part in parts if isinstance(part, Prox))
+    return {prox._rule.name}.union(*inner) - _HOLDERS

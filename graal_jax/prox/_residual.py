@@ -7,10 +7,12 @@ from jax import Array
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _proximal as proximal
+from graal_jax.prox._entrywise import kinds
 from graal_jax.prox._face import Face, face_at
 from graal_jax.prox._prox import Prox
 
 _FORGETTING = 0.9
+_WITHOUT_A_SCALE = {"l1", "group_lasso"}  # they look the same at any distance from the origin
 
 
 def track_curvature(curvature: Array, step: Tree, change: Tree, grad_norm: Array) -> Array:
@@ -38,11 +40,14 @@ def residual(prox: Prox, x: Tree, g: Tree, penalty: Array, curvature: Array) -> 
         stepsize = proximal.measuring_stepsize(scales, safe_stepsize(curvature))
         return proximal.residual_norm(prox, x, g, stepsize), stepsize
 
-    # Near the origin a step sized by |x| can vanish in an operator's own rounding, and one sized by
-    # 1 can cross a small feasible set. Either mishap makes the norm too small.
     size = tree.length(x)
-    short, long = measure(size), measure(jnp.maximum(size, 1))
-    norm, stepsize = tree.select(short[0] > 2 * long[0], short, long)
+    if kinds(prox) <= _WITHOUT_A_SCALE:
+        norm, stepsize = measure(jnp.where(size > 0, size, 1))
+    else:
+        # Near the origin a step sized by |x| can vanish in an operator's own rounding, and one
+        # sized by 1 can cross a small feasible set. Either mishap makes the norm too small.
+        short, long = measure(size), measure(jnp.maximum(size, 1))
+        norm, stepsize = tree.select(short[0] > 2 * long[0], short, long)
     return jnp.where(jnp.isfinite(grad_norm), norm, jnp.nan), stepsize
 
 
