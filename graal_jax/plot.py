@@ -1,10 +1,11 @@
-"""Curves of convergence and of stepsizes. They need matplotlib, which is imported on use."""
+"""Curves of convergence, stepsizes and coefficients. They import matplotlib on use."""
 
 import warnings
 import zlib
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from graal_jax.comparing.comparison import Comparison
@@ -14,7 +15,7 @@ from graal_jax.support.extras import require
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["color", "comparison", "convergence", "stepsizes"]
+__all__ = ["color", "comparison", "convergence", "path", "stepsizes"]
 
 _COLORS = {
     "accelerated_graal": "#d62728",
@@ -126,6 +127,65 @@ def comparison(compared: Comparison, *, ax: "Axes | None" = None) -> "Axes":
         ax.set_ylim(top=min(ax.get_ylim()[1], 1e3 * first))
         ax.set_ylim(bottom=max(ax.get_ylim()[0], 1e-6 * compared.target * first))
     return ax
+
+
+def path(result: Result, strengths: Any, *, names: Any = None, ax: "Axes | None" = None) -> "Axes":
+    """Plot each coefficient against the strength, from the result of `gj.path`.
+
+    The largest few are drawn in colour and named. A member that failed leaves a gap, and one that
+    stalled or ran out of evaluations is marked on the axis.
+
+    Args:
+      result: what `gj.path` returned.
+      strengths: those given to it. The axis is logarithmic if all are positive.
+      names: a label for each coefficient, in the order of the parameters' leaves. By default they
+        are named by their place.
+      ax: the axes to draw in; by default those of a new figure.
+
+    Returns:
+      The axes.
+    """
+    strengths = np.asarray(strengths, float)
+    coefficients, labels = _coefficients(result, strengths, names)
+    order = np.argsort(strengths)
+    strengths, coefficients = strengths[order], coefficients[order]
+    sizes = np.nansum(np.abs(coefficients), axis=0)
+    ranked = np.argsort(-sizes, kind="stable")[: max(np.count_nonzero(sizes), 1)]
+    ax = _new_axes() if ax is None else ax
+    for column, shade in zip(ranked, _SPARE_COLORS, strict=False):
+        ax.plot(strengths, coefficients[:, column], color=shade, label=labels[column])
+    if len(rest := ranked[len(_SPARE_COLORS) :]):
+        ax.plot(strengths, coefficients[:, rest], color="0.8", linewidth=0.8, zorder=1)
+    if len(doubtful := strengths[~np.asarray(result.converged)[order]]):
+        style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
+        ax.plot(doubtful, np.zeros_like(doubtful), "kx", label="not converged", **style)
+    scale = "log" if np.nanmin(strengths) > 0 else "linear"
+    ax.set(xlabel="strength", ylabel="coefficient", xscale=scale)
+    ax.grid(alpha=0.25)
+    _legend(ax, None)
+    return ax
+
+
+def _coefficients(result: Any, strengths: np.ndarray, names: Any) -> tuple[np.ndarray, list[str]]:
+    """A row for each member, and a label for each column."""
+    if not isinstance(result, Result):
+        raise TypeError(f"Expected the `Result` of `gj.path`, but got {type(result)}.")
+    if strengths.ndim != 1 or np.shape(result.status) != strengths.shape:
+        raise ValueError(
+            f"`strengths` has shape {strengths.shape}, but the result is a batch of shape "
+            f"{np.shape(result.status)}. Pass one path, and the strengths given to `gj.path`."
+        )
+    columns, labels = [], []
+    for place, leaf in jax.tree.leaves_with_path(result.params):
+        leaf = np.abs(leaf) if np.iscomplexobj(leaf) else np.asarray(leaf)
+        columns.append(leaf.reshape(len(strengths), -1).astype(float))
+        stem = jax.tree_util.keystr(place, simple=True, separator=".")
+        labels += [f"{stem}{list(index) or ''}" for index in np.ndindex(leaf.shape[1:])]
+    if names is not None and len(names) != len(labels):
+        raise ValueError(f"`names` has {len(names)} labels for {len(labels)} coefficients.")
+    coefficients = _drawable(np.hstack(columns))
+    coefficients[~np.isfinite(np.asarray(result.value, float))] = np.nan
+    return coefficients, labels if names is None else list(map(str, names))
 
 
 def _drawable(values: Any) -> np.ndarray:

@@ -141,7 +141,7 @@ def gap_bound(result: Result, radius: ArrayLike) -> Array:
     """
     if not isinstance(result, Result):
         raise TypeError(
-            f"`result` must come from `gj.minimize`, `gj.run` or `gj.sweep`, but it is a "
+            f"`result` must come from a driver, such as `gj.minimize`, but it is a "
             f"{type(result).__name__}. For an optimiser's state, use `certificate`."
         )
     checks.require_positive("radius", radius, or_zero=True)

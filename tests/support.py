@@ -57,7 +57,7 @@ def driver_work():
     events = []
 
     def listen(event, duration, fun_name="", **_):
-        if re.fullmatch(r"(jit\()?(minimize|run_task|sweep|follow)\)?", fun_name):
+        if re.fullmatch(r"(jit\()?(minimize|take_over|path|run_task|sweep|follow)\)?", fun_name):
             events.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

@@ -1,0 +1,119 @@
+"""Wide lasso paths, and the objectives that read only some columns."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn.linear_model import enet_path
+from support import long
+
+import graal_jax as gj
+from graal_jax.drivers.following import prediction, working_set
+from graal_jax.drivers.following.columns import Reading
+from graal_jax.drivers.solving.objective import Objective
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(30, 600))
+Y = X[:, :5] @ RNG.normal(size=5) + 0.3 * RNG.normal(size=30)
+SCALES = RNG.uniform(0.5, 2, 600)
+
+READERS = {
+    "plain": lambda w: X @ w,
+    "transposed": lambda w: w @ X.T,
+    "scaled and reversed": lambda w: X @ (SCALES * w[::-1]),
+    "with an intercept": lambda w: X[:, 1:] @ w[1:] + w[0],
+    "classes": lambda w: X[:, :300] @ w.reshape(300, 2),
+    "jitted": jax.jit(lambda w: jnp.einsum("ij,j->i", X - X.mean(0), w)),
+    "twice": lambda w: X @ w + X[::-1] @ w**2 + w @ w,
+}
+
+
+@pytest.mark.parametrize("reader", READERS.values(), ids=READERS)
+def test_a_few_columns_give_the_same_value_and_gradient(reader):
+    def fun(w):
+        return jnp.sum(jax.nn.softplus(reader(w)))
+
+    used = np.isin(np.arange(600), [0, 7, 8, 311, 599])
+    point = np.where(used, np.linspace(-1, 2, 600), 0)
+
+    @jax.jit
+    def narrow(point):
+        reading = Reading(fun, point)
+        blocks, covered = reading.blocks(used, point, 8)
+        return jax.value_and_grad(reading.value)(point, blocks), covered, blocks
+
+    (value, gradient), covered, blocks = narrow(point)
+    assert covered
+    assert blocks
+    assert all(block.columns.size == 30 * 8 for block in blocks)
+    np.testing.assert_allclose(value, fun(point))
+    np.testing.assert_allclose(gradient[used], jax.grad(fun)(point)[used])
+
+
+def test_an_operand_that_is_not_sparse_is_not_covered():
+    reading = Reading(lambda w: jnp.sum(X @ jnp.cumsum(w)), jnp.zeros(600))
+    assert not reading.blocks(np.arange(600) == 3, jnp.zeros(600), 8)[1]
+
+
+@pytest.mark.parametrize(
+    ("prox", "features", "applies"),
+    [
+        (gj.prox.l1(0.1), X, True),
+        (gj.prox.elastic_net(0.1, SCALES), X, True),
+        (gj.prox.l1(0.1), np.ones((601, 600)), False),
+        (gj.prox.non_negative(), X, False),
+        (None, X, False),
+    ],
+)
+def test_which_problems_get_working_sets(prox, features, applies):
+    objective = Objective(lambda w: (jnp.sum((features @ w) ** 2), None), prox)
+    assert working_set.applies(objective, jnp.zeros(600)) == applies
+
+
+def squares(w, X, y):
+    return jnp.mean((X @ w - y) ** 2) / 2
+
+
+@pytest.mark.parametrize(("share", "tol"), [(1.0, 1e-9), long(1.0, None), long(0.02, 1e-9)])
+def test_a_wide_path_is_scikit_learns(share, tol):
+    """The elastic net's variables outgrow any working set."""
+    strengths, expected, _ = enet_path(
+        X, Y, l1_ratio=share, alphas=15, eps=1e-2, tol=1e-13, max_iter=10**6
+    )
+
+    def prox(s):
+        return gj.prox.l1(s) if share == 1 else gj.prox.elastic_net(share * s, (1 - share) * s)
+
+    result = gj.path(squares, np.zeros(600), strengths, args=(X, Y), prox=prox, tol=tol)
+    assert result.converged.all()
+    np.testing.assert_allclose(result.params, expected.T, atol=1e-6)
+    np.testing.assert_array_equal(result.params[1:] != 0, expected.T[1:] != 0)
+
+
+@pytest.mark.long
+def test_a_wide_logistic_path_with_an_intercept_is_optimal_in_all_variables(dtype):
+    problem = gj.problems.logistic_regression(X * SCALES, Y > 0.5, intercept=True)
+    strengths = np.array([0.3, 0.01, 0.1, 0.003])  # long jumps, which need several sets
+
+    def prox(strength):
+        return gj.prox.per_leaf({"coef": gj.prox.l1(strength), "intercept": None})
+
+    result = gj.path(problem.fun, problem.x0, strengths, args=problem.args, prox=prox)
+    assert result.converged.all()
+    gradient, signs = jax.vmap(jax.grad(problem))(result.params), np.sign(result.params["coef"])
+    pulls = gradient["coef"] / strengths[:, None]
+    assert np.abs(pulls).max() <= 1.001
+    np.testing.assert_allclose(pulls[signs != 0], -signs[signs != 0], atol=1e-3)
+    assert np.abs(gradient["intercept"]).max() < 1e-5
+
+
+@pytest.mark.parametrize("axis", [lambda s: s, np.log], ids=["linear", "logarithmic"])
+def test_a_polynomial_path_is_predicted_exactly(axis):
+    def solution(strength):
+        return jnp.array([axis(strength) ** 3, 5 - axis(strength), 2.0])
+
+    trend = prediction.init(jnp.zeros(3))
+    for strength in (9.0, 7.5, 7.0, 5.0, 4.5):
+        trend = prediction.extended(trend, jnp.asarray(strength), solution(strength))
+    guess = prediction.predicted(trend, jnp.asarray(3.0), has_kinks=False)
+    np.testing.assert_allclose(guess, solution(3.0))

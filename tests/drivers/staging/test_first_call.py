@@ -1,0 +1,131 @@
+"""What shortens a first call: stages compiled on demand, and JAX's persistent cache."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import assert_trees_close, driver_work, long
+
+import graal_jax as gj
+from graal_jax.drivers.staging import compiling
+from graal_jax.methods.guarded_graal import schedule
+from graal_jax.numerics import rare
+
+
+def chain(x):
+    return jnp.sum(jnp.diff(jnp.pad(x, 1, constant_values=(1, 0))) ** 2)
+
+
+@pytest.mark.parametrize("prox", [None, long(gj.prox.box(0, 0.9))], ids=["free", "box"])
+def test_the_guard_is_compiled_when_it_takes_over_and_changes_nothing(monkeypatch, prox):
+    monkeypatch.setattr(schedule, "PACE", 0)
+    monkeypatch.setattr(schedule, "FIRST_CHECK", 32)
+
+    def solve(budget, start=None, **options):
+        start = {"a": np.zeros(20), "b": np.zeros(10)} if start is None else start
+        fun = lambda x: chain(jnp.concatenate([x["a"], x["b"]]))  # noqa: E731
+        return gj.minimize(fun, start, tol=0.0, max_evals=budget, prox=prox, **options)
+
+    jax.clear_caches()
+    closing = prox is not None
+    assert solve(31).state.takeovers == 0
+    with driver_work() as events:
+        solve(20)
+        assert not events
+        assert solve(32 + closing).state.guarding
+        assert events
+    for budget in (32 + closing, 34, 40):
+        staged, whole = solve(budget), solve(budget, method=gj.guarded_graal())
+        assert staged.num_evals == budget
+        assert staged.state.takeovers == 1
+        assert_trees_close(staged.state.stretch, whole.state.stretch, rtol=1e-5, atol=1e-9)
+        assert_trees_close(staged.next_params, whole.next_params, atol=1e-9)
+    jax.clear_caches()
+
+
+def test_a_batch_skips_a_branch_that_no_member_takes():
+    calls = []
+
+    def costly(x):
+        calls.append(x.size)
+        return 2 * x
+
+    @jax.jit
+    @jax.vmap
+    @jax.vmap
+    def doubled_if_positive(x):
+        return rare.cond(
+            x > 0, lambda: jax.pure_callback(costly, x, x, vmap_method="expand_dims"), x
+        )
+
+    np.testing.assert_array_equal(doubled_if_positive(-np.ones((2, 2))), -1)
+    assert not calls
+    np.testing.assert_array_equal(doubled_if_positive(np.array([[-1.0, 3]] * 2)), [[-1, 6]] * 2)
+    assert calls == [4]
+
+
+def test_top_level_is_outside_every_transformation():
+    seen = []
+
+    def note(x):
+        seen.append(compiling.is_top_level())
+        return x
+
+    for transform in (lambda f: f, jax.jit, jax.grad):
+        transform(note)(1.0)
+    jax.vmap(note)(np.ones(2))
+    assert seen == [True, False, False, False]
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="XLA has only one emitter")
+def test_quick_options_spare_long_scatters_large_data_and_the_users_flags(optimised, monkeypatch):
+    def options(function, size):
+        return compiling.quick_options(jax.make_jaxpr(jax.jit(function))(np.ones(size)).jaxpr)
+
+    monkeypatch.delenv("XLA_FLAGS", raising=False)
+    assert len(options(jnp.sin, 10)) == 2
+    assert list(options(jnp.sin, 10**6)) == ["xla_cpu_use_fusion_emitters"]
+    assert not options(lambda x: x.at[np.arange(100) % 7].add(1), 10)
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=true")
+    assert not options(jnp.sin, 10)
+
+
+PROCESS = """
+import sys, jax, jax.numpy as jnp, numpy as np, graal_jax as gj
+jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+fun = lambda x, centre, l2=0.0: jnp.sum(jnp.cosh(x - centre)) + l2 * x @ x
+x0, args = np.zeros(3), (np.arange(3.0) + int(sys.argv[2]),)
+assert np.all(CALL.converged)
+print(events.count("cache_hits"), events.count("cache_misses"))
+"""
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        "gj.minimize(fun, x0, args=args)",
+        long("gj.path(fun, x0, [1.0, 0.1], args=args, prox=gj.prox.l1)"),
+        long("gj.sweep(fun, x0, args=args, initial_stepsizes=[1e-3], num_evals=500, tol=1e-2)"),
+    ],
+    ids=["minimize", "path", "sweep"],
+)
+def test_a_second_process_finds_the_program_in_the_persistent_cache(call, tmp_path):
+    """With XLA's defaults, as users have them, and with other data the second time."""
+    plain = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS" and "OPTIMIZATIONS" not in k}
+
+    def hits_and_misses(shift):
+        command = [sys.executable, "-c", PROCESS.replace("CALL", call), str(tmp_path), shift]
+        output = subprocess.run(command, env=plain, check=True, capture_output=True, timeout=600)
+        return tuple(map(int, output.stdout.split()))
+
+    hits, misses = hits_and_misses("0")
+    assert hits == 0
+    assert misses > 0
+    assert hits_and_misses("1") == (misses, 0)
