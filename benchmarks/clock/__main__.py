@@ -1,68 +1,80 @@
 """Wall-clock time against other solvers, and the library's overheads."""
 
-import jax
-import jax.numpy as jnp
+import time
+import traceback
+
+from threadpoolctl import threadpool_limits
 
 from benchmarks import report
-from benchmarks.clock import overheads
-from benchmarks.clock.race import race
-from benchmarks.clock.workloads import workloads
+from benchmarks.clock import first_calls, line_ups, overheads, race, scaling
+from benchmarks.clock.tables import TARGETS_HEADER
 
-OURS = "graal_jax"
-
-
-def _grid(races, tolerances, cell):
-    solvers = dict.fromkeys(solver for entries in races.values() for solver in entries)
-    rows = [
-        [solver, *(cell(e[solver], tolerances[n]) if solver in e else "" for n, e in races.items())]
-        for solver in solvers
-    ]
-    return [row for row in rows if any(row[1:])]
-
-
-def _milliseconds(entry, tol):
-    text = f"{entry.seconds * 1e3:,.{2 if entry.seconds < 0.01 else 0}f}"
-    return text if entry.accuracy <= tol else f"{text} (stopped at {entry.accuracy:.0e})"
+# Each section has a table in the docs, between markers named "clock-" and the section.
+SECTIONS = {
+    "first-calls": (first_calls.HEADER, first_calls.MEASUREMENTS),
+    "paths": (race.HEADER, line_ups.PATHS),
+    "batches": (race.HEADER, line_ups.BATCHES),
+    "sparse": (race.HEADER, line_ups.SPARSE),
+    "steps": (overheads.HEADER, overheads.MEASUREMENTS),
+    "scaling": (scaling.HEADER, scaling.MEASUREMENTS),
+    "singles": (race.HEADER, line_ups.SINGLES),
+    "larger": (race.HEADER, line_ups.LARGER),
+}
+_PACKAGES = "jax", "optax", "jaxopt", "numpy", "scipy", "scikit-learn", "celer"
 
 
-def _speedup(entries, only_jax):
-    """The fastest peer, whether or not it met the tolerance, over ours."""
-    peers = [e for name, e in entries.items() if name != OURS and (e.in_jax or not only_jax)]
-    return f"**{min(peer.seconds for peer in peers) / entries[OURS].seconds:.2f}**"
+def _options():
+    names = [name for section, (_, parts) in SECTIONS.items() for name in (section, *parts)]
+    parser = report.parser(__doc__)
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=names,
+        default=list(SECTIONS),
+        metavar="NAME",
+        help=f"sections or single rows, of: {', '.join(names)}",
+    )
+    parser.add_argument("--no-publish", action="store_true", help="leave the docs as they are")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes; never publishes")
+    return parser.parse_args()
 
 
-def _compile_ratio(entries):
-    peer = entries.get("optax.lbfgs, zoom")
-    return "" if peer is None else f"**{entries[OURS].compile_seconds / peer.compile_seconds:.2f}**"
+def _measure(section, name, options):
+    """Publishes at once, so that an interrupted run keeps what it has finished."""
+    print(name, flush=True)
+    header, measurements = SECTIONS[section]
+    start = time.perf_counter()
+    outcome = measurements[name](name, options)
+    print(f"  took {time.perf_counter() - start:.0f} s", flush=True)
+    if outcome.rows and not (options.no_publish or options.quick):
+        report.write_rows(f"clock-{section}", header, outcome.rows)
+        report.write_rows("clock-targets", TARGETS_HEADER, [t.row() for t in outcome.targets])
+        report.write("timed-on", report.machine(*_PACKAGES))
+    return outcome
 
 
 def main():
-    folder = report.parser(__doc__).parse_args().libsvm
-    jax.config.update("jax_enable_x64", True)
-    jax.jit(jnp.sin)(1.0)  # so that nobody's compile time includes starting the compiler
-    builders, races, tolerances = workloads(folder), {}, {}
-    for name, build in builders.items():
-        work = build()
-        races[name], tolerances[name] = race(work), work.tol
-        print(name, {solver: round(e.seconds, 5) for solver, e in races[name].items()}, flush=True)
-
-    times = [
-        ["tolerance", *(f"{tol:.0e}" for tol in tolerances.values())],
-        *_grid(races, tolerances, _milliseconds),
-        ["**fastest peer / ours**", *(_speedup(e, False) for e in races.values())],
-        ["**fastest JAX peer / ours**", *(_speedup(e, True) for e in races.values())],
-    ]
-    report.publish("clock", report.table(["milliseconds", *races], times))
-    compiling = [
-        *_grid(races, tolerances, lambda e, _: f"{e.compile_seconds:.1f}" if e.in_jax else ""),
-        ["**ours / optax.lbfgs, zoom**", *map(_compile_ratio, races.values())],
-    ]
-    report.publish("compile", report.table(["seconds", *races], compiling))
-    step_cost = overheads.step_cost(builders["MNIST softmax"]())
-    report.publish("overheads", f"{step_cost}\n\n{overheads.calling(builders['cancer']())}")
-    report.publish("scaling", overheads.scaling())
-    peers = "optax", "optimistix", "jaxopt", "scipy", "scikit-learn"
-    report.publish("timed-on", report.machine("jax", *peers))
+    options = _options()
+    threadpool_limits(1)  # in this process only, whose checks must leave no thread spinning
+    targets, failures = [], []
+    for section, (header, measurements) in SECTIONS.items():
+        rows = []
+        for name in (name for name in measurements if {section, name} & set(options.only)):
+            try:
+                outcome = _measure(section, name, options)
+            except Exception:  # the rest of a long run is still worth having
+                traceback.print_exc()
+                failures.append(name)
+            else:
+                rows += outcome.rows
+                targets += outcome.targets
+        if rows:
+            print(f"\n{report.table(header, rows)}\n", flush=True)
+    if targets:
+        print(report.table(TARGETS_HEADER, [target.row() for target in targets]))
+    if failures:
+        raise SystemExit(f"These failed, and their rows were not renewed: {' '.join(failures)}")
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -1,147 +1,129 @@
-"""The solvers that are timed. Each is a function from a Workload to `solve(x0, shared, member)`."""
+"""Who races. Each function gives one solver, with the configurations of which the best counts."""
 
 import functools
-import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-import optax
-import optimistix
-import scipy.optimize
-from sklearn.linear_model import LogisticRegression
+from benchmarks.clock import jax_solvers, numpy_solvers
 
-import graal_jax as gj
-
-with warnings.catch_warnings(action="ignore"):  # JAXopt announces that it is unmaintained
-    import jaxopt
-
-MOST_STEPS = 20_000
+OURS = "graal_jax"
+NEWTON_IN_JAX, NEWTON_IN_NUMPY = "Newton in JAX", "Newton in NumPy"
+VMAPPED_NEWTON = "Newton, vmapped"
+SCIKIT_LEARN, LASSO_PATH = "scikit-learn", "scikit-learn's `lasso_path`"
 
 
-def _objective(work, shared, member):
-    extra = () if member is None or work.l1 else (member,)
-    return lambda x: work.fun(x, *shared, *extra)
+class Solver(NamedTuple):
+    name: str
+    configurations: dict[str, Callable]  # from a Workload to the function of `tol` that is timed
+    stops_by_residual: bool = True  # if not, its own tolerance is searched for
+    uses_blas: bool = True  # if so, it is also tried with one thread
 
 
-def ours(work, tol, x0, shared, member=None, method=None):
-    args = (*shared, *(() if member is None or work.l1 else (member,)))
-    prox = gj.prox.l1(member) if work.l1 else None
-    # A new function each time, so that no earlier trace shortens the compile time.
-    fun = functools.partial(lambda *inputs: work.fun(*inputs))
-    return gj.minimize(fun, x0, args=args, prox=prox, tol=tol, method=method).params
+def _in_jax(solver, **options):
+    return functools.partial(jax_solvers.peer, solver=solver, **options)
 
 
-def optax_lbfgs(work, tol, x0, shared, member=None, *, memory, backtracking):
-    fun = _objective(work, shared, member)
-    search = {"linesearch": optax.scale_by_backtracking_linesearch(30, store_grad=True)}
-    opt = optax.lbfgs(memory_size=memory, **(search if backtracking else {}))
-    value_and_grad = optax.value_and_grad_from_state(fun)
-
-    def step(carry):
-        x, state = carry
-        value, grad = value_and_grad(x, state=state)
-        updates, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=fun)
-        return optax.apply_updates(x, updates), state
-
-    def unfinished(carry):
-        count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | (count < MOST_STEPS) & (jnp.linalg.norm(grad) > tol)
-
-    return jax.lax.while_loop(unfinished, step, (x0, opt.init(x0)))[0]
+def _in_numpy(solver, **options):
+    return functools.partial(numpy_solvers.peer, solver=solver, **options)
 
 
-def optimistix_lbfgs(work, tol, x0, shared, member=None, *, memory):
-    fun = _objective(work, shared, member)
-    solver = optimistix.LBFGS(rtol=tol, atol=tol, history_length=memory)
-    return optimistix.minimise(
-        lambda x, _: fun(x), solver, x0, max_steps=MOST_STEPS, throw=False
-    ).value
-
-
-def jaxopt_lbfgs(work, tol, x0, shared, member=None, *, memory, search):
-    solver = jaxopt.LBFGS(
-        _objective(work, shared, member),
-        tol=tol,
-        maxiter=MOST_STEPS,
-        history_size=memory,
-        linesearch=search,
-        implicit_diff=False,
-        unroll=False,
-    )
-    return solver.run(x0).params
-
-
-def jaxopt_fista(work, tol, x0, shared, member, *, backtracking):
-    features = work.shared[0]
-    solver = jaxopt.ProximalGradient(
-        _objective(work, shared, member),
-        jaxopt.prox.prox_lasso,
-        stepsize=0.0 if backtracking else 4 * len(features) / np.linalg.norm(features, 2) ** 2,
-        tol=tol,
-        maxiter=MOST_STEPS,
-        implicit_diff=False,
-        unroll=False,
-    )
-    return solver.run(x0, member).params
-
-
-def scipy_lbfgsb(work, tol, x0, shared, member=None, *, memory):
-    """Stopped by the Euclidean norm of the gradient, as the others are."""
-    args = (*shared, *(() if member is None else (member,)))
-    norm = np.inf
-
-    def fun(x):
-        nonlocal norm
-        value, gradient = work.numpy_fun(x, *args)
-        norm = np.linalg.norm(gradient)
-        return value, gradient
-
-    def stop(_):
-        if norm <= tol:
-            raise StopIteration
-
-    options = {"maxcor": memory, "ftol": 0, "gtol": 0, "maxiter": MOST_STEPS}
-    return scipy.optimize.minimize(
-        fun, x0, jac=True, method="L-BFGS-B", callback=stop, options=options
-    ).x
-
-
-def liblinear(work, tol, x0, shared, member):
-    features, signs, _ = shared
-    model = LogisticRegression(
-        l1_ratio=1, solver="liblinear", fit_intercept=False, tol=tol, max_iter=1000, random_state=0
-    )
-    return model.fit(features, signs, np.full(len(signs), 1 / (member * len(signs)))).coef_[0]
-
-
-def configurations(work):
-    """For each solver: whether it runs in JAX, and the configurations of which the best counts."""
-
-    def variants(solve, **choices):
-        settings = [{}]
-        for name, values in choices.items():
-            settings = [{**setting, name: value} for setting in settings for value in values]
-        return [functools.partial(solve, **setting) for setting in settings]
-
-    if work.l1:
-        return {
-            "graal_jax": (True, [ours]),
-            "jaxopt.ProximalGradient": (True, variants(jaxopt_fista, backtracking=(True, False))),
-            "scikit-learn (liblinear)": (False, [liblinear]),
-        }
-    memory = (3, 10) if work.x0.size > 100_000 else (10, 20, 30) if work.x0.size < 100 else (10, 30)
-    return {
-        "graal_jax": (True, [ours]),
-        "optax.lbfgs, zoom": (True, variants(optax_lbfgs, memory=memory, backtracking=[False])),
-        "optax.lbfgs, backtracking": (
-            True,
-            variants(optax_lbfgs, memory=memory, backtracking=[True]),
-        ),
-        "optimistix.LBFGS": (True, variants(optimistix_lbfgs, memory=memory)),
-        "jaxopt.LBFGS": (
-            True,
-            variants(jaxopt_lbfgs, memory=memory, search=("zoom", "backtracking")),
-        ),
-        "SciPy L-BFGS-B": (False, variants(scipy_lbfgsb, memory=memory)),
+def ours(*ways):
+    options = {
+        "plain call": {"jit": False},
+        "under `jit`": {"jit": True},
+        "from the full fit": {"jit": True},
+        "from zeros": {"jit": True, "from_full_fit": False},
     }
+    builds = {way: functools.partial(jax_solvers.ours, **options[way]) for way in ways}
+    return Solver(OURS, builds, uses_blas=False)
+
+
+def _newton(name, choices, vmap):
+    """Each choice is a way to get the Hessian, and a way to start."""
+    directions = {
+        "`jax.hessian`": jax_solvers.by_autodiff,
+        "XᵀDX": jax_solvers.by_hand,
+        "shared outer products": jax_solvers.by_outer_products,
+    }
+    starts = {
+        "full steps": {"damped": False},
+        "damped": {"damped": True},
+        "from zeros": {"damped": False, "from_full_fit": False},
+    }
+    builds = {
+        f"{hessian}, {start}": _in_jax(
+            jax_solvers.newton, direction=directions[hessian], vmap=vmap, **starts[start]
+        )
+        for hessian, start in choices
+    }
+    return Solver(name, builds)
+
+
+def newton_in_jax(start="full steps"):
+    return _newton(NEWTON_IN_JAX, [("`jax.hessian`", start), ("XᵀDX", start)], vmap=False)
+
+
+def vmapped_newton(*choices):
+    return _newton(VMAPPED_NEWTON, choices, vmap=True)
+
+
+def newton_in_numpy():
+    return Solver(NEWTON_IN_NUMPY, {"XᵀDX": _in_numpy(numpy_solvers.newton)})
+
+
+def newton_tuned_for_paths():
+    build = _in_numpy(numpy_solvers.newton, extrapolate=True)
+    return Solver("Newton, tuned further", {"NumPy, extrapolated starts": build})
+
+
+def newton_tuned_for_batches():
+    return _newton("Newton, tuned further", [("shared outer products", "damped")], vmap=True)
+
+
+def lbfgs_in_jax(*choices):
+    """Each choice is a library, a line search and a memory."""
+    solvers = {"Optax": jax_solvers.optax_lbfgs, "JAXopt": jax_solvers.jaxopt_lbfgs}
+    builds = {
+        f"{library}, {search}, memory {size}": _in_jax(solvers[library], search=search, memory=size)
+        for library, search, size in choices
+    }
+    return Solver("L-BFGS in JAX", builds, uses_blas=False)
+
+
+def fista():
+    builds = {"JAXopt, backtracking": _in_jax(jax_solvers.jaxopt_fista)}
+    return Solver("FISTA in JAX", builds, stops_by_residual=False, uses_blas=False)
+
+
+def scipy_lbfgsb(*memories, split=False):
+    solver = numpy_solvers.scipy_split_lbfgsb if split else numpy_solvers.scipy_lbfgsb
+    prefix = "split variables, " if split else ""
+    builds = {f"{prefix}memory {size}": _in_numpy(solver, memory=size) for size in memories}
+    return Solver("SciPy's L-BFGS-B", builds)
+
+
+def scikit_learn(*methods):
+    def build(method):
+        name, _, form = method.partition(", ")
+        return _in_numpy(numpy_solvers.logistic_regression, method=name, dual=form == "dual")
+
+    return Solver(
+        SCIKIT_LEARN, {method: build(method) for method in methods}, stops_by_residual=False
+    )
+
+
+def lasso_path(gram):
+    build = functools.partial(numpy_solvers.lasso_path, gram=gram)
+    return Solver(
+        LASSO_PATH, {"Gram matrix" if gram else "no Gram matrix": build}, stops_by_residual=False
+    )
+
+
+def lars_path():
+    return Solver("scikit-learn's `lars_path`", {"interpolated": numpy_solvers.lars_path})
+
+
+def celer(prox_newton=False):
+    build = functools.partial(numpy_solvers.celer_path, prox_newton=prox_newton)
+    builds = {"proximal Newton" if prox_newton else "coordinate descent": build}
+    return Solver("celer", builds, stops_by_residual=False)

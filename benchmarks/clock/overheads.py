@@ -1,4 +1,4 @@
-"""What the library adds to the objective's own cost, and how that grows with size."""
+"""What a step costs, beside the work that it cannot do without."""
 
 import functools
 
@@ -7,105 +7,123 @@ import jax.numpy as jnp
 import numpy as np
 
 import graal_jax as gj
-from benchmarks import losses, report
-from benchmarks.clock.race import median_seconds, timed
+from benchmarks import data, losses
+from benchmarks.clock import workloads
+from benchmarks.clock.jax_solvers import on_device
+from benchmarks.clock.processes import Contender, Setting, take_turns
+from benchmarks.clock.tables import Outcome, Target, figure, milliseconds
 
-_STEPS = 25  # too few for any of these problems to converge
-
-
-def _compile(function, *inputs):
-    inputs = jax.device_put(inputs)
-    program = jax.jit(function).lower(*inputs).compile()
-    sizes = program.memory_analysis()
-    memory = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes + sizes.output_size_in_bytes
-    return functools.partial(program, *inputs), memory
-
-
-def _steps(fun, x0, *args, method=None, steps=_STEPS):
-    result = gj.minimize(fun, x0, args=args, method=method, tol=0.0, max_evals=steps)
-    return result.params, result.num_evals
+HEADER = (
+    *("case", "against", "our step, µs", "its step, µs", "ratio"),
+    *("our first call, ms", "its first call, ms"),
+)
+_SHORT_SOLVE, _LONG_SOLVE = 4, 16
 
 
-def step_cost(work):
-    def bare(x0, *args):
-        def step(_, carry):
-            value, gradient = jax.value_and_grad(work.fun)(carry[0], *args)
-            return carry[0] - 0.1 * gradient, carry[1] + value
+def fixed_steps(work, jit=True):
+    """The default method, for as many evaluations as the knob says."""
 
-        return jax.lax.fori_loop(0, 100, step, (x0, 0.0))
+    def solve(steps, x0, args):
+        return gj.minimize(work.fun, x0, args=args, tol=0.0, max_evals=steps)
 
-    ours = functools.partial(_steps, work.fun, steps=100)
-    calls = [_compile(function, work.x0, *work.shared)[0] for function in (ours, bare)]
-    assert calls[0]()[1] == 100
-    with_method, alone = median_seconds(calls) / 100
-    return (
-        f"On MNIST softmax, a step of the default method takes {with_method * 1e3:.2f} ms, and a "
-        f"bare value and gradient in a loop {alone * 1e3:.2f} ms: "
-        f"**{with_method / alone:.2f} times**."
+    inputs = on_device((work.x0, work.shared))
+    call = jax.jit(solve) if jit else solve
+    return lambda steps: call(steps, *inputs)
+
+
+def _bare_gradients(work, members, steps):
+    """Each point depends on the last gradient and each value is kept, so XLA can drop neither."""
+
+    def descend(x0, args):
+        def step(x, _):
+            value, gradient = evaluate(x, *args)
+            return x - 0.1 * gradient, value
+
+        evaluate = jax.value_and_grad(work.fun)
+        if members:
+            evaluate = jax.vmap(evaluate, (0, *[None] * len(args)))
+        return jax.lax.scan(step, x0, length=steps)
+
+    x0 = np.tile(work.x0, (members, 1)) if members else work.x0
+    inputs, call = on_device((x0, work.shared)), jax.jit(descend)
+    return lambda _: call(*inputs)
+
+
+def _sweep(work, members, steps):
+    def sweep(x0, args, stepsizes):
+        return gj.sweep(work.fun, x0, args=args, initial_stepsizes=stepsizes, num_evals=steps)
+
+    inputs, call = on_device((work.x0, work.shared, np.logspace(-10, 0, members))), jax.jit(sweep)
+    return lambda _: call(*inputs)
+
+
+def _scipy_products(work):
+    features, signs, _ = work.shared
+    w, transposed = np.ones(features.shape[1]), features.T.tocsr()
+    return lambda stored: (features @ w, (transposed if stored else features.T) @ signs)
+
+
+def _in_leaves(count):
+    def fun(leaves):
+        return losses.worst_case(jnp.concatenate(leaves))
+
+    start = np.split(np.zeros(1000), count)
+    return fixed_steps(workloads.Workload(workloads.Kind.SINGLE, fun, start, ()))
+
+
+def _outcome(name, against, steps, firsts, most):
+    ratio = steps[0] / steps[1]
+    times = (figure(step * 1e6) for step in steps)
+    row = [name, against, *times, figure(ratio), *(milliseconds(run.seconds) for run in firsts)]
+    return Outcome([row], [Target(name, f"ours / {against}", ratio, most=most)] if most else [])
+
+
+def _side_by_side(name, against, builds, steps, most=None, x64=True):
+    with Contender(builds[0], x64) as ours, Contender(builds[1], x64) as other:
+        pairs = [(contender, Setting(steps)) for contender in (ours, other)]
+        firsts = [contender.run(setting) for contender, setting in pairs]
+        spent = [run.evaluations or steps for run in firsts]
+        return _outcome(name, against, take_turns(pairs) / spent, firsts, most)
+
+
+def sweep(name, options, *, members, most=None):
+    work, steps = workloads.logistic(data.cancer(), 1e-3), 20 if options.quick else 1000
+    builds = [functools.partial(side, work, members, steps) for side in (_sweep, _bare_gradients)]
+    return _side_by_side(name, "bare gradients", builds, steps, most, x64=False)
+
+
+def sparse_step(name, options):
+    """The difference between two solves leaves out the conversion of the matrix."""
+    work = workloads.large_sparse(options.quick)
+    builds = functools.partial(fixed_steps, work, False), functools.partial(_scipy_products, work)
+    with Contender(builds[0]) as ours, Contender(builds[1]) as scipy:
+        pairs = [(ours, Setting(steps)) for steps in (_LONG_SOLVE, _SHORT_SOLVE)]
+        pairs += [(scipy, Setting(stored)) for stored in (True, False)]
+        runs = [contender.run(setting) for contender, setting in pairs]
+        long, short, *products = take_turns(pairs, budget=5)
+    step = (long - short) / (runs[0].evaluations - runs[1].evaluations)
+    return _outcome(name, "SciPy's two products", (step, min(products)), runs[::2], most=2.5)
+
+
+def mnist_step(name, options):
+    work, steps = workloads.mnist_softmax(100 if options.quick else 1), 40
+    builds = (
+        functools.partial(fixed_steps, work),
+        functools.partial(_bare_gradients, work, 0, steps),
     )
+    return _side_by_side(name, "bare gradients", builds, steps)
 
 
-def scaling():
-    rng = np.random.default_rng(0)
-
-    def unknowns(count, memory):
-        steps = functools.partial(_steps, method=gj.fast_graal(memory=memory))
-        fun = functools.partial(steps, losses.diagonal_quadratic)
-        return _compile(fun, np.ones(count), np.logspace(-4, 0, count))
-
-    def logistic(rows, columns):
-        features = rng.normal(size=(rows, columns)) @ rng.normal(size=(columns, columns))
-        return np.zeros(columns), features, np.sign(features[:, 0] + rng.normal(size=rows))
-
-    def rows(count):
-        return _compile(functools.partial(_steps, losses.logistic), *logistic(count, 100), 1e-4)
-
-    def members(count):
-        solve = jax.vmap(functools.partial(_steps, losses.logistic), (None, None, None, 0))
-        return _compile(solve, *logistic(500, 30), np.logspace(-5, -3, count))
-
-    builders = {
-        "unknowns of a diagonal quadratic, no memory": (
-            functools.partial(unknowns, memory=0),
-            10**4,
-        ),
-        "the same, larger": (functools.partial(unknowns, memory=0), 10**6),
-        "the same, memory=20": (functools.partial(unknowns, memory=20), 10**5),
-        "rows of a logistic model with 100 features": (rows, 10**5),
-        "members of a batch of logistic models": (members, 256),
-    }
-    lines = []
-    for name, (build, size) in builders.items():
-        (small, small_memory), (large, large_memory) = build(size), build(10 * size)
-        assert all(np.all(call()[1] == _STEPS) for call in (small, large))
-        seconds = median_seconds([small, large], budget=5)
-        ratios = seconds[1] / seconds[0], large_memory / small_memory
-        lines.append([name, f"{size:,} to {10 * size:,}", *(f"{ratio:.1f}" for ratio in ratios)])
-        del small, large
-    return report.table(["ten times the", "from, to", "time of a step", "memory"], lines)
+def leaves(name, options):
+    builds = [functools.partial(_in_leaves, count) for count in (4 if options.quick else 100, 1)]
+    return _side_by_side(name, "one leaf", builds, 100)
 
 
-def calling(work):
-    x0, args = jax.device_put((work.x0, work.shared))
-    direct = functools.partial(gj.minimize, work.fun, x0, args=args, tol=work.tol)
-    jitted = jax.jit(lambda x0, args: gj.minimize(work.fun, x0, args=args, tol=work.tol))
-    calls = [direct, functools.partial(jitted, x0, args)]
-    for call in calls:
-        call()
-    from_python, under_jit = median_seconds(calls)
-
-    def in_leaves(count):
-        def fun(leaves, eigenvalues):
-            return losses.diagonal_quadratic(jnp.concatenate(leaves), eigenvalues)
-
-        inputs = np.split(np.ones(1000), count), np.logspace(-4, 0, 1000)
-        return timed(lambda: _compile(functools.partial(_steps, fun), *inputs)[0])
-
-    compile_seconds, calls = zip(in_leaves(1), in_leaves(100), strict=True)
-    one, many = median_seconds(calls)
-    return (
-        f"Calling `minimize` from Python on cancer takes {from_python * 1e3:.2f} ms, against "
-        f"{under_jit * 1e3:.2f} ms under `jit`. Splitting 1,000 unknowns into 100 leaves "
-        f"multiplies the time of a step by {many / one:.1f} and the compile time by "
-        f"{compile_seconds[1] / compile_seconds[0]:.1f}."
-    )
+MEASUREMENTS = {
+    "sweep-1": functools.partial(sweep, members=1),
+    "sweep-16": functools.partial(sweep, members=16, most=1.2),
+    "sweep-256": functools.partial(sweep, members=256, most=1.2),
+    "sparse-step": sparse_step,
+    "mnist-step": mnist_step,
+    "100-leaves": leaves,
+}

@@ -1,98 +1,147 @@
-"""Times the solvers on one workload, at equal accuracy."""
+"""Times solvers on one workload, at equal and checked accuracy."""
 
+import contextlib
+import dataclasses
 import functools
+import math
 import time
-from collections.abc import Callable
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.clock.contenders import configurations
+from benchmarks.clock.contenders import OURS
+from benchmarks.clock.processes import TIME_LIMIT, Contender, Setting, take_turns
+from benchmarks.clock.tables import Outcome, Target, figure, milliseconds
 
-# Some solvers stop by other rules, so their own tolerance is searched for, from loose to tight.
-_TOLERANCE_FACTORS = (100, 30, 10, 3, 1, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4)
-_STOP_ON_THE_GRADIENT = ("graal_jax", "optax", "jaxopt", "SciPy")
-
-
-class Entry(NamedTuple):
-    call: Callable
-    in_jax: bool
-    compile_seconds: float | None
-    seconds: float
-    accuracy: float  # the largest gradient norm, or l1 residual, among the members
-
-
-def timed(call):
-    start = time.perf_counter()
-    output = jax.block_until_ready(call())
-    return time.perf_counter() - start, output
+HEADER = (
+    *("workload", "solver", "best configuration"),
+    *("first call, ms", "later calls, ms", "over ours", "kernels", "residual"),
+)
+_SLOW = 2.0  # seconds; a peer that takes longer is left out of the alternating rounds
+_VERY_SLOW = 8.0  # and this one is not even run again to try another setting
+_FAR_BEHIND = 3  # times the fastest peer
+_TRIALS, _SEARCH_SECONDS = 9, 4.0
 
 
-def median_seconds(calls, budget=12.0):
-    """Alternate the calls, at least 5 and up to 101 times within the budget, and take medians."""
-    rounds, start = [], time.perf_counter()
-    while len(rounds) < 5 or (len(rounds) < 101 and time.perf_counter() - start < budget):
-        rounds.append([timed(call)[0] for call in calls])
-    return np.median(rounds, axis=0)
+@dataclasses.dataclass
+class Entry:
+    """A solver in one configuration. The defaults stand for one that ran out of time."""
+
+    configuration: str
+    contender: Contender | None = None
+    setting: Setting | None = None
+    first: float = TIME_LIMIT
+    seconds: float = TIME_LIMIT
+    residual: float = math.inf
+    evaluations: float | None = None
+    repeated: bool = False
+    kernels: int = 0
 
 
-def compiled(solve, work):
-    """`call(tol)` for a JAX solver, vmapped over the members, and the time to trace and compile."""
-    inputs = jax.device_put((work.x0, work.shared, work.members))
-    function = functools.partial(solve, work)
-    if work.members is not None:
-        function = jax.vmap(function, (None, None, None, 0))
-    seconds, program = timed(lambda: jax.jit(function).lower(work.tol, *inputs).compile())
-    return lambda tol: program(tol, *inputs), seconds
-
-
-def _looped(solve, work):
-    def call(tol):
-        if work.members is None:
-            return solve(work, tol, work.x0, work.shared)
-        return np.stack([solve(work, tol, work.x0, work.shared, own) for own in work.members])
-
-    return call, None
-
-
-def _accuracy(work, answer):
-    def of_member(x, member):
-        extra = () if member is None or work.l1 else (member,)
-        gradient = jax.grad(work.fun)(x, *work.shared, *extra)
-        if work.l1:  # the proximal residual with stepsize 1
-            moved = x - gradient
-            gradient = x - jnp.sign(moved) * jnp.maximum(jnp.abs(moved) - member, 0)
-        return jnp.linalg.norm(gradient)
-
-    if work.members is None:
-        return float(of_member(jnp.asarray(answer), None))
-    return float(jnp.max(jax.vmap(of_member)(answer, work.members)))
-
-
-def _prepare(name, in_jax, solve, work):
-    call, compile_seconds = (compiled if in_jax else _looped)(solve, work)
-    for factor in (1,) if name.startswith(_STOP_ON_THE_GRADIENT) else _TOLERANCE_FACTORS:
-        bound = functools.partial(call, factor * work.tol)
-        seconds, answer = timed(bound)
-        if (accuracy := _accuracy(work, answer)) <= work.tol:
+def _loosest_tolerance(contender, work, run, stops_by_residual):
+    """The solver's own tolerance that just reaches ours, or else comes closest, with its run."""
+    tol, start = work.tol, time.perf_counter()
+    passed, failed = {}, {}
+    for trial in range(1, _TRIALS + 1):
+        residual = np.nan_to_num(work.residual(run.params), nan=np.inf)
+        (passed if residual <= work.tol else failed)[tol] = run, residual
+        tight, loose = max(passed, default=0), min(failed, default=math.inf)
+        if passed and (stops_by_residual or time.perf_counter() - start > _SEARCH_SECONDS):
             break
-    if seconds < 1:
-        seconds = median_seconds([bound], budget=0.3)[0]
-    return Entry(bound, in_jax, compile_seconds, seconds, accuracy)
+        if work.tol / 1.3 <= residual <= work.tol or loose < 1.3 * tight:
+            break
+        if trial == _TRIALS or run.seconds - run.compiling > _VERY_SLOW:
+            break
+        if passed and failed:
+            tol = math.sqrt(tight * loose)
+        else:  # the residual goes as the tolerance or, for a duality gap, as its square root
+            factor = (0.85 * work.tol / max(residual, 1e-100)) ** min(trial, 2)
+            tol *= float(np.clip(factor, 1.3, 30) if passed else np.clip(factor, 1e-3, 0.7))
+        run = contender.run(Setting(tol))
+    tol = tight if passed else min(failed, key=lambda tol: failed[tol][1])
+    return tol, *(passed or failed)[tol]
 
 
-def race(work):
-    """Each solver in its best configuration. One that misses the tolerance is timed regardless."""
-    entries = {}
-    for name, (in_jax, solves) in configurations(work).items():
-        tried = [_prepare(name, in_jax, solve, work) for solve in solves]
-        entries[name] = min(tried, key=lambda e: (not e.accuracy <= work.tol, e.seconds))
-    # A solver that is far behind has been timed once, which is enough to say so.
-    cutoff = 3 * min(e.seconds for name, e in entries.items() if name != "graal_jax")
-    close = [name for name, entry in entries.items() if entry.seconds <= max(cutoff, 1)]
-    medians = median_seconds([entries[name].call for name in close])
-    for name, seconds in zip(close, medians, strict=True):
-        entries[name] = entries[name]._replace(seconds=seconds)
+def _tuned(work, solver, configuration, contender):
+    first = contender.run(Setting(work.tol))
+    tol, run, residual = _loosest_tolerance(contender, work, first, solver.stops_by_residual)
+    setting, seconds = Setting(tol), run.seconds - run.compiling
+    if seconds <= _SLOW or run.compiling:
+        seconds = contender.turn(setting)
+    if solver.uses_blas and seconds <= _VERY_SLOW:
+        alone = Setting(tol, threads=1)
+        if (seconds_alone := contender.turn(alone)) < 0.97 * seconds:
+            setting, seconds = alone, seconds_alone
+    return Entry(
+        configuration, contender, setting, first.seconds, seconds, residual, run.evaluations
+    )
+
+
+def _best(work, solver, open_contenders):
+    def fresh(configuration):
+        build = functools.partial(solver.configurations[configuration], work)
+        return open_contenders.enter_context(Contender(build))
+
+    entries = []
+    for configuration in solver.configurations:
+        try:
+            entry = _tuned(work, solver, configuration, fresh(configuration))
+        except TimeoutError:
+            entry = Entry(configuration)
+        entries.append(entry)
+        found = f"{milliseconds(entry.seconds)} ms, residual {entry.residual:.1e}"
+        print(f"  {solver.name} ({configuration}): {found}, {entry.setting}", flush=True)
+    best = min(entries, key=lambda entry: (not entry.residual <= work.tol, entry.seconds))
+    if best.contender is None:
+        return best
+    if best.setting != Setting(work.tol):  # the first call must have the setting that is timed
+        best.contender = fresh(best.configuration)
+        run = best.contender.run(best.setting)
+        best.first, best.residual = run.seconds, work.residual(run.params)
+    best.kernels = best.contender.programs().kernels
+    return best
+
+
+def _entries(work, solvers, rivals):
+    with contextlib.ExitStack() as open_contenders:
+        entries = {solver.name: _best(work, solver, open_contenders) for solver in solvers}
+        cutoff = _FAR_BEHIND * min(e.seconds for name, e in entries.items() if name != OURS)
+        close = [
+            entry
+            for name, entry in entries.items()
+            if entry.contender and (name in (OURS, *rivals) or entry.seconds <= min(cutoff, _SLOW))
+        ]
+        medians = take_turns([(entry.contender, entry.setting) for entry in close])
+    for entry, seconds in zip(close, medians, strict=True):
+        entry.seconds, entry.repeated = seconds, True
     return entries
+
+
+def _cells(entry, ours, work):
+    ratio = figure(entry.seconds / ours.seconds)
+    if entry.contender is None:
+        return [entry.configuration, f"> {milliseconds(TIME_LIMIT)}", "", f"> {ratio}", "", ""]
+    spent = "" if entry.evaluations is None else f"; {entry.evaluations:.1f} evaluations"
+    each = " a member" if spent and work.members is not None else ""
+    return [
+        entry.configuration + (", one BLAS thread" if entry.setting.threads else "") + spent + each,
+        milliseconds(entry.first),
+        milliseconds(entry.seconds) + ("" if entry.repeated else " †"),
+        ratio,
+        entry.kernels or "",
+        f"{entry.residual:.0e}" + ("" if entry.residual <= work.tol else " (short)"),
+    ]
+
+
+def race(name, work, solvers, *, rivals=(), lead=None):
+    """The target, if there is one, is to be `lead` times as fast as the fastest of `rivals`.
+
+    A rival that stops short of the tolerance counts all the same. If we do, the target is missed.
+    """
+    entries = _entries(work, solvers, rivals)
+    ours = entries[OURS]
+    rows = [[name, solver, *_cells(entry, ours, work)] for solver, entry in entries.items()]
+    if not rivals:
+        return Outcome(rows, [])
+    rival = min(rivals, key=lambda rival: entries[rival].seconds)
+    ratio = entries[rival].seconds / ours.seconds if ours.residual <= work.tol else math.nan
+    return Outcome(rows, [Target(name, f"{rival} / ours", ratio, least=lead)])
