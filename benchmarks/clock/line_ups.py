@@ -140,8 +140,11 @@ SPARSE = {
     "sparse-large": large_sparse,
 }
 SINGLES = {"cancer": cancer, "denoising": denoising, "mnist-softmax": mnist_softmax}
+_PATH = functools.partial(larger, build=workloads.ridge_path)
+_BATCH = functools.partial(larger, build=workloads.bootstrap)
 LARGER = {
-    f"{name}-{unknowns}": functools.partial(larger, build=build, unknowns=unknowns, members=members)
-    for unknowns, members in ((300, 32), (3000, 8))
-    for name, build in (("ridge-path", workloads.ridge_path), ("bootstrap", workloads.bootstrap))
+    "ridge-path-300": functools.partial(_PATH, unknowns=300, members=32),
+    "bootstrap-300": functools.partial(_BATCH, unknowns=300, members=32),
+    "ridge-path-3000": functools.partial(_PATH, unknowns=3000, members=8),
+    "bootstrap-3000": functools.partial(_BATCH, unknowns=3000, members=4),
 }

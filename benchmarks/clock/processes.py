@@ -91,7 +91,7 @@ class Contender:
             raise CrashError from None
 
 
-def take_turns(pairs, budget=3.0):
+def take_turns(pairs, budget=2.5):
     """The median time of each (contender, setting), over 3 to 15 rounds in which they alternate."""
     rounds, start = [], time.perf_counter()
     while len(rounds) < 3 or (len(rounds) < 15 and time.perf_counter() - start < budget):

@@ -28,7 +28,8 @@ def _rows(count):
 
 
 def _entries(count):
-    table = data.sparse_classes(count // 75, 5000, count)
+    """With few columns, so that the metric, which does not grow, flatters neither ratio."""
+    table = data.sparse_classes(count // 30, 1000, count)
     return fixed_steps(workloads.logistic(table, 1e-4), jit=False)
 
 
@@ -78,7 +79,7 @@ MEASUREMENTS = {
     "10x-unknowns": _case("unknowns of a tridiagonal quadratic", _unknowns, 1000, steps=100),
     "10x-many-unknowns": _case("the same, with the least memory", _unknowns, 100_000),
     "10x-rows": _case("rows of a logistic model with 50 columns", _rows, 100_000),
-    "10x-entries": _case("entries, 75 a row, in 5,000 columns", _entries, 300_000),
+    "10x-entries": _case("entries, 30 a row, in 1,000 columns", _entries, 300_000, steps=25),
     "10x-batch": _case("members of the bootstrap", _batch, 256),
     "10x-path": _case("members of the ridge path", _path, 256),
 }
