@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from graal_jax.data import tables
@@ -17,10 +16,11 @@ class Triplets(NamedTuple):
     shape: tuple[int, ...]
 
     def as_bcoo(self) -> Any:
-        from jax.experimental.sparse import BCOO  # slow to import, and most solves do without
+        """A BCOO, with fast products unless the entries are traced."""
+        # JAX's sparse package is slow to import, and most solves do without.
+        from graal_jax.data.slab_matrix import from_entries
 
-        stored = jnp.asarray(self.entries), jnp.asarray(self.positions, jnp.int32)
-        return BCOO(stored, shape=self.shape)
+        return from_entries(self.entries, self.positions, self.shape)
 
 
 def is_scipy_sparse(data: Any) -> bool:
@@ -51,6 +51,18 @@ def as_triplets(name: str, data: Any) -> Triplets:
         return _of_frame(name, data)
     matrix = data.tocoo()
     return Triplets(matrix.data, np.column_stack(matrix.coords), tuple(matrix.shape))
+
+
+def has_slabs(data: Any) -> bool:
+    return tables.is_instance(data, "graal_jax.data.slab_matrix", "SlabBCOO")
+
+
+def passed_on(original: Any, stand_in: Any) -> Any:
+    """`stand_in`, which a driver knows to hold the same numbers as `original`.
+
+    A matrix in slabs then need not check, in every product, that its entries are unchanged.
+    """
+    return stand_in.vouched_for() if has_slabs(original) and original.slabs_hold else stand_in
 
 
 def _of_frame(name: str, frame: Any) -> Triplets:

@@ -132,7 +132,11 @@ def _layout(problem: Problem) -> Tree:
 
 
 def _equal(first: Tree, other: Tree) -> bool:
-    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(other), strict=True)
+    def arrays(tree: Tree) -> list[Any]:
+        nodes = jax.tree.leaves(tree, _is_sparse)
+        return jax.tree.leaves([(x.data, x.indices) if _is_sparse(x) else x for x in nodes])
+
+    pairs = zip(arrays(first), arrays(other), strict=True)
     return all(a is b or (checks.is_concrete(a, b) and np.array_equal(a, b)) for a, b in pairs)
 
 

@@ -16,6 +16,7 @@ from jax.typing import DTypeLike
 
 from graal_jax.data import arrays
 from graal_jax.data.sparse import Triplets, as_triplets, is_sparse
+from graal_jax.data.sparse_product import by_entries
 from graal_jax.data.tables import column_names
 from graal_jax.numerics import varying
 from graal_jax.support import checks
@@ -126,7 +127,8 @@ def as_finite(entries: Entries, dtype: DTypeLike | None = None, ignored: Any = N
             excused = False if ignored is None else _of_each_value(entries, ignored)
             _refuse(entries, spoilt & ~np.asarray(excused), converted.dtype)
         values = values if is_clean and isinstance(values, jax.Array) else converted
-    values = jnp.asarray(values, dtype)
+    if positions is None or not (is_clean and isinstance(values, np.ndarray)):
+        values = jnp.asarray(values, dtype)
     if ignored is not None and not is_clean:
         values = jnp.where(_of_each_value(entries, ignored) & ~jnp.isfinite(values), 0, values)
     return values if positions is None else Triplets(values, positions, entries.shape).as_bcoo()
@@ -197,11 +199,7 @@ def product(matrix: Matrix, operand: Array) -> Array:
     """matrix @ operand."""
     if not (isinstance(matrix, BCOO) and varying.manual_axes()):
         return matrix @ operand
-    # Inside `shard_map`, JAX's sparse product loses track of what varies between devices.
-    rows, columns = matrix.indices.T
-    entries = jnp.expand_dims(matrix.data, tuple(range(1, operand.ndim)))
-    terms = entries * jnp.take(operand, columns, axis=0, mode="fill", fill_value=0)
-    return jax.ops.segment_sum(terms, rows, matrix.shape[0])
+    return by_entries(matrix.data, matrix.indices, operand, matrix.shape, transposed=False)
 
 
 def as_point(x: Any, dimension: int) -> Array:

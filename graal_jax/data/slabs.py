@@ -1,0 +1,112 @@
+"""The rows of a sparse matrix, cut into slabs of one width so that XLA can vectorise a product.
+
+A long row takes many slabs and an empty one none, so at most one slab a row is padded. The shapes
+depend only on the matrix's shape and number of entries, and not on where the entries are.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+_WIDEST = 8  # wider slabs are read in more streams than a CPU's prefetcher follows
+_SLAB_OVERHEAD = 2  # adding a slab's sum to its row costs as much as this many entries
+_CHUNK = 1 << 12  # slabs whose temporaries stay in the cache
+_LINE = 64  # bytes in a cache line, and the alignment at which JAX takes an array without a copy
+
+
+class Slabs(NamedTuple):
+    entries: Any  # (width, count); floats as their bits, which a map over floats leaves alone
+    columns: Any  # (width, count); in padding, the number of columns
+    rows: Any  # (count,), ascending
+
+
+def slab_shape(rows: int, entries: int) -> tuple[int, int]:
+    """A width that balances padding against the overhead of slabs, and a count that must do."""
+    occupied = min(rows, entries)
+    best = math.sqrt(_SLAB_OVERHEAD * entries / occupied)
+    width = min(2 ** round(math.log2(best)), _WIDEST)
+    count = (entries + (width - 1) * occupied) // width
+    # An odd number of half lines, or the `width` streams could compete for one set of the cache.
+    return width, (-(-count // (_LINE // 2)) | 1) * (_LINE // 2)
+
+
+def cut(entries: np.ndarray, positions: np.ndarray, shape: tuple[int, ...]) -> tuple[Slabs, Slabs]:
+    """The slabs of a matrix and of its transpose. Duplicates stay apart, as they do in a BCOO."""
+    capacity = len(entries)
+    if positions.max() >= min(shape) and any(positions[:, k].max() >= shape[k] for k in (0, 1)):
+        stored = (positions < shape).all(axis=1)  # BCOO pads with indices out of bounds
+        entries, positions = entries[stored], positions[stored]
+    matrix = _compressed(entries, *map(np.ascontiguousarray, positions.T), shape)
+    return _cut_rows(matrix.tocsr(), capacity), _cut_rows(matrix.tocsc().T, capacity)
+
+
+def _compressed(entries: np.ndarray, rows: Any, columns: Any, shape: tuple[int, ...]) -> Any:
+    """CSR or CSC in linear time. SciPy's own conversion would sort each row and sum duplicates."""
+    if not _is_ascending(rows):
+        if _is_ascending(columns):
+            return _compressed(entries, columns, rows, shape[::-1]).T
+        one_a_row = entries, rows, np.arange(len(rows) + 1)
+        order = scipy.sparse.csr_array(one_a_row, shape=(len(rows), shape[0])).tocsc().indices
+        entries, rows, columns = entries[order], rows[order], columns[order]
+    starts = np.searchsorted(rows, np.arange(shape[0] + 1, dtype=rows.dtype)).astype(rows.dtype)
+    return scipy.sparse.csr_array((entries, columns, starts), shape=shape)
+
+
+def _is_ascending(numbers: np.ndarray) -> bool:
+    return bool((numbers[:-1] <= numbers[1:]).all())
+
+
+def _cut_rows(matrix: Any, capacity: int) -> Slabs:
+    (height, breadth), bounds = matrix.shape, matrix.indptr.astype(np.intp)
+    width, count = slab_shape(height, capacity)
+    taken = -(-np.diff(bounds) // width)
+    taken[-1] += count - taken.sum()  # the spare slabs lie beyond the end of the last row
+    rows = np.repeat(np.arange(height, dtype=np.int32), taken)
+    sources = np.repeat(bounds[:-1] - width * (np.cumsum(taken) - taken), taken)
+    sources += np.arange(0, width * count, width)
+    lengths = np.repeat(bounds[1:], taken) - sources
+
+    # `take` needs something to clip to.
+    data, indices = (x if x.size else np.zeros(1, x.dtype) for x in (matrix.data, matrix.indices))
+    bits = data.view(f"u{data.itemsize}") if data.dtype.kind == "f" else data
+    beyond = np.uint16(breadth) if breadth <= np.iinfo(np.uint16).max else np.uint32(breadth)
+    indices = indices.astype(beyond.dtype)
+    entries, columns = (aligned_empty((width, count), x.dtype) for x in (bits, indices))
+    lanes = np.arange(width)[:, None]
+    for start in range(0, count, _CHUNK):
+        some = slice(start, start + _CHUNK)
+        places, is_real = sources[some] + lanes, lanes < lengths[some]
+        # Arithmetic, since `where` would stall on a branch for each entry.
+        np.multiply(bits.take(places, mode="clip"), is_real, out=entries[:, some])
+        np.maximum(indices.take(places, mode="clip"), ~is_real * beyond, out=columns[:, some])
+    return Slabs(entries, columns, rows)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _LINE, np.uint8)
+    start = -memory.ctypes.data % _LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def multiply(slabs: Slabs, dtype: Any, operand: Array, height: int) -> Array:
+    """The product along the first axis of `operand`, in its dtype. The entries are of `dtype`."""
+    # Padding reads a zero of its own, since zero times an item of `operand` might be NaN.
+    padded = jnp.concatenate([operand, jnp.zeros((1, *operand.shape[1:]), operand.dtype)])
+
+    def terms(lane: int) -> Array:
+        columns = slabs.columns[lane].astype(np.uint32)
+        read = padded.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        entries = slabs.entries[lane].view(dtype).astype(operand.dtype)
+        return jnp.expand_dims(entries, tuple(range(1, operand.ndim))) * read
+
+    # Written out, the sum fuses with the gathers. A reduction would first store every term.
+    sums = sum(map(terms, range(1, len(slabs.entries))), terms(0))
+    zeros = jnp.zeros((height, *operand.shape[1:]), operand.dtype)
+    return zeros.at[slabs.rows].add(
+        sums, indices_are_sorted=True, mode="promise_in_bounds", wrap_negative_indices=False
+    )
