@@ -23,7 +23,7 @@ def as_arguments(name: str, arguments: Tree) -> Tree:
             return leaf
         return _as_argument(name + jax.tree_util.keystr(path), leaf)
 
-    return jax.tree.map_with_path(convert, arguments, is_leaf=sparse.has_slabs)
+    return jax.tree.map_with_path(convert, arguments)
 
 
 def is_text(leaf: Any) -> bool:
@@ -32,8 +32,6 @@ def is_text(leaf: Any) -> bool:
 
 
 def _as_argument(name: str, leaf: Any) -> Any:
-    if sparse.has_slabs(leaf):
-        return leaf.verified()
     if sparse.is_scipy_sparse(leaf):
         triplets = sparse.as_triplets(name, leaf)
         require_in_range(name, triplets.entries, positions=triplets.positions)

@@ -31,7 +31,7 @@ def on_host(entries: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def transposed(hashes: Any) -> Any:
-    return hashes[np.array([0, 2, 1])]
+    return hashes[..., np.array([0, 2, 1])]
 
 
 @jax.jit

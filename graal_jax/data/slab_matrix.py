@@ -2,9 +2,11 @@
 
 `data` and `indices` define the matrix. The slabs are leaves too, to pass through `jit`, so a map
 over the tree can leave them out of step. A matrix that was rebuilt from leaves therefore compares a
-fingerprint of `data` and `indices` in each product, and does without slabs if it differs.
+fingerprint of `data` and `indices` before a product, and does without slabs if it differs. XLA lifts
+that comparison out of a solver's loop.
 """
 
+import math
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -22,6 +24,8 @@ from graal_jax.data.sparse_product import Stored, by_entries, by_slabs
 from graal_jax.numerics import varying
 from graal_jax.support.checks import is_concrete
 
+_config: Any = jax.config  # its options are not declared
+
 # Cutting slabs visits every row and column, which must not cost far more than the entries do.
 _MOST_LINES_PER_ENTRY = 16
 
@@ -29,7 +33,7 @@ _MOST_LINES_PER_ENTRY = 16
 class _Layout(NamedTuple):
     by_row: Slabs
     by_column: Slabs
-    fingerprint: Any
+    fingerprint: Any  # repeated in `GRAIN` rows, to be split among devices as the slabs can be
 
 
 @jax.tree_util.register_pytree_node_class
@@ -38,11 +42,11 @@ class SlabBCOO(BCOO):
 
     _layout: _Layout | None = None
     _transpose: "SlabBCOO | None" = None  # what `.T` made this from
-    slabs_hold = False  # True if that needs no check
+    _slabs_hold = False  # True if that needs no check
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("data", "indices", "shape"):
-            vars(self).update(_layout=None, _transpose=None, slabs_hold=False)
+            vars(self).update(_layout=None, _transpose=None, _slabs_hold=False)
         super().__setattr__(name, value)
 
     def __matmul__(self, other: Any) -> Any:
@@ -62,23 +66,10 @@ class SlabBCOO(BCOO):
         assert self._layout is not None
         by_row, by_column, hashed = self._layout
         layout = _Layout(by_column, by_row, fingerprint.transposed(hashed))
-        return _with_layout(
-            flipped, layout, slabs_hold=self.slabs_hold, _transpose=self._copy(self.slabs_hold)
-        )
+        return _with_layout(flipped, layout, _slabs_hold=self._slabs_hold, _transpose=self._copy())
 
-    def vouched_for(self) -> "SlabBCOO":
-        """This matrix, on the caller's word that the slabs hold its entries."""
-        return self._copy(slabs_hold=True)
-
-    def verified(self) -> "SlabBCOO":
-        """This matrix, vouched for if its entries can be read now and are those of the slabs."""
-        if self.slabs_hold or not (self._has_sound_layout() and _is_at_hand(self)):
-            return self
-        assert self._layout is not None
-        return self._copy(_agree(self.data, self.indices, self._layout.fingerprint))
-
-    def _copy(self, slabs_hold: bool) -> "SlabBCOO":
-        return _with_layout(self, self._layout, slabs_hold=slabs_hold)
+    def _copy(self) -> "SlabBCOO":
+        return _with_layout(self, self._layout, _slabs_hold=self._slabs_hold)
 
     def _takes(self, other: Any, axis: int, length: int) -> bool:
         """Whether this is a plain product of floats. JAX does the rest, and words the errors."""
@@ -100,8 +91,13 @@ class SlabBCOO(BCOO):
         if not (isinstance(self.nse, int) and self.nse and self.indices.dtype.kind in "iu"):
             return False
         *sides, hashed = self._layout
-        return (hashed.shape, hashed.dtype) == ((3,), fingerprint.word_type(self.dtype)) and all(
-            side.entries.shape == side.columns.shape == slabs.slab_shape(height, self.nse)
+        return (hashed.shape, hashed.dtype) == (
+            (slabs.GRAIN, 3),
+            fingerprint.word_type(self.dtype),
+        ) and all(
+            side.entries.shape
+            == side.columns.shape
+            == (math.prod(slabs.slab_shape(height, self.nse)),)
             and side.entries.dtype.itemsize == self.dtype.itemsize
             for side, height in zip(sides, self.shape, strict=True)
         )
@@ -112,7 +108,7 @@ class SlabBCOO(BCOO):
         assert self._layout is not None
         by_row, by_column, hashed = self._layout
         operand = jnp.asarray(other, jnp.result_type(self.data, other))
-        hold = True if self.slabs_hold else _agree(self.data, self.indices, hashed)
+        hold = True if self._slabs_hold else _agree(self.data, self.indices, hashed)
         if hold is False or varying.manual_axes():
             return by_entries(self.data, self.indices, operand, self.shape, transposed)
         stored = Stored(self.data, self.indices, by_row, by_column, None if hold is True else hold)
@@ -168,8 +164,9 @@ def _with_layout(matrix: BCOO, layout: _Layout | None, **known: Any) -> SlabBCOO
 def _agree(entries: Any, positions: Any, hashed: Any) -> Any:
     """A Python bool if it can be known now, since XLA is slow to fold a hash of constants."""
     if _is_at_hand((entries, positions, hashed)):
-        return np.array_equal(fingerprint.on_host(*map(np.asarray, (entries, positions))), hashed)
-    return fingerprint.matches(entries, positions, hashed)
+        found = fingerprint.on_host(np.asarray(entries), np.asarray(positions))
+        return np.array_equal(found, np.asarray(hashed)[0])
+    return fingerprint.matches(entries, positions, hashed[0])
 
 
 def _is_at_hand(tree: Any) -> bool:
@@ -196,19 +193,22 @@ def from_entries(entries: Any, positions: Any, shape: tuple[int, ...]) -> BCOO:
     values = _on_host(entries, jax.dtypes.canonicalize_dtype(entries.dtype))
     places = _on_host(positions, np.int32)
     hashed = fingerprint.on_host(values, places)
-    key = shape, values.shape, values.dtype, hashed.tobytes()
+    key = shape, values.dtype, hashed.tobytes(), _config.jax_default_device
+    device = next(
+        (x.sharding for x in (entries, positions) if getattr(x, "committed", False)), None
+    )
+    known = _living.get(key) if device is None else None
     # Evaluated now, so that a problem made while tracing holds no tracer.
     with jax.ensure_compile_time_eval():
-        if _holds(known := _living.get(key), values, places):
-            assert known is not None
-            layout, kept = known._layout, (known.data, known.indices)
+        if known is not None and _holds(known, values, places):
+            matrix = known._copy()
         else:
-            layout = jax.device_put(_Layout(*slabs.cut(values, places, shape), hashed))
-            kept = None, None
-        given = (entries, values, kept[0]), (positions, places, kept[1])
-        data, indices = (_on_device(*versions) for versions in given)
-        matrix = _with_layout(BCOO((data, indices), shape=shape), layout, slabs_hold=True)
-    if not any(getattr(array, "committed", False) for array in (data, indices)):
+            stored = _on_device(entries, values), _on_device(positions, places)
+            layout = _Layout(*slabs.cut(values, places, shape), np.tile(hashed, (slabs.GRAIN, 1)))
+            matrix = _with_layout(
+                BCOO(stored, shape=shape), jax.device_put(layout, device), _slabs_hold=True
+            )
+    if device is None:
         _living[key] = matrix
     return matrix
 
@@ -228,19 +228,17 @@ def _on_host(array: Any, dtype: Any) -> np.ndarray:
     return np.ascontiguousarray(np.asarray(array), dtype)
 
 
-def _on_device(given: Any, on_host: np.ndarray, kept: Array | None) -> Array:
+def _on_device(given: Any, on_host: np.ndarray) -> Array:
     if isinstance(given, jax.Array) and given.dtype == on_host.dtype:
         return given
-    if kept is not None:
-        return kept
     # A copy: JAX may share the memory of a NumPy array, which its owner may then change.
     copy = slabs.aligned_empty(on_host.shape, on_host.dtype)
     copy[...] = on_host
     return jax.device_put(copy)
 
 
-def _holds(matrix: SlabBCOO | None, values: np.ndarray, places: np.ndarray) -> bool:
-    if matrix is None or not matrix.slabs_hold:
+def _holds(matrix: SlabBCOO, values: np.ndarray, places: np.ndarray) -> bool:
+    if not matrix._slabs_hold:
         return False
     if any(leaf.is_deleted() for leaf in jax.tree.leaves(matrix)):  # donated
         return False

@@ -7,6 +7,7 @@ depend only on the matrix's shape and number of entries, and not on where the en
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -15,13 +16,16 @@ from jax import Array
 _WIDEST = 8  # wider slabs are read in more streams than a CPU's prefetcher follows
 _SLAB_OVERHEAD = 2  # adding a slab's sum to its row costs as much as this many entries
 _CHUNK = 1 << 12  # slabs whose temporaries stay in the cache
+GRAIN = 32  # 16-bit indices in a cache line
 _LINE = 64  # bytes in a cache line, and the alignment at which JAX takes an array without a copy
 
 
 class Slabs(NamedTuple):
-    entries: Any  # (width, count); floats as their bits, which a map over floats leaves alone
-    columns: Any  # (width, count); in padding, the number of columns
-    rows: Any  # (count,), ascending
+    """Each array is flat, and a multiple of `GRAIN` long, so that it can be split among devices."""
+
+    entries: Any  # width x count; floats as their bits, which a map over floats leaves alone
+    columns: Any  # width x count; in padding, the number of columns
+    rows: Any  # of each slab, ascending
 
 
 def slab_shape(rows: int, entries: int) -> tuple[int, int]:
@@ -30,8 +34,8 @@ def slab_shape(rows: int, entries: int) -> tuple[int, int]:
     best = math.sqrt(_SLAB_OVERHEAD * entries / occupied)
     width = min(2 ** round(math.log2(best)), _WIDEST)
     count = (entries + (width - 1) * occupied) // width
-    # An odd number of half lines, or the `width` streams could compete for one set of the cache.
-    return width, (-(-count // (_LINE // 2)) | 1) * (_LINE // 2)
+    # An odd number of grains, or the `width` streams could compete for one set of the cache.
+    return width, (-(-count // GRAIN) | 1) * GRAIN
 
 
 def cut(entries: np.ndarray, positions: np.ndarray, shape: tuple[int, ...]) -> tuple[Slabs, Slabs]:
@@ -83,7 +87,7 @@ def _cut_rows(matrix: Any, capacity: int) -> Slabs:
         # Arithmetic, since `where` would stall on a branch for each entry.
         np.multiply(bits.take(places, mode="clip"), is_real, out=entries[:, some])
         np.maximum(indices.take(places, mode="clip"), ~is_real * beyond, out=columns[:, some])
-    return Slabs(entries, columns, rows)
+    return Slabs(entries.ravel(), columns.ravel(), rows)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -95,17 +99,21 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def multiply(slabs: Slabs, dtype: Any, operand: Array, height: int) -> Array:
     """The product along the first axis of `operand`, in its dtype. The entries are of `dtype`."""
+    # Or XLA would lift each lane out of an enclosing loop, as a copy with a kernel of its own.
+    slabs, operand = jax.lax.optimization_barrier((slabs, operand))
     # Padding reads a zero of its own, since zero times an item of `operand` might be NaN.
     padded = jnp.concatenate([operand, jnp.zeros((1, *operand.shape[1:]), operand.dtype)])
 
+    all_entries, all_columns = (x.reshape(-1, len(slabs.rows)) for x in slabs[:2])
+
     def terms(lane: int) -> Array:
-        columns = slabs.columns[lane].astype(np.uint32)
+        columns = all_columns[lane].astype(np.uint32)
         read = padded.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        entries = slabs.entries[lane].view(dtype).astype(operand.dtype)
+        entries = all_entries[lane].view(dtype).astype(operand.dtype)
         return jnp.expand_dims(entries, tuple(range(1, operand.ndim))) * read
 
     # Written out, the sum fuses with the gathers. A reduction would first store every term.
-    sums = sum(map(terms, range(1, len(slabs.entries))), terms(0))
+    sums = sum(map(terms, range(1, len(all_entries))), terms(0))
     zeros = jnp.zeros((height, *operand.shape[1:]), operand.dtype)
     return zeros.at[slabs.rows].add(
         sums, indices_are_sorted=True, mode="promise_in_bounds", wrap_negative_indices=False

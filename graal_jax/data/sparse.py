@@ -53,18 +53,6 @@ def as_triplets(name: str, data: Any) -> Triplets:
     return Triplets(matrix.data, np.column_stack(matrix.coords), tuple(matrix.shape))
 
 
-def has_slabs(data: Any) -> bool:
-    return tables.is_instance(data, "graal_jax.data.slab_matrix", "SlabBCOO")
-
-
-def passed_on(original: Any, stand_in: Any) -> Any:
-    """`stand_in`, which a driver knows to hold the same numbers as `original`.
-
-    A matrix in slabs then need not check, in every product, that its entries are unchanged.
-    """
-    return stand_in.vouched_for() if has_slabs(original) and original.slabs_hold else stand_in
-
-
 def _of_frame(name: str, frame: Any) -> Triplets:
     if unfit := [label for label, dtype in frame.dtypes.items() if not _is_zero(dtype.fill_value)]:
         raise ValueError(

@@ -127,6 +127,7 @@ def as_finite(entries: Entries, dtype: DTypeLike | None = None, ignored: Any = N
             excused = False if ignored is None else _of_each_value(entries, ignored)
             _refuse(entries, spoilt & ~np.asarray(excused), converted.dtype)
         values = values if is_clean and isinstance(values, jax.Array) else converted
+    # A sparse matrix is laid out on the host.
     if positions is None or not (is_clean and isinstance(values, np.ndarray)):
         values = jnp.asarray(values, dtype)
     if ignored is not None and not is_clean:

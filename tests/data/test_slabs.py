@@ -2,7 +2,10 @@
 
 import copy
 import gc
+import pathlib
 import pickle
+import subprocess
+import sys
 import tracemalloc
 import weakref
 
@@ -18,8 +21,9 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
 
 import graal_jax as gj
+from graal_jax.data import slabs
 from graal_jax.data.arguments import as_arguments
-from graal_jax.data.sparse import passed_on
+from graal_jax.data.slab_matrix import SlabBCOO
 
 RNG = np.random.default_rng(0)
 DENSE = RNG.normal(size=(12, 7)) * (RNG.uniform(size=(12, 7)) < 0.5)
@@ -85,7 +89,7 @@ def test_uneven_rows_in_memory_proportional_to_the_entries(kind, dtype):
     matrix = converted(reference)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert matrix.slabs_hold
+    assert isinstance(matrix, SlabBCOO)
     assert peak < 200 * reference.nnz  # dense, it would be 6,000 bytes an entry
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(matrix)) < 64 * reference.nnz
     assert_products(matrix, reference)
@@ -181,31 +185,30 @@ def test_transformations_agree_with_the_dense_matrix(matrix, name):
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), ours, theirs)
 
 
-def test_reverse_mode_reads_neither_the_entries_nor_their_indices(matrix):
-    def gradient(stand_in):
-        return jax.grad(loss)(W, passed_on(matrix, stand_in))
+def test_reverse_mode_reads_the_slabs_of_the_transpose(matrix):
+    leaves, structure = jax.tree.flatten(matrix)
+    leaves[5] *= 0  # the entries by column
+    value, gradient = jax.jit(jax.value_and_grad(loss))(W, jax.tree.unflatten(structure, leaves))
+    assert_allclose(value, loss(W, DENSE))
+    assert not gradient.any()
 
-    data, indices, *slabs = jax.tree.leaves(matrix)
-    spoilt = jax.tree.unflatten(jax.tree.structure(matrix), [np.nan * data, 0 * indices, *slabs])
-    assert_allclose(jax.jit(gradient)(spoilt), jax.grad(loss)(W, DENSE))
 
-
-def test_unchanged_entries_are_recognised_under_jit(dtype):
+def test_unchanged_entries_are_recognised(dtype):
     matrix = converted(scipy.sparse.csr_array(DENSE))
     for side, reference in ((matrix, DENSE), (matrix.T, DENSE.T)):
         (data, indices, slab_entries, *rest), structure = jax.tree.flatten(side)
         emptied = jax.tree.unflatten(structure, [data, indices, 0 * slab_entries, *rest])
         image, _ = products(emptied, *map(np.ones, reference.shape[::-1]))
         assert not image.any()  # so the product was by slabs
-        assert converted(jax.tree.map(np.asarray, side)).slabs_hold
+        assert not (emptied @ np.ones(reference.shape[1])).any()
         assert_products(side, reference)
 
 
 def test_replaced_indices_change_the_products(matrix):
-    (data, indices, *slabs), structure = jax.tree.flatten(matrix)
+    (data, indices, *layout), structure = jax.tree.flatten(matrix)
     for axis, length in enumerate(DENSE.shape):
         mirrored = indices.at[:, axis].set(length - 1 - indices[:, axis])
-        changed = jax.tree.unflatten(structure, [data, mirrored, *slabs])
+        changed = jax.tree.unflatten(structure, [data, mirrored, *layout])
         assert_products(changed, np.flip(DENSE, axis))
 
 
@@ -230,7 +233,6 @@ def test_a_map_over_the_entries_changes_the_products(matrix, name):
     reference = scipy.sparse.coo_array((entries, np.transpose(matrix.indices)), shape=DENSE.shape)
     assert_products(changed, reference)
     assert_allclose(jax.jit(lambda: changed @ W)(), reference @ W)
-    assert not converted(changed).slabs_hold
 
 
 def test_assigned_entries_and_a_slice_of_every_leaf(matrix):
@@ -275,7 +277,7 @@ def test_it_is_still_a_bcoo(matrix):
 
 def test_pickles_copies_and_exports(matrix):
     for twin in (pickle.loads(pickle.dumps(matrix)), copy.deepcopy(matrix)):
-        assert twin.slabs_hold
+        assert isinstance(twin, SlabBCOO)
         assert_products(twin, DENSE)
     many = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 7"), W.dtype)
     gradients = jax.jit(jax.vmap(jax.grad(loss), (0, None)))
@@ -304,6 +306,19 @@ def test_problems_share_one_matrix_and_let_it_go():
     assert not any(reference() is not None for reference in watched)
 
 
+def test_a_loop_makes_no_copy_of_the_slabs(optimised):
+    matrix = converted(uneven("cross", (300, 200), 60_000))
+
+    def iterate(by_row, w):
+        def step(v):
+            return slabs.multiply(by_row, matrix.dtype, v, 300)[:200]
+
+        return jax.lax.while_loop(lambda v: v[0] < 1, step, w)
+
+    compiled = jax.jit(iterate).lower(matrix._layout.by_row, np.ones(200)).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < matrix.data.nbytes / 2
+
+
 @pytest.mark.long
 def test_the_derivative_of_a_solution():
     def ridge(w, x, l2):
@@ -315,3 +330,9 @@ def test_the_derivative_of_a_solution():
     hessian = DENSE.T @ DENSE + 0.5 * np.eye(7)
     expected = -np.linalg.solve(hessian, np.linalg.solve(hessian, DENSE.T @ R))
     assert_allclose(jax.jacrev(solution)(0.5), expected, atol=1e-7)
+
+
+@pytest.mark.long
+def test_on_several_devices():
+    script = pathlib.Path(__file__).with_name("on_several_devices.py")
+    subprocess.run([sys.executable, script], check=True)
