@@ -27,7 +27,8 @@ def quick_options(program: Jaxpr) -> dict[str, Any]:
     there is a long scatter. Less optimisation saves a quarter more, and costs up to a fifth of the
     running time, which on little data is milliseconds.
     """
-    tuned = "--xla_cpu" in os.environ.get("XLA_FLAGS", "") or _config.jax_disable_most_optimizations
+    tuned = "--xla_cpu" in os.environ.get("XLA_FLAGS", "")
+    tuned |= _config.values.get("jax_disable_most_optimizations", False)
     offered = jax.default_backend() == "cpu" and jax.__version_info__[:2] <= _LAST_WITH_TWO_EMITTERS
     equations = list(_equations(program))
     if tuned or not offered or any(map(_is_a_long_scatter, equations)):
