@@ -15,6 +15,7 @@ from jax import Array
 from graal_jax.drivers.following.columns import Reading
 from graal_jax.drivers.solving.objective import Objective
 from graal_jax.drivers.solving.step import Solver
+from graal_jax.drivers.staging.compiling import minor_scatters
 from graal_jax.methods.quasi_newton import lessons, steps
 from graal_jax.methods.quasi_newton.lessons import Lessons
 from graal_jax.numerics import tree
@@ -90,11 +91,12 @@ def narrowed(solver: Solver, start: Progress, budget: Array) -> Progress:
         progress = progress._replace(gradient=gradient, evals=progress.evals + 1)
         return progress, rounds + 1, jnp.any(wants_in) & has_room(progress)
 
-    return jax.lax.while_loop(
-        lambda loop: loop[2] & (loop[1] < _MOST_ROUNDS),
-        one_round,
-        (start, jnp.int32(0), has_room(start)),
-    )[0]
+    with minor_scatters():
+        return jax.lax.while_loop(
+            lambda loop: loop[2] & (loop[1] < _MOST_ROUNDS),
+            one_round,
+            (start, jnp.int32(0), has_room(start)),
+        )[0]
 
 
 def _pull(problem: _Problem, gradient: Tree) -> Array:
