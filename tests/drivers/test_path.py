@@ -179,7 +179,7 @@ def test_a_family_of_custom_proxes_sees_what_it_closes_over():
             lambda x: strength / 2 * jnp.sum(weights * x**2),
         )
 
-    for weights[:] in (1, 3):  # noqa: B020
+    for weights[:] in (1, 3):
         result = gj.path(squares, ZEROS, STRENGTHS, args=(X, Y), prox=family, tol=1e-9)
         exact = ridge_solutions(X, Y, weights[0] * STRENGTHS)
         np.testing.assert_allclose(result.params, exact, atol=1e-8)

@@ -79,7 +79,7 @@ class Solver(NamedTuple):
         )
         monitor = self._judge(state).examine(carry.monitor, sample, report)
         state = state if optimiser.follows_probes(state) else carry.state
-        return varying.along(varying.axes_of(carry.params), Carry(carry.params, state, monitor))
+        return Carry(carry.params, state, monitor).alike_on_devices()
 
     def _judge(self, state: Any) -> Judge:
         has_ours = bool(method_states(state))

@@ -60,7 +60,9 @@ def _has_a_long_scatter(jaxpr: Jaxpr) -> bool:
             return False
         if equation.primitive.name.startswith("scatter"):
             return _size(equation.invars[1]) > _FEW_INDICES
-        is_sparse_product = any(word in equation.primitive.name for word in ("bcoo", "bcsr", "sparse"))
+        is_sparse_product = any(
+            word in equation.primitive.name for word in ("bcoo", "bcsr", "sparse")
+        )
         return is_sparse_product or any(map(_has_a_long_scatter, jaxprs_in_params(equation.params)))
 
     return any(map(has_one, jaxpr.eqns))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from support import assert_trees_close, driver_work, long
 
 import graal_jax as gj
@@ -81,17 +82,44 @@ def test_top_level_is_outside_every_transformation():
     assert seen == [True, False, False, False]
 
 
-@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="XLA has only one emitter")
-def test_quick_options_spare_long_scatters_large_data_and_the_users_flags(optimised, monkeypatch):
-    def options(function, size):
-        return compiling.quick_options(jax.make_jaxpr(jax.jit(function))(np.ones(size)).jaxpr)
-
+@pytest.fixture
+def options_for(optimised, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
-    assert len(options(jnp.sin, 10)) == 2
-    assert list(options(jnp.sin, 10**6)) == ["xla_cpu_use_fusion_emitters"]
-    assert not options(lambda x: x.at[np.arange(100) % 7].add(1), 10)
+    return lambda function, size: compiling.quick_options(
+        jax.make_jaxpr(jax.jit(function))(np.ones(size)).jaxpr
+    )
+
+
+def halved(x):
+    return jax.lax.while_loop(lambda x: x.sum() > 1, lambda x: x / 2, x)
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 13), reason="no options have been tried")
+def test_only_one_loop_of_tiny_steps_goes_unoptimised(options_for, monkeypatch):
+    def level(function, size):
+        return options_for(function, size).get("xla_backend_optimization_level")
+
+    assert level(halved, 10) == 0
+    assert level(lambda x: jax.lax.fori_loop(0, 9, lambda _, x: halved(x), x), 10) == 1
+    assert level(halved, 100_000) == 1
+    assert level(halved, 10**6) is None
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=true")
-    assert not options(jnp.sin, 10)
+    assert not options_for(halved, 10)
+
+
+@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="XLA has only one emitter")
+def test_the_older_emitter_is_spared_long_scatters(options_for):
+    def scatter(x):
+        return x.at[np.arange(100) % 7].add(1)
+
+    def minor(x):
+        with compiling.minor_scatters():
+            return jax.jit(scatter)(x)
+
+    problem = gj.problems.least_squares(scipy.sparse.eye_array(10), np.ones(10))
+    functions = jnp.sin, minor, scatter, problem
+    found = ["xla_cpu_use_fusion_emitters" in options_for(function, 10) for function in functions]
+    assert found == [True, True, False, False]
 
 
 PROCESS = """
