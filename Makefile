@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 DATA = $(if $(LIBSVM),--libsvm "$(LIBSVM)")
 
-.PHONY: demo test test-long lint bench bench-clock experiments notebooks matrix installs
+.PHONY: demo test test-long lint docs bench bench-clock experiments notebooks matrix installs
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m graal_jax --problem breast_cancer --plot demo.png
@@ -20,6 +20,10 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	$(BIN)/python -m mkdocs build
+	@echo "To browse and search it: $(BIN)/python -m mkdocs serve"
 
 bench: $(VENV)/has-bench test-long
 	$(BIN)/python -m benchmarks.evaluations $(DATA)

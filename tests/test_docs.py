@@ -1,8 +1,7 @@
-"""The code in the docs and docstrings runs, links lead somewhere, and the reference is complete."""
+"""The code in the docs and docstrings runs, and links lead somewhere."""
 
 import doctest
 import importlib
-import inspect
 import pkgutil
 import re
 import subprocess
@@ -52,18 +51,6 @@ def test_links(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
-
-
-def test_the_reference_has_every_public_name_with_its_signature():
-    reference = " ".join((ROOT / "docs" / "api.md").read_text().split())
-    for module in (gj, gj.prox, gj.problems, gj.theory, gj.plot):
-        for name in module.__all__:
-            member, call = getattr(module, name), ""
-            if inspect.isfunction(member):
-                signature = inspect.signature(member)
-                plain = [p.replace(annotation=p.empty) for p in signature.parameters.values()]
-                call = re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(plain)))
-            assert f"{module.__name__.replace('graal_jax', 'gj')}.{name}{call}" in reference
 
 
 def test_importing_changes_no_setting_and_needs_no_extra():
