@@ -64,10 +64,9 @@ plugins:
             extensions: [docs/hooks/docstrings.py]
             docstring_options: { returns_multiple_items: false, returns_named_value: false }
             docstring_section_style: list
-            filters: ["!^_", "!^tree_(un)?flatten$"]
+            filters: ["!^_(?!_call__$)", "!^tree_(un)?flatten$"]
             heading_level: 3
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_heading: true

@@ -52,7 +52,8 @@ def color(name: str) -> str:
     """The colour of a method, the same in every picture.
 
     Only the first word counts, so "adam (tuned)" has the colour of "adam". Other names get one of a
-    few spare colours, which depends on the name alone.
+    few spare colours, which depends on the name alone. In a plot, a label whose colour is taken
+    gets a new line style.
     """
     return _method_color(name) or _SPARE_COLORS[zlib.crc32(name.encode()) % len(_SPARE_COLORS)]
 

@@ -66,7 +66,7 @@ def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
 
     Args:
       state: the state of `accelerated_graal`, alone or in a chain or wrapper. A batch of states,
-        as from `gj.sweep`, gives a batch of bounds.
+        as from `gj.sweep`, gives a batch of bounds. Another method, or several, is an error.
       radius: an upper bound on the distance from the start to a minimiser.
 
     Example:
@@ -125,6 +125,7 @@ def gap_bound(result: Result, radius: ArrayLike) -> Array:
     vanishes at a solution is added. The bound is never less than the rounding of the value. It is
     inf for a chain around one of our methods, whose links may have changed the gradient.
     If another optimiser freezes some leaves, f* is the least value with those held at their start.
+    For a result migrated from format 1 it is the certificate, or inf if there is none.
 
     Args:
       result: what a driver returned; a batch gives a batch of bounds.
@@ -161,20 +162,38 @@ def gap_bound(result: Result, radius: ArrayLike) -> Array:
 
 
 class Sequences(NamedTuple):
-    """The sequences of Algorithm 1. All but the constants have a first axis for k = 0, ..., K."""
+    """The sequences of Algorithm 1. All but the constants have a first axis for k = 0, ..., K.
 
-    x: Tree  # x_k, which takes the gradient steps
-    x_bar: Tree  # x-bar_k, the output
-    x_tilde: Tree  # x-tilde_k, where the gradient is taken
-    stepsize: Array  # eta_k
-    stepsize_sum: Array  # H_k
-    alpha: Array  # alpha_k
-    beta: Array  # beta_k
-    inverse_curvature: Array  # lambda_k; inf for k = 0
-    value_bar: Array  # f(x-bar_k)
-    value_tilde: Array  # f(x-tilde_k)
-    grad_norm: Array  # |g(x-tilde_k)|
-    divergence: Array  # D(x-bar_k; x-tilde_k)
+    Attributes:
+      x: x_k, which takes the gradient steps; a pytree, like the next two.
+      x_bar: x-bar_k, the output.
+      x_tilde: x-tilde_k, where the gradient is taken.
+      stepsize: eta_k.
+      stepsize_sum: H_k.
+      alpha: alpha_k.
+      beta: beta_k.
+      inverse_curvature: lambda_k; inf for k = 0.
+      value_bar: f(x-bar_k).
+      value_tilde: f(x-tilde_k).
+      grad_norm: |g(x-tilde_k)|.
+      divergence: D(x-bar_k; x-tilde_k).
+      theta: the extrapolation.
+      gamma: the growth rate.
+      nu: the weight of the curvature.
+    """
+
+    x: Tree
+    x_bar: Tree
+    x_tilde: Tree
+    stepsize: Array
+    stepsize_sum: Array
+    alpha: Array
+    beta: Array
+    inverse_curvature: Array
+    value_bar: Array
+    value_tilde: Array
+    grad_norm: Array
+    divergence: Array
     theta: Array
     gamma: Array
     nu: Array
@@ -261,7 +280,8 @@ def lyapunov(path: Sequences, point: Tree, value: ArrayLike) -> Array:
     """The Lyapunov function Psi_k(`point`) of eq. 21, for k = 0, ..., K.
 
     By Theorem 1 it never rises, whatever the point. The paper defines it from k = 1; entry 0 is the
-    right-hand side of Corollary 1, which bounds Psi_1.
+    right-hand side of Corollary 1, which bounds Psi_1. Psi multiplies f by H_k, which grows without
+    bound, so once a run has converged it shows only rounding. Use float64 for long runs.
 
     Args:
       path: what `sequences` returned for one run.

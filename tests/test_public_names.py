@@ -18,7 +18,9 @@ def public_names(module=gj):
             yield from public_names(member)
             continue
         if callable(member) and not inspect.isclass(member):
-            plain = [p.replace(annotation=p.empty) for p in inspect.signature(member).parameters.values()]
+            plain = [
+                p.replace(annotation=p.empty) for p in inspect.signature(member).parameters.values()
+            ]
             call = re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(plain)))
         yield f"{module.__name__.replace('graal_jax', 'gj')}.{name}{call}"
 

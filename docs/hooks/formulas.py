@@ -16,6 +16,7 @@ _RETAGGED = {
     r"<mi>([≤≥≠≈→∈·:<>]|&lt;|&gt;)</mi>": r"<mo>\1</mo>",
     r"<mi>([∇Γ])</mi>": r'<mi mathvariant="normal">\1</mi>',
     r"<mo>([a-z]{2,})</mo>": r"<mi>\1</mi>",
+    r"<mo>(\*|&#x0002A;)</mo>": "<mo>&#x2217;</mo>",
     r'<mo stretchy="true">': r'<mo stretchy="false">',
 }
 

@@ -1,7 +1,6 @@
 """Fills api.md with an entry for each name in an `__all__` of the package."""
 
 import inspect
-from collections import defaultdict
 
 from mkdocs.structure.pages import Page
 
@@ -15,23 +14,30 @@ _SECTIONS = {
     "numerics": "Methods",
     "comparing": "Comparing",
 }
+_MODULE = "members: false, show_root_heading: false, show_root_toc_entry: false"
+_OPTIONS = {
+    # Users make only these two classes themselves, so only these show a constructor.
+    "Smoothness": "merge_init_into_class: true",
+    "problems.Problem": "merge_init_into_class: true",
+    "Status": "show_if_no_docstring: true",
+}
 
 
 def _entries() -> dict[str, list[str]]:
-    sections = defaultdict(list, {title: [] for title in _SECTIONS.values()})
+    sections: dict[str, list[str]] = {title: [] for title in _SECTIONS.values()}
     for name in _functions_first(gj):
         member = getattr(gj, name)
         if inspect.ismodule(member):
-            module = f"graal_jax.{name}"
-            summary = f"::: {module}\n    options: {{members: false, show_root_heading: false, "
-            sections[f"gj.{name}"] = [
-                summary + "show_root_toc_entry: false}",
-                *(f"::: {module}.{inner}" for inner in _functions_first(member)),
-            ]
+            inner = (_entry(f"{name}.{each}") for each in _functions_first(member))
+            sections[f"gj.{name}"] = [_entry(name, _MODULE), *inner]
         else:
             folder = member.__module__.split(".")[1]
-            sections[_SECTIONS.get(folder, "Drivers")].append(f"::: graal_jax.{name}")
+            sections[_SECTIONS.get(folder, "Drivers")].append(_entry(name))
     return sections
+
+
+def _entry(name: str, options: str = "") -> str:
+    return f"::: graal_jax.{name}\n    options: {{{_OPTIONS.get(name, options)}}}"
 
 
 def _functions_first(module: object) -> list[str]:

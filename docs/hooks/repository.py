@@ -30,7 +30,9 @@ def on_files(files: Files, *, config: MkDocsConfig) -> Files:
             page.content_string = markdown
         else:
             level = InclusionLevel.INCLUDED if source == README else InclusionLevel.NOT_IN_NAV
-            files.append(File.generated(config, _address(source), content=markdown, inclusion=level))
+            files.append(
+                File.generated(config, _address(source), content=markdown, inclusion=level)
+            )
     return files
 
 

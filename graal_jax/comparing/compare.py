@@ -45,7 +45,9 @@ def compare(
 
     The answer is `gj.eval_params`. Every evaluation that a method asks for counts, with probes and
     the trials of line searches, those inside `optax.lbfgs` too. The values that only measure the
-    answers do not. The result holds NumPy arrays, so the call cannot be traced.
+    answers do not, and a point that a search has evaluated is not charged twice. An optimiser that
+    calls the objective without keeping a count raises an error. The result holds NumPy arrays, so
+    the call cannot be traced.
 
     Args:
       fun: as in `minimize`, without a second output.

@@ -104,8 +104,10 @@ def accelerated_graal(
       nu: the weight of the curvature in the stepsize rule. None takes it from eq. 19.
       curvature: "bregman" is the paper's estimate and needs `value=` in each update. "secant"
         uses gradients alone; it is the same on quadratics, and not proven beyond them.
-      restart: start again from x-bar when the momentum points uphill. Each stretch is the paper's
-        algorithm and has its certificate, but no rate is proven for the whole.
+      restart: start again from x-bar when the momentum points uphill, <g(x-tilde), x - x-bar> > 0,
+        after 20 iterations at least. The new stepsize is 0.4 over the curvature, or 30 times the
+        last if that is less. Each stretch is the paper's algorithm and has its certificate, but no
+        rate is proven for the whole.
 
     Example:
       >>> import jax, jax.numpy as jnp, optax, graal_jax as gj

@@ -29,9 +29,10 @@ def logistic_regression(
 
     Args:
       features: X, one row a sample: NumPy, JAX, pandas, polars, SciPy sparse or BCOO.
-      labels: one of two values for each row: numbers, booleans or strings. The one that sorts last
-        has s = +1, as in scikit-learn.
-      l2: the ridge penalty. It is scikit-learn's 1 / C, divided by the number of rows.
+      labels: one of two values for each row: numbers, booleans, strings or dates. The one that
+        sorts last has s = +1, as in scikit-learn.
+      l2: the ridge penalty. It is scikit-learn's 1 / C (from its 1.10, `alpha`), divided by the
+        number of rows.
       intercept: whether to fit b, which is never penalised. The parameters are then
         `{"coef": w, "intercept": b}`, and otherwise the array w.
       sample_weight: non-negative weights, which make the mean a weighted one. A row of weight 0

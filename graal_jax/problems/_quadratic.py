@@ -109,7 +109,8 @@ def worst_case(dimension: int, *, lipschitz: ArrayLike = 1.0) -> Problem:
 
     (L / 8) (x_1^2 + sum((x_i - x_{i+1})^2) + x_d^2 - 2 x_1). Each gradient reveals one more
     coordinate, so after k < d of them, a method that stays in their span has a gap of at least
-    (L / 8) (1 / (k + 1) - 1 / (d + 1)). `args = (lipschitz,)`.
+    (L / 8) (1 / (k + 1) - 1 / (d + 1)). The minimiser is x_i = 1 - i / (d + 1).
+    `args = (lipschitz,)`.
 
     Reference:
       Nesterov, "Lectures on Convex Optimization", section 2.1.2.

@@ -123,6 +123,8 @@ def poisson_regression(
 ) -> Problem:
     """mean(exp(z) - y z) + (l2 / 2) |w|^2, for non-negative `counts` or rates y.
 
+    For exposures t, pass `counts / t` and `sample_weight=t`.
+
     It has no Lipschitz constant. With an intercept it is (L0, L1)-smooth. The other arguments are
     those of `least_squares`, and `args = (features, counts, weights, l2)`.
     """

@@ -10,7 +10,7 @@ def save(path: str | os.PathLike[str], result: Tree) -> None:
     """Write a checkpoint with Orbax (the `checkpoint` extra), and return once it is complete.
 
     Args:
-      path: a folder that does not exist yet.
+      path: a folder that does not exist yet, on a local or mounted file system.
       result: a `Result`, an optimiser state, or any tree that holds them among other arrays.
 
     Raises:
@@ -21,6 +21,16 @@ def save(path: str | os.PathLike[str], result: Tree) -> None:
 
 def load(path: str | os.PathLike[str], like: Tree) -> Tree:
     """Open a checkpoint of this release or an earlier one, migrating it if its format is older.
+
+    Each process reads the whole checkpoint into host memory before placing it on devices.
+
+    The structure, shapes and dtypes of `like` must match. Nothing is cast, so keep `jax_enable_x64`
+    as it was. These may differ, and the checkpoint's are kept: a result's `tol`, whether it has a
+    trace, and whether its method is `guarded_graal` or `fast_graal`, with what memory. A trace with
+    a `record` needs a template with that `record`.
+
+    The shardings are those of `like`, whichever devices saved it. `jax.eval_shape` keeps only
+    explicit axes, and `load` must then be called under `jax.set_mesh`.
 
     Args:
       path: a folder written by `save` or by Orbax's `StandardCheckpointer`.
