@@ -9,22 +9,22 @@ from benchmarks import report
 from benchmarks.clock import first_calls, line_ups, overheads, race, scaling
 from benchmarks.clock.tables import TARGETS_HEADER
 
-# Each section has a table in the docs, between markers named "clock-" and the section.
+# Each section fills a table in the docs, which stands between markers with the given name.
 SECTIONS = {
-    "first-calls": (first_calls.HEADER, first_calls.MEASUREMENTS),
-    "paths": (race.HEADER, line_ups.PATHS),
-    "batches": (race.HEADER, line_ups.BATCHES),
-    "sparse": (race.HEADER, line_ups.SPARSE),
-    "steps": (overheads.HEADER, overheads.MEASUREMENTS),
-    "scaling": (scaling.HEADER, scaling.MEASUREMENTS),
-    "singles": (race.HEADER, line_ups.SINGLES),
-    "larger": (race.HEADER, line_ups.LARGER),
+    "first-calls": ("clock-first-calls", first_calls.HEADER, first_calls.MEASUREMENTS),
+    "paths": ("clock-races", race.HEADER, line_ups.PATHS),
+    "batches": ("clock-races", race.HEADER, line_ups.BATCHES),
+    "sparse": ("clock-races", race.HEADER, line_ups.SPARSE),
+    "singles": ("clock-races", race.HEADER, line_ups.SINGLES),
+    "larger": ("clock-races", race.HEADER, line_ups.LARGER),
+    "steps": ("clock-steps", overheads.HEADER, overheads.MEASUREMENTS),
+    "scaling": ("clock-scaling", scaling.HEADER, scaling.MEASUREMENTS),
 }
 _PACKAGES = "jax", "optax", "jaxopt", "numpy", "scipy", "scikit-learn", "celer"
 
 
 def _options():
-    names = [name for section, (_, parts) in SECTIONS.items() for name in (section, *parts)]
+    names = [name for section, (*_, parts) in SECTIONS.items() for name in (section, *parts)]
     parser = report.parser(__doc__)
     parser.add_argument(
         "--only",
@@ -42,12 +42,12 @@ def _options():
 def _measure(section, name, options):
     """Publishes at once, so that an interrupted run keeps what it has finished."""
     print(name, flush=True)
-    header, measurements = SECTIONS[section]
+    marker, header, measurements = SECTIONS[section]
     start = time.perf_counter()
     outcome = measurements[name](name, options)
     print(f"  took {time.perf_counter() - start:.0f} s", flush=True)
     if outcome.rows and not (options.no_publish or options.quick):
-        report.write_rows(f"clock-{section}", header, outcome.rows)
+        report.write_rows(marker, header, outcome.rows)
         report.write_rows("clock-targets", TARGETS_HEADER, [t.row() for t in outcome.targets])
         report.write("timed-on", report.machine(*_PACKAGES))
     return outcome
@@ -57,7 +57,7 @@ def main():
     options = _options()
     threadpool_limits(1)  # in this process only, whose checks must leave no thread spinning
     targets, failures = [], []
-    for section, (header, measurements) in SECTIONS.items():
+    for section, (_, header, measurements) in SECTIONS.items():
         rows = []
         for name in (name for name in measurements if {section, name} & set(options.only)):
             try:

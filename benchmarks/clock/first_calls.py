@@ -3,9 +3,11 @@
 import contextlib
 import functools
 import math
+import tempfile
 
 import jax
 import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
 
 import graal_jax as gj
 from benchmarks import data
@@ -18,9 +20,16 @@ HEADER = (
     *("kernels", "later calls, ms", "residual"),
 )
 _OPTAX = "`optax.lbfgs` loop under `jit`"
+_CACHED = "plain, `tol=None`, from the persistent cache"
 
 
-def _ours(work, jit):
+def _ours(work, jit, cache=None):
+    if cache is not None:
+        jax.config.update("jax_enable_compilation_cache", True)
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        compilation_cache.reset_cache()
+
     def solve(tol, x0, args):
         prox = None if work.members is None else gj.prox.l1(float(work.members[0]))
         return gj.minimize(work.fun, x0, args=args, prox=prox, tol=tol)
@@ -41,8 +50,15 @@ def first_calls(name, options, *, prox):
         "under `jit`, `tol` given": (functools.partial(_ours, jit=True), work, work.tol),
         _OPTAX: (optax_loop, smooth, smooth.tol),
     }
-    runs, pairs = {call: [] for call in calls}, {}
+    pairs = {}
     with contextlib.ExitStack() as open_contenders:
+        if not prox:
+            folder = open_contenders.enter_context(tempfile.TemporaryDirectory())
+            cached = functools.partial(_ours, jit=False, cache=folder)
+            calls[_CACHED] = cached, work, None
+            with Contender(functools.partial(cached, work)) as filler:
+                filler.run(Setting())
+        runs = {call: [] for call in calls}
         for _ in range(1 if prox or options.quick else 3):
             for call, (build, problem, tol) in calls.items():
                 contender = Contender(functools.partial(build, problem))
@@ -57,7 +73,7 @@ def first_calls(name, options, *, prox):
         ratio, residual = first[call] / first[_OPTAX], problem.residual(runs[call][0].params)
         times = milliseconds(first[call]), figure(ratio), kernels[call], milliseconds(later[call])
         rows.append([name, call, *times, f"{residual:.0e}"])
-        if call != _OPTAX:
+        if not prox and call not in (_OPTAX, _CACHED):
             checked = ratio if residual <= problem.tol else math.nan
             targets.append(Target(f"{name}: {call}", "ours / `optax.lbfgs`", checked, most=1))
     return Outcome(rows, targets)

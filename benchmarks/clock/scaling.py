@@ -64,11 +64,8 @@ def tenfold(name, options, *, what, build, size, steps=_STEPS):
         *(" to ".join(map(milliseconds, seconds)), figure(growth["time"])),
         *(" to ".join(map(figure, megabytes)), figure(growth["memory"])),
     ]
-    targets = [
-        Target(f"{name}: {measure}", "large / small", ratio, most=_MOST_GROWTH)
-        for measure, ratio in growth.items()
-    ]
-    return Outcome([row], targets)
+    worse = max(growth.values())
+    return Outcome([row], [Target(name, "time or memory, large / small", worse, most=_MOST_GROWTH)])
 
 
 def _case(what, build, size, **more):

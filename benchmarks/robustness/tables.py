@@ -24,18 +24,22 @@ NON_CONVEX_COUNTS = COUNTS | {
 
 
 def summary(outcomes, groups, counts):
-    """A row for each dtype and group, which is a label and the names of its families."""
+    """A row for each group, which is a label and the names of its families."""
     rows = []
     for label, names in groups.items():
+        by_dtype = []
         for dtype in DTYPES:
             wanted = {(name, dtype) for name in names}
             chosen = [o for key, o in outcomes.items() if catalogue.parse(key)[:2] in wanted]
             if chosen:
                 tallies = [sum(map(counted, chosen)) for counted in counts.values()]
                 evaluations = np.percentile([o.num_evals for o in chosen], [50, 90])
-                rows.append([label, dtype, *tallies, *(f"{n:.0f}" for n in evaluations)])
-    header = ["family", "dtype", *counts, "median evaluations", "90th percentile"]
-    return report.table(header, rows)
+                by_dtype.append([*map(str, tallies), *(f"{n:.0f}" for n in evaluations)])
+        if by_dtype:
+            rows.append([label, *map(" / ".join, zip(*by_dtype, strict=True))])
+    ran = {catalogue.parse(key)[1] for key in outcomes}
+    first = " / ".join(dtype for dtype in DTYPES if dtype in ran)
+    return report.table([first, *counts, "median evaluations", "90th percentile"], rows)
 
 
 def failures(outcomes, most):
@@ -76,15 +80,10 @@ def ratios(counts):
     rows = []
     for label, names in ("used in tuning", catalogue.TUNING), ("held out", catalogue.HELD_OUT):
         chosen = {name: counts[name] for name in names["bounds"] if name in counts}
-        for name, row in chosen.items():
-            ratio = _ratio([row], max) if np.isfinite(row.peer) else ""
-            rows.append([name, row.active, _count(row.peer), _count(row.ours), ratio])
+        each = (f"{name} {_count(row.ours)} / {_count(row.peer)}" for name, row in chosen.items())
         if compared := [row for row in chosen.values() if np.isfinite(row.peer)]:
-            for measure, combine in ("geometric mean", gmean), ("worst", max):
-                rows.append(
-                    [f"**{label}, {measure}**", "", "", "", f"**{_ratio(compared, combine)}**"]
-                )
-    return report.table(["problem", "active bounds", "L-BFGS-B", "graal_jax", "ratio"], rows)
+            rows.append([label, _ratio(compared, gmean), _ratio(compared, max), ", ".join(each)])
+    return report.table(["problems", "geometric mean", "worst", "ours / L-BFGS-B"], rows)
 
 
 def _count(count):

@@ -2,8 +2,8 @@
 
 `data` and `indices` define the matrix. The slabs are leaves too, to pass through `jit`, so a map
 over the tree can leave them out of step. A matrix that was rebuilt from leaves therefore compares a
-fingerprint of `data` and `indices` before a product, and does without slabs if it differs. XLA lifts
-that comparison out of a solver's loop.
+fingerprint of `data` and `indices` before a product, and does without slabs if it differs. XLA
+lifts that comparison out of a solver's loop.
 """
 
 import math

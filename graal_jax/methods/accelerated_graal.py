@@ -85,7 +85,8 @@ def accelerated_graal(
 
     Nesterov acceleration with a stepsize that follows the local curvature and may grow by the
     factor 1 + gamma in every iteration. An iteration costs one evaluation when the stepsize has
-    just grown by that factor, and two otherwise. The state holds four parameter-sized vectors.
+    just grown by that factor, and two otherwise. The state holds four parameter-sized vectors, or
+    five with `initial_stepsize=None` or `restart`.
 
     Proven for convex f: O(sqrt(L R^2 / eps) + log(1 / (eta_0 L))) iterations reach a gap of eps if
     f is L-smooth, where R = |x_0 - x*|; for (L0, L1)-smooth f, the same with L0, plus terms free of
