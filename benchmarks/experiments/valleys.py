@@ -87,11 +87,11 @@ def report(docs: pathlib.Path) -> str:
         name: {label: count or np.inf for label, count in comparison.evaluations.items()}
         for name, comparison in compared.items()
     }
-    rows = (
-        [name, label if name == "A.3" else page.named(label), page.count(count)]
-        for name, row in counts.items()
-        for label, count in row.items()
-    )
+
+    def cell(name, label):
+        return f"{label if name == 'A.3' else page.named(label)} {page.count(counts[name][label])}"
+
+    rows = ([name, "; ".join(cell(name, label) for label in row)] for name, row in counts.items())
     return page.section(
         "## 4. After Tyurin",
         page.prose(
@@ -110,7 +110,7 @@ def report(docs: pathlib.Path) -> str:
             meets the target; the curves show the least so far."""
         ),
         page.picture(axes[0], docs, "valleys", "Gaps against evaluations in four experiments"),
-        page.table(["experiment", "method", "evaluations"], rows).replace("--: | --:", "--- | --:"),
+        page.table(["experiment", "evaluations"], rows).replace("--:", "---"),
         "\n".join(_findings(counts, compared["A.4"])),
     )
 

@@ -47,6 +47,8 @@ def _compile_cheaply():
     """There are hundreds of programs, and only their rounding depends on XLA's optimisations."""
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     jax.config.update("jax_disable_most_optimizations", True)
+    older_emitter = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    os.environ.setdefault("XLA_FLAGS", f"--xla_cpu_parallel_codegen_split_count=1{older_emitter}")
 
 
 def _groups(part, full):
