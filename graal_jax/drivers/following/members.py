@@ -81,7 +81,7 @@ def solve(
         affordable = outcome.result.num_evals + solver.closing_evals < budget
         return ~jnp.isfinite(outcome.result.value) & is_warm & affordable & (number < _STARTS)
 
-    number = varying.along(varying.axes_of(x0), jnp.int32(0))
+    number = varying.along(varying.axes_of(x0), on_mesh(jnp.int32(0)))
     pure, closed = hoist(attempt, number, number)
     blank = tree.zeros_like(jax.eval_shape(pure, closed, number, number))
     blank = (

@@ -17,6 +17,8 @@ MESH = jax.make_mesh((4,), ("all",), axis_types=(getattr(AxisType, sys.argv[1]),
 jax.set_mesh(MESH)
 RNG = np.random.default_rng(0)
 UNKNOWNS, MEMORY = 400, 5
+# Older JAX cannot batch a `where` along an explicit axis, as the docs say.
+CAN_BATCH = sys.argv[1] == "Auto" or jax.__version_info__ >= (0, 10, 2)
 
 
 def spread(array):
@@ -88,11 +90,32 @@ def check_members():
     assert is_spread(batch.params, 0)
 
 
+def check_paths():
+    """With the rows, the parameters and the folds spread in turn."""
+    features, targets = RNG.normal(size=(64, 8)), RNG.normal(size=(4, 64))
+    strengths = np.array([0.1, 1.0, 0.01])
+
+    def solve(x0, a, b):
+        fun = lambda w, l2: jnp.mean((jnp.sum(a * w, 1) - b) ** 2) + l2 * jnp.sum(w**2)  # noqa: E731
+        return gj.path(fun, x0, strengths, tol=1e-9).params
+
+    normal = features.T @ features / 64 + strengths[:, None, None] * np.eye(8)
+    exact = np.linalg.solve(normal, features.T @ targets[0] / 64)
+    found = [
+        solve(np.zeros(8), spread(features), spread(targets[0])),
+        solve(spread(np.zeros(8)), features, targets[0]),
+    ]
+    if CAN_BATCH:
+        folds = jax.vmap(solve, (None, None, 0))(np.zeros(8), features, spread(targets))
+        found.append(np.asarray(folds)[0])
+    np.testing.assert_allclose(found, [exact] * len(found), atol=1e-8)
+
+
+check_paths()
 check_rows()
 check_parameters(gj.accelerated_graal(), None)
 check_parameters(gj.fast_graal(), None)
 check_parameters(gj.fast_graal(memory=MEMORY), gj.prox.non_negative())
 check_derivative()
-# Older JAX cannot batch a `where` along an explicit axis, as the docs say.
-if sys.argv[1] == "Auto" or jax.__version_info__ >= (0, 10, 2):
+if CAN_BATCH:
     check_members()

@@ -62,8 +62,9 @@ def test_two_processes_on_loopback():
         functools.partial(gj.minimize, prox=gj.prox.l1(0.1)),
         functools.partial(gj.run, num_evals=5),
         functools.partial(gj.sweep, num_evals=5, initial_stepsizes=[0.1, 1.0]),
+        functools.partial(gj.path, strengths=[0.1, 1.0], prox=gj.prox.l1),
     ],
-    ids=["minimize", "run", "sweep"],
+    ids=["minimize", "run", "sweep", "path"],
 )
 def test_the_drivers_lower_for_accelerators(driver, platform, float32):
     def solve(centre):

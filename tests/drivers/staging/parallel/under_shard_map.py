@@ -66,7 +66,13 @@ def check_types_of_other_calls():
     def swept(stepsizes):
         return gj.sweep(bowl, X0, args=1.0, initial_stepsizes=stepsizes, num_evals=2)
 
-    for function in (jax.vmap(resumed), swept):
+    def followed(strengths):
+        return gj.path(bowl, X0, strengths, args=1.0, prox=gj.prox.l1)
+
+    def followed_on_own_data(centres):
+        return gj.path(lambda x, l2: bowl(x, centres) + l2 * x @ x, X0, [1.0, 2.0])
+
+    for function in (jax.vmap(resumed), swept, followed, followed_on_own_data):
         assert jax.eval_shape(mapped(function), SPREAD).params.shape == (4, 2)
 
 
