@@ -16,13 +16,13 @@ from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, che
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.start import begin, bound, first_carry, require_resumable
 from graal_jax.drivers.solving.step import Carry, Solver
-from graal_jax.drivers.staging.compiling import is_top_level
 from graal_jax.drivers.staging.foreign import marked_method, marked_task
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
 from graal_jax.methods.guarded_graal import GuardedState, taken_over
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
+from graal_jax.support.jaxprs import is_top_level
 
 
 def minimize(

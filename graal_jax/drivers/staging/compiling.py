@@ -1,12 +1,13 @@
 """What may be done about compiling when a driver is called from plain Python."""
 
 import os
-from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr, JaxprEqn, get_opaque_trace_state, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from graal_jax.support import jaxprs
 
 _config: Any = jax.config  # its options are not declared
 _LAST_WITH_TWO_EMITTERS, _LAST_TRIED = (0, 10), (0, 12)  # XLA refuses an option that it has dropped
@@ -14,13 +15,6 @@ _LITTLE_DATA = 100_000  # numbers in any one array
 _LITTLE_WORK = 300_000  # numbers that all the operations read
 _FEW_INDICES = 16
 _MINOR_SCATTERS = "minor_scatters"
-
-
-def is_top_level() -> bool:
-    """Whether no transformation is under way, so that a program runs as soon as it is called."""
-    here = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here == get_opaque_trace_state()
 
 
 def minor_scatters() -> AbstractContextManager[Any]:
@@ -44,7 +38,7 @@ def quick_options(program: Jaxpr) -> dict[str, Any]:
     options: dict[str, Any] = {}
     if version <= _LAST_WITH_TWO_EMITTERS and not _has_a_long_scatter(program):
         options["xla_cpu_use_fusion_emitters"] = False
-    equations = list(_equations(program))
+    equations = list(jaxprs.equations(program))
     reads = [max(map(_size, equation.invars), default=0) for equation in equations]
     loops = [name for each in equations if (name := each.primitive.name) in ("while", "scan")]
     if loops == ["while"] and sum(reads) <= _LITTLE_WORK:
@@ -63,17 +57,10 @@ def _has_a_long_scatter(jaxpr: Jaxpr) -> bool:
         is_sparse_product = any(
             word in equation.primitive.name for word in ("bcoo", "bcsr", "sparse")
         )
-        return is_sparse_product or any(map(_has_a_long_scatter, jaxprs_in_params(equation.params)))
+        return is_sparse_product or any(map(_has_a_long_scatter, jaxprs.inner(equation)))
 
     return any(map(has_one, jaxpr.eqns))
 
 
 def _size(atom: Any) -> int:
     return getattr(atom.aval, "size", 0)
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)

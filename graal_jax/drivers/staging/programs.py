@@ -19,12 +19,13 @@ import numpy as np
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import Jaxpr
 
-from graal_jax.drivers.staging.compiling import is_top_level, quick_options
+from graal_jax.drivers.staging.compiling import quick_options
 from graal_jax.drivers.staging.identity import Key, UnkeyableError, recipe
 from graal_jax.drivers.staging.meshes import mesh_of, on_mesh
 from graal_jax.drivers.staging.shelf import Shelf
 from graal_jax.drivers.staging.trace_keys import Holds, TraceKey, trace_key
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.jaxprs import is_top_level
 
 Output = TypeVar("Output")
 

@@ -117,10 +117,9 @@ class _Reader:
         return literal.aval, np.asarray(literal.val).tobytes()
 
     def _settings(self, eqn: JaxprEqn) -> Hashable:
-        context = eqn.ctx.compute_type, eqn.ctx.threefry_partitionable, eqn.ctx.xla_metadata
         if eqn.primitive in (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p):
-            return self.value(context), self._with_rule(eqn)
-        return self.value(context), tuple((name, self.value(v)) for name, v in eqn.params.items())
+            return eqn.ctx, self._with_rule(eqn)
+        return eqn.ctx, tuple((name, self.value(v)) for name, v in eqn.params.items())
 
     def _with_rule(self, eqn: JaxprEqn) -> Hashable:
         """A derivative rule is Python that has not run yet, so it is traced too."""

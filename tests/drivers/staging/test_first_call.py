@@ -15,6 +15,7 @@ import graal_jax as gj
 from graal_jax.drivers.staging import compiling
 from graal_jax.methods.guarded_graal import schedule
 from graal_jax.numerics import rare
+from graal_jax.support import jaxprs
 
 
 def chain(x):
@@ -73,7 +74,7 @@ def test_top_level_is_outside_every_transformation():
     seen = []
 
     def note(x):
-        seen.append(compiling.is_top_level())
+        seen.append(jaxprs.is_top_level())
         return x
 
     for transform in (lambda f: f, jax.jit, jax.grad):
