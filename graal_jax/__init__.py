@@ -31,6 +31,7 @@ from graal_jax.methods.shared.states import eval_params
 from graal_jax.methods.similar_triangles import agd, l0l1_stm, li_nag
 from graal_jax.methods.tyurin import tyurin_agd, tyurin_warm_agd
 from graal_jax.numerics.smoothness import Smoothness
+from graal_jax.scipy_bridge.method import scipy_method
 from graal_jax.storage import load, save
 
 if TYPE_CHECKING:
@@ -71,6 +72,7 @@ __all__ = [
     "prox",
     "run",
     "save",
+    "scipy_method",
     "sweep",
     "theory",
     "tyurin_agd",

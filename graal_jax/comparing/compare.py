@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from graal_jax.comparing.comparison import Comparison
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.run import run_task
-from graal_jax.drivers.solving.inputs import Task, checked_method, checked_task
+from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.staging.foreign import marked_method, marked_task
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.methods.ac_fgm import ac_fgm
@@ -40,6 +40,7 @@ def compare(
     prox: Prox | None = None,
     optimal_value: ArrayLike | None = None,
     target: float = 1e-6,
+    gradient: Gradient = "reverse",
 ) -> Comparison:
     """Run each method for `num_evals` evaluations, and follow the objective at its answer.
 
@@ -50,7 +51,7 @@ def compare(
     the call cannot be traced.
 
     Args:
-      fun: as in `minimize`, without a second output.
+      fun: as in `minimize`, without `aux`.
       x0: the start, shared by all methods.
       num_evals: the evaluations that each method may spend.
       methods: a mapping from labels to Optax optimisers. None takes our main tuning-free methods;
@@ -60,6 +61,7 @@ def compare(
       optimal_value: f*. Without it the least value seen stands in, which flatters every method if
         none has converged.
       target: the fraction of the first gap f(x0) - f* to reach.
+      gradient: as in `minimize`.
 
     Returns:
       A `Comparison`. Print it for a table, or pass it to `gj.plot.comparison`.
@@ -72,7 +74,7 @@ def compare(
     """
     if isinstance(x0, Result):
         raise TypeError("`compare` starts afresh. To start at an answer, pass `result.params`.")
-    task = checked_task(fun, x0, args, prox, None, False)
+    task = checked_task(fun, x0, args, prox, None, False, gradient)
     if not checks.is_concrete(task, optimal_value, target):
         raise TypeError("`compare` builds a table, so it cannot be traced. Use `gj.run` instead.")
     length = checks.require_count("num_evals", num_evals)
@@ -128,6 +130,7 @@ def _follow(
     def measure(params: Tree, state: Any) -> tuple[Array, Array]:
         answer = eval_params(state, params)
         value = task.fun(answer, *task.args)
+        value = value[0] if task.gradient == "returned" else value
         return value if task.prox is None else value + task.prox.penalty(answer), _cost(state)
 
     result = run_task(task, _countable(method), length, measure, progress=False)

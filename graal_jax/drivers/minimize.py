@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from graal_jax.drivers.derivatives.implicit import differentiable
 from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.result import Result
-from graal_jax.drivers.solving import loop
+from graal_jax.drivers.solving import audit, loop
 from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.start import begin, bound, first_carry, require_resumable
@@ -78,7 +78,9 @@ def minimize(
         return call_compiled(_minimize, task, method, budget, bool(progress), True)[0]
     # The guard's runs are a quarter of the program, and are compiled only if a check fails.
     result, limit, paused = call_compiled(_minimize, task, None, budget, False, False)
-    return call_compiled(_take_over, task._replace(start=result), limit) if paused else result
+    if not paused:
+        return result
+    return call_compiled(_take_over, task._replace(start=result), limit, budget)
 
 
 def _minimize(
@@ -95,28 +97,32 @@ def _minimize(
     limit = loop.limit_after(watch.evals, max_evals)
     limit -= 0 if isinstance(task.start, Result) else solver.closing_evals
     bar = ProgressBar() if progress else None
-    carry = loop.solve(solver, carry, limit, bar, None if with_runs else _has_taken_over)
+    loop_limit = audit.held_back(solver, limit, max_evals)
+    carry = loop.solve(solver, carry, loop_limit, bar, None if with_runs else _has_taken_over)
     if bar:
-        bar.close(carry.monitor, limit)
-    return _concluded(solver, carry), limit, _has_taken_over(carry.state)
+        bar.close(carry.monitor, loop_limit)
+    paused = _has_taken_over(carry.state)
+    return _concluded(solver, carry, limit, False if with_runs else paused), limit, paused
 
 
 def _has_taken_over(state: Any) -> Array:
     return state.takeovers > 0 if isinstance(state, GuardedState) else jnp.asarray(False)
 
 
-def _take_over(task: Task, limit: Array) -> Result:
+def _take_over(task: Task, limit: Array, max_evals: Array) -> Result:
     """Carry on from the result in `task.start`, with the guard's runs."""
     solver, x = bound(task, None)
     paused = task.start
     model = first_carry(solver, x, challenges=task.tol is None)
     carry = solver.layout.pack_like(model, Carry(paused.next_params, paused.state, paused.monitor))
     params, state = taken_over(carry.state, carry.params, solver.objective.prox)
-    return _concluded(solver, loop.solve(solver, Carry(params, state, carry.monitor), limit))
+    loop_limit = audit.held_back(solver, limit, max_evals)
+    carry = loop.solve(solver, Carry(params, state, carry.monitor), loop_limit)
+    return _concluded(solver, carry, limit)
 
 
-def _concluded(solver: Solver, carry: Carry) -> Result:
-    watch = carry.monitor.watch
+def _concluded(solver: Solver, carry: Carry, limit: Array, paused: Any = False) -> Result:
+    carry, watch, evals = audit.audited(solver, carry, carry.monitor.watch, limit, paused)
     solved = watches.has_solution(watch)
     answer = differentiable(solver.objective, solver.answer(carry), solved, strict=True)
-    return solver.result(carry, answer, watch.evals + solver.closing_evals, watch, None)
+    return solver.result(carry, answer, evals + solver.closing_evals, watch, None)

@@ -89,7 +89,9 @@ class Result:
     def _is_stationary_start(self) -> bool:
         if np.ndim(self.status):
             return False
-        return bool(self.converged & (self.num_evals == 1) & (self.grad_norm == 0))
+        # `num_evals` includes the check of a returned gradient.
+        only_checked = self.monitor.watch.evals == 1 and self.monitor.trail is None
+        return bool(self.converged & ((self.num_evals == 1) | only_checked) & (self.grad_norm == 0))
 
     def __repr__(self) -> str:
         scalars = (self.status, self.num_evals, self.value, self.grad_norm)

@@ -15,6 +15,7 @@ from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.judging.monitor import has_a_candidate
 from graal_jax.drivers.judging.watch import Watch
 from graal_jax.drivers.result import Result, Trace
+from graal_jax.drivers.solving.audit import audited
 from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.solving.objective import Objective, Sample
 from graal_jax.drivers.solving.progress_bar import ProgressBar
@@ -55,7 +56,8 @@ def run(
     Args:
       fun: as in `minimize`.
       x0: the start, or a `Result` to resume. The trace covers this call only.
-      num_evals: the length of the run. With a prox, one closing evaluation comes on top.
+      num_evals: the length of the run. With a prox, one closing evaluation comes on top, as
+        does the check of a returned gradient.
       args: as in `minimize`.
       method: as in `minimize`.
       prox: as in `minimize`.
@@ -125,6 +127,7 @@ def run_task(
         bar.close(carry.monitor, total)
     answer = solver.answer(carry)
     watch = carry.monitor.watch if task.tol is not None else _challenged(solver, carry, ~unsettled)
+    carry, watch, _ = audited(solver, carry, watch)
     solved = (~unsettled | watch.converged) & ~watch.failed
     implicit = differentiable(solver.objective, answer, solved, strict=False)
     answer = tree.select(solved, implicit, answer)

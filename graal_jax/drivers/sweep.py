@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.run import Record, checked_record, run_task
-from graal_jax.drivers.solving.inputs import Task, checked_method, checked_task
+from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.staging.foreign import (
     is_input,
     is_sparse,
@@ -43,6 +43,7 @@ def sweep(
     record: Record | None = None,
     tol: ArrayLike | None = None,
     has_aux: bool = False,
+    gradient: Gradient = "reverse",
     progress: bool = False,
 ) -> Result:
     """`run` from each initial stepsize, and on each problem instance, in one compiled program.
@@ -60,6 +61,7 @@ def sweep(
       record: as in `run`.
       tol: as in `run`.
       has_aux: as in `minimize`.
+      gradient: as in `minimize`.
       progress: as in `minimize`.
 
     Returns:
@@ -81,7 +83,7 @@ def sweep(
             "The `method` of `sweep` is a factory that takes the initial stepsize: pass "
             "`method=gj.fast_graal`, not `gj.fast_graal()`."
         )
-    task = checked_task(fun, x0, args, prox, tol, has_aux)
+    task = checked_task(fun, x0, args, prox, tol, has_aux, gradient)
     task = with_varying_start(task, method, initial_stepsizes)
     return call_compiled(
         _sweep,

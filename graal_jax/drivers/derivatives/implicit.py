@@ -23,6 +23,7 @@ def differentiable(objective: Objective, answer: Point, solved: Array, *, strict
     answer = jax.lax.stop_gradient(answer)
     prox = objective.prox
     has_prox = prox is not None  # the rule outlives this trace, so it must not hold the prox
+    hides_aux = objective.gradient != "reverse" and bool(jax.tree.leaves(answer.aux))
 
     # Hoisted together, so that there is one list of closed-over values.
     def parts(params: Tree, point: Tree, stepsize: Any) -> tuple[Array, Array, Any, Tree]:
@@ -53,7 +54,13 @@ def differentiable(objective: Objective, answer: Point, solved: Array, *, strict
             return tree.widen(jax.tree.map(jnp.conj, raw))
 
         def outputs(closed: list[Any], x: Tree) -> tuple[Array, Any]:
-            return pure(closed, x, tree.widen(x), t)[1:3]
+            def at(y: Tree) -> tuple[Array, Any]:
+                return pure(closed, y, tree.widen(y), t)[1:3]
+
+            value, aux = at(x)
+            if hides_aux:  # it has derivatives only where the gradient is taken; see `modes`
+                aux = jax.grad(at, has_aux=True)(x)[1]
+            return value, aux
 
         g, linear = jax.linearize(lambda y: gradient(closed, y), x)
 

@@ -13,7 +13,7 @@ from graal_jax.drivers.judging import monitor as monitors
 from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.judging.best import Point
 from graal_jax.drivers.result import Result
-from graal_jax.drivers.solving import loop
+from graal_jax.drivers.solving import audit, loop
 from graal_jax.drivers.solving.start import feasible, first_carry
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging.closures import hoist
@@ -64,12 +64,12 @@ def solve(
         start = feasible(prox, tree.cast_like(start, x0))
         carry = first_carry(solver, start, challenges=solver.tol is None)
         carry = carry._replace(state=lessons.taught(carry.state, learned))
-        carry = loop.solve(solver, carry, budget - spent - solver.closing_evals)
-        answer, watch = solver.answer(carry), carry.monitor.watch
+        limit = budget - spent - solver.closing_evals
+        carry = loop.solve(solver, carry, audit.held_back(solver, limit, limit))
+        carry, watch, evals = audit.audited(solver, carry, carry.monitor.watch, limit)
+        answer = solver.answer(carry)
         carry = carry._replace(monitor=carry.monitor._replace(origin=x0))
-        result = solver.result(
-            carry, answer, spent + watch.evals + solver.closing_evals, watch, None
-        )
+        result = solver.result(carry, answer, spent + evals + solver.closing_evals, watch, None)
         outcome = Outcome(_summary(result), answer.stepsize, watches.has_solution(watch))
         trend = prediction.extended(past.trend, strength, _sharpened(solver, carry, answer, past))
         gradient = None if past.gradient is None else answer.gradient

@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.drivers.derivatives.jacobians import value_and_forward_grad
 from graal_jax.drivers.following.columns import Reading
+from graal_jax.drivers.solving.inputs import Gradient
 from graal_jax.drivers.solving.objective import Objective
 from graal_jax.drivers.solving.step import Solver
 from graal_jax.drivers.staging.compiling import minor_scatters
@@ -45,6 +47,7 @@ class _Problem(NamedTuple):
     reading: Reading
     penalty: Any
     width: int
+    gradient: Gradient
 
 
 def applies(objective: Objective, x0: Tree) -> bool:
@@ -60,13 +63,22 @@ def _problem(objective: Objective, x0: Tree) -> _Problem | None:
         return None
     if (penalty := entrywise(objective.prox, x0)) is None:
         return None
-    reading = Reading(lambda vector: objective.smooth(_shaped(vector, x0))[0], _flat(x0))
+    reading = Reading(lambda vector: _outputs(objective, _shaped(vector, x0)), _flat(x0))
     if not reading.shapes or any(jax.export.is_symbolic_dim(rows) for rows, _ in reading.shapes):
         return None
     rows, columns = max(reading.shapes, key=lambda shape: shape[0] * shape[1])
     outputs = max(size // max(columns, 1), 1)  # one for each class, say
     width = min(outputs * (rows + int(_SPARE * rows) + _LEAST_SPARE), columns // _LEAST_SAVING)
-    return _Problem(reading, penalty, width) if rows <= columns and width else None
+    problem = _Problem(reading, penalty, width, objective.gradient)
+    return problem if rows <= columns and width else None
+
+
+def _outputs(objective: Objective, params: Tree) -> Any:
+    """The value, and the gradient as a vector if it is returned."""
+    if objective.gradient == "returned":
+        (value, _), gradient = objective.written(params)
+        return value, _flat(gradient)
+    return (objective.smooth if objective.gradient == "reverse" else objective.written)(params)[0]
 
 
 def narrowed(solver: Solver, start: Progress, budget: Array) -> Progress:
@@ -123,8 +135,20 @@ def _solved_on(
     def picked(vectors: Tree) -> Array:
         return _flat(vectors, like=progress.point)[..., chosen]
 
+    def outputs(part: Array) -> Any:
+        return problem.reading.value(spread(part), blocks)
+
+    def evaluate(part: Array) -> tuple[Array, Array]:
+        if problem.gradient == "reverse":
+            return jax.value_and_grad(outputs)(part)
+        if problem.gradient == "forward":
+            (value, _), gradient = value_and_forward_grad(lambda x: (outputs(x), None), part)
+            return value, gradient
+        value, gradient = outputs(part)
+        return value, gradient[chosen]
+
     state, evals = _descended(
-        lambda part: problem.reading.value(spread(part), blocks),
+        evaluate,
         problem.penalty.on(chosen),
         whole[chosen],
         _mapped(picked, progress.lessons),
@@ -141,7 +165,7 @@ def _solved_on(
 
 
 def _descended(
-    smooth: Callable[[Array], Array],
+    evaluate: Callable[[Array], tuple[Array, Array]],
     prox: Any,
     start: Array,
     known: Lessons,
@@ -153,7 +177,7 @@ def _descended(
 
     def step(loop: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
         point, state, evals = loop
-        value, gradient = jax.value_and_grad(smooth)(point)
+        value, gradient = evaluate(point)
         new = Evaluation(point, gradient, tree.scalar(value, point))
         target, state = steps.advance(
             state, new, prox, jnp.asarray(False), tree.epsilon((value, point))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from graal_jax.drivers.judging import agreement
 from graal_jax.drivers.judging import escape as escapes
 from graal_jax.drivers.judging import watch as watches
 from graal_jax.numerics.progress import is_noisy
@@ -24,6 +25,11 @@ _GRADIENT_NAN = f"The value was finite, but the gradient was NaN or infinite. {_
 _GRADIENT_BLOCKED = (
     "Points with a finite value but a NaN or infinite gradient blocked the way; `params` is the "
     f"best point before them. {_NAN_SOURCES}"
+)
+_WRONG_GRADIENT = (
+    "The returned gradient disagrees with the values: near `params` they do not change as it says, "
+    "so that point may be no minimiser. Look for a wrong sign, a missing term or a factor, as by "
+    "comparing it with finite differences. If it is only approximate, give a `tol` above its error."
 )
 _NON_FINITE = (
     "The objective or its gradient was NaN or infinite; `params` is the best finite point, or the "
@@ -46,7 +52,7 @@ _ALTERED = (
     "the best point. Pass a constraint as `prox=`, as in `prox=gj.prox.non_negative()`, and put "
     "links such as weight decay in front of the method."
 )
-_OUT_OF_EVALS = (
+OUT_OF_EVALS = (
     "The evaluations ran out; `params` is the best point so far. Allow more, or pass this result "
     "as `x0` to carry on. Centring and scaling the features saves many. A value that keeps "
     "falling may be unbounded."
@@ -82,6 +88,7 @@ def after_failure(monitor: Any, *, stalled: Any, non_finite: Any, unfinished: An
     )
     in_gradient = watch.fault == watches.GRADIENT_FAULT
     causes = [
+        (watch.fault == agreement.FAULT, _WRONG_GRADIENT),
         (np.asarray(escapes.suspected(watch.escape)) & ~watch.altered, _NO_MINIMISER),
         (non_finite & in_gradient, _GRADIENT_NAN),
         (non_finite, _NON_FINITE),
@@ -91,7 +98,7 @@ def after_failure(monitor: Any, *, stalled: Any, non_finite: Any, unfinished: An
         (stalled & (np.maximum(abs(levels.first), abs(merit)) < tiny / epsilon**2), _UNDERFLOW),
         (stalled & is_noisy(levels.noise, merit, epsilon), _NOISY),
         (stalled, _STALLED),
-        (unfinished, _OUT_OF_EVALS),
+        (unfinished, OUT_OF_EVALS),
     ]
     unexplained, messages = stalled | non_finite | unfinished, []
     for holds, message in causes:

@@ -1,7 +1,7 @@
 """Checks and normalises what the user hands to a driver, before anything is traced."""
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +28,18 @@ class Task(NamedTuple):
     prox: Prox | None
     tol: Any
     has_aux: bool
+    gradient: Gradient = "reverse"
 
 
 def checked_task(
     fun: Any, x0: Any, args: Any, prox: Any, tol: Any, has_aux: bool, gradient: Any = "reverse"
 ) -> Task:
-    checks.require_choice("gradient", gradient, ("reverse",))
+    if callable(gradient) or gradient is True:
+        raise TypeError(
+            f"`gradient` names a mode, but it is {gradient!r}. To supply the gradient, let `fun` "
+            'return `(value, gradient)`, and pass `gradient="returned"`.'
+        )
+    checks.require_choice("gradient", gradient, get_args(Gradient))
     if not callable(fun):
         raise TypeError(f"`fun` must be a function `fun(params, *args)`, but it is {fun!r}.")
     if prox is not None and not isinstance(prox, Prox):
@@ -46,7 +52,7 @@ def checked_task(
         tol = float(tol) if checks.is_concrete(tol) else tol
     args = tuple(args) if isinstance(args, tuple) else (args,)
     start = _checked_result(x0) if isinstance(x0, Result) else _checked_start(x0)
-    task = Task(fun, start, as_arguments("args", args), prox, tol, bool(has_aux))
+    task = Task(fun, start, as_arguments("args", args), prox, tol, bool(has_aux), gradient)
     _require_usable_text(task, args)
     return task
 

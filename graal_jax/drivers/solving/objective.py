@@ -2,14 +2,17 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.solving.inputs import Task
+from graal_jax.drivers.derivatives import modes
+from graal_jax.drivers.solving.inputs import Gradient, Task
 from graal_jax.drivers.staging.closures import hoist
+from graal_jax.drivers.staging.packing import Layout
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
@@ -32,23 +35,49 @@ class Sample(NamedTuple):
 class Objective(NamedTuple):
     smooth: Callable[[Tree], tuple[Array, Any]]  # params -> (value, aux)
     prox: Prox | None
+    gradient: Gradient = "reverse"
+    # In the other modes `smooth` hides `fun` behind a rule. This is `fun` itself, checked.
+    written: Any = None
+
+    def packed(self, layout: Layout) -> "Objective":
+        """As a function of the parameters in `layout`."""
+
+        def written(params: Tree) -> Any:
+            output = self.written(layout.unpack(params))
+            return (output[0], layout.pack(output[1])) if self.gradient == "returned" else output
+
+        return self._replace(
+            smooth=lambda params: self.smooth(layout.unpack(params)),
+            prox=layout.pack_prox(self.prox),
+            written=written,
+        )
 
     def sample(self, params: Tree) -> Sample:
-        (value, aux), gradient = jax.value_and_grad(self.smooth, has_aux=True)(params)
+        with modes.naming_the_mode():
+            (value, aux), gradient = jax.value_and_grad(self.smooth, has_aux=True)(params)
         penalty = 0 if self.prox is None else self.prox.penalty(tree.widen(params))
         penalty = tree.scalar(penalty, (params, value))
         # JAX's gradient of a real function of complex numbers is the conjugate of the ascent.
         return Sample(params, value, penalty, jax.tree.map(jnp.conj, gradient), aux)
 
 
-def traced(task: Task, example: Tree) -> tuple[Callable[[Tree], tuple[Array, Any]], int]:
-    """`params -> (value, aux)`, and how many numbers it reads besides the parameters."""
+def traced(task: Task, example: Tree) -> tuple[Objective, int]:
+    """The objective, and how many numbers it reads besides the parameters."""
 
-    def smooth(params: Tree) -> tuple[Array, Any]:
-        return _checked_output(task.fun(params, *task.args), task.has_aux)
+    def checked(params: Tree) -> Any:
+        output = task.fun(params, *task.args)
+        if task.gradient == "returned":
+            return _checked_pair(output, params, task.has_aux)
+        return _checked_output(output, task.has_aux)
 
-    pure, closed = hoist(smooth, example)
-    return lambda params: pure(closed, params), sum(map(jnp.size, closed))
+    pure, closed = hoist(checked, example)
+    smooth = pure
+    if task.gradient == "returned":
+        smooth = modes.with_returned_gradient(pure)
+    elif task.gradient == "forward":
+        smooth = modes.in_forward_mode(pure)
+    objective = Objective(partial(smooth, closed), task.prox, task.gradient, partial(pure, closed))
+    return objective, sum(map(jnp.size, closed))
 
 
 def check_signature(fun: Callable[..., Any], args: tuple[Any, ...]) -> None:
@@ -66,15 +95,51 @@ def check_signature(fun: Callable[..., Any], args: tuple[Any, ...]) -> None:
         ) from None
 
 
+def _is_pair(output: Any) -> bool:
+    return isinstance(output, tuple | list) and len(output) == 2
+
+
+def _checked_pair(output: Any, params: Tree, has_aux: bool) -> tuple[tuple[Array, Any], Tree]:
+    if not _is_pair(output) or _is_pair(output[0]) != has_aux:
+        raise TypeError(
+            'With `gradient="returned"`, `fun` must return `(value, gradient)`, or '
+            "`((value, aux), gradient)` with `has_aux=True`, as `jax.value_and_grad` does. "
+            f"`has_aux` is {has_aux}, and it returned the shapes {_shapes(output)}."
+        )
+    return _checked_output(output[0], has_aux), _checked_gradient(output[1], params)
+
+
+def _checked_gradient(gradient: Tree, params: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(gradient)
+    models, expected = jax.tree.flatten(params)
+    if structure != expected or _shapes(leaves) != _shapes(models):
+        raise ValueError(
+            "The gradient that `fun` returns must have the structure and shapes of the parameters, "
+            f"{_shapes(params)}, but it has {_shapes(gradient)}."
+        )
+    for leaf, model in zip(leaves, models, strict=True):
+        dtype = jax.typeof(leaf).dtype
+        if not jnp.issubdtype(dtype, jnp.inexact if jnp.iscomplexobj(model) else jnp.floating):
+            raise TypeError(
+                f"The gradient that `fun` returns is {dtype} for parameters of {model.dtype}. "
+                "Return it in their dtype."
+            )
+    return tree.cast_like(gradient, params)
+
+
+def _shapes(values: Tree) -> Tree:
+    return jax.tree.map(jnp.shape, values)
+
+
 def _checked_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
-    is_pair = isinstance(output, tuple | list) and len(output) == 2
-    if has_aux and not is_pair:
+    if has_aux and not _is_pair(output):
         raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
     value, aux = output if has_aux else (output, None)
     if value is None or isinstance(value, tuple | list | dict):
         raise TypeError(
             f"`fun` must return a scalar, but it returned a {type(value).__name__}. "
-            "If it returns `(value, aux)`, pass `has_aux=True`."
+            "If it returns `(value, aux)`, pass `has_aux=True`; if `(value, gradient)`, pass "
+            '`gradient="returned"`.'
         )
     value = jnp.asarray(value)
     if value.size != 1:

@@ -12,7 +12,7 @@ from graal_jax.drivers.judging.best import Point
 from graal_jax.drivers.judging.monitor import Monitor
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving.inputs import Task
-from graal_jax.drivers.solving.objective import Objective, traced
+from graal_jax.drivers.solving.objective import traced
 from graal_jax.drivers.solving.recheck import recheck, with_current_aux
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging.packing import Layout
@@ -57,15 +57,14 @@ def bound(
     x0 = task.start if earlier is None else earlier.next_params
     x0 = tree.cast_like(x0, x0)
     x0 = feasible(task.prox, x0) if earlier is None else x0
-    smooth, data_size = traced(task, x0)
+    objective, data_size = traced(task, x0)
     if method is None:
         method = default_method(
             tree.size(x0), data_size, earlier and earlier.state, with_runs=with_runs
         )
 
     layout = Layout(x0, jax.eval_shape(method.init, x0))
-    objective = Objective(lambda x: smooth(layout.unpack(x)), layout.pack_prox(task.prox))
-    return Solver(objective, method, task.tol, layout), layout.pack(x0)
+    return Solver(objective.packed(layout), method, task.tol, layout), layout.pack(x0)
 
 
 def feasible(prox: Prox | None, x: Tree) -> Tree:

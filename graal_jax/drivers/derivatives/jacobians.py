@@ -1,0 +1,148 @@
+"""Jacobians formed in forward mode, which gets through a `while_loop`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.flatten_util import ravel_pytree
+
+from graal_jax.numerics import varying
+from graal_jax.numerics.tree import Tree
+
+_WIDTH = 256  # directions at a time, which bounds the memory
+
+Function = Callable[[Tree], Tree]
+Leaves = dict[int, Array]  # some leaves of a tree, by position
+
+
+def value_and_forward_grad(function: Function, point: Tree) -> tuple[tuple[Array, Any], Tree]:
+    """`jax.value_and_grad(function, has_aux=True)(point)`, in forward mode."""
+    value, slopes, aux = _jacobian(function, point)
+    gradient = jax.grad(lambda x: _along(slopes, _coordinates(x)[0]))(point)
+    return (value, aux), gradient
+
+
+def reversible(function: Function, explain: Callable[[Exception], Exception]) -> Function:
+    """`function`, with derivatives of any order in both modes, if it has them in either.
+
+    It must close over no traced value. Where it has none, `explain(error)` is raised.
+    """
+    wrapped = jax.custom_jvp(lambda inputs: function(inputs))
+
+    def rule(primals: tuple[Tree], tangents: tuple[Tree]) -> tuple[Tree, Tree]:
+        (inputs,), changes = primals, moving(tangents[0])
+        try:
+            if _suits_reverse_mode(function, inputs, changes):
+                return jax.jvp(_of_some(function, inputs), (_pick(inputs, changes),), (changes,))
+            outputs, columns = reversible(_with_columns(function, tuple(changes)), explain)(inputs)
+        except (ValueError, NotImplementedError) as error:
+            raise explain(error) from error
+        leaves, structure = jax.tree.flatten(outputs)
+        weights = _coordinates(changes)[0]
+        moved = [
+            _along(columns[i], weights) if i in columns else zero_from_primal(leaf, True)
+            for i, leaf in enumerate(leaves)
+        ]
+        return outputs, jax.tree.unflatten(structure, moved)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def moving(tangents: Tree) -> Leaves:
+    """The tangents that are not known to be 0."""
+    return {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+
+
+def _suits_reverse_mode(function: Function, inputs: Tree, changes: Leaves) -> bool:
+    """A higher derivative may move the other inputs too. That counts while Jacobians are cheap."""
+    is_cheap = sum(change.size for change in changes.values()) <= _WIDTH
+    point = _inexact(inputs) if is_cheap else _pick(inputs, changes)
+
+    def pull_back() -> Any:
+        outputs, pull = jax.vjp(lambda some: _inexact(_of_some(function, inputs)(some)), point)
+        return pull(outputs)
+
+    try:
+        jax.eval_shape(pull_back)
+    except (ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def _with_columns(function: Function, positions: tuple[int, ...]) -> Function:
+    """`function`, and the Jacobian of each floating output in the leaves at `positions`."""
+
+    def both(inputs: Tree) -> tuple[Tree, Leaves]:
+        def split(some: Leaves) -> tuple[Leaves, Tree]:
+            outputs = _of_some(function, inputs)(some)
+            return _inexact(outputs), outputs
+
+        _, columns, outputs = _jacobian(split, _pick(inputs, positions))
+        return outputs, columns
+
+    return both
+
+
+def _jacobian(function: Function, point: Tree) -> tuple[Tree, Tree, Any]:
+    """The first output, its derivatives by coordinate along a new first axis, and the second."""
+    flat, rebuild = _coordinates(point)
+    count = flat.size
+
+    def column(index: Array) -> Any:
+        direction = (jnp.arange(count) == index).astype(flat.dtype)
+        direction = varying.along(varying.axes_of(flat), direction)
+        return jax.jvp(lambda x: function(rebuild(x)), (flat,), (direction,), has_aux=True)
+
+    block = jax.vmap(column, out_axes=(None, 0, None))
+    if count <= _WIDTH:
+        return block(jnp.arange(count))
+    blocks = -(-count // _WIDTH)
+    width = -(-count // blocks)
+    first, columns, second = jax.lax.map(block, jnp.arange(blocks * width).reshape(blocks, width))
+    first, second = jax.tree.map(lambda leaf: leaf[0], (first, second))
+    return first, jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2)[:count], columns), second
+
+
+def _coordinates(point: Tree) -> tuple[Array, Callable[[Array], Tree]]:
+    """One real vector, with two entries for a complex number, and the way back."""
+    leaves, structure = jax.tree.flatten(point)
+    flat, unravel = ravel_pytree(
+        [(a.real, a.imag) if jnp.iscomplexobj(a) else (a,) for a in leaves]
+    )
+
+    def rebuild(flat: Array) -> Tree:
+        joined = [jax.lax.complex(*p) if len(p) == 2 else p[0] for p in unravel(flat)]
+        return jax.tree.unflatten(structure, joined)
+
+    return flat, rebuild
+
+
+def _along(columns: Array, weights: Array) -> Array:
+    weights = weights.astype(columns.dtype).reshape(-1, *[1] * (columns.ndim - 1))
+    return jnp.sum(weights * columns, axis=0)
+
+
+def _inexact(values: Tree) -> Leaves:
+    leaves = enumerate(jax.tree.leaves(values))
+    return {i: leaf for i, leaf in leaves if jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)}
+
+
+def _pick(inputs: Tree, positions: Any) -> Leaves:
+    leaves = jax.tree.leaves(inputs)
+    return {index: jnp.asarray(leaves[index]) for index in positions}
+
+
+def _of_some(function: Function, inputs: Tree) -> Callable[[Leaves], Tree]:
+    """`function` of some leaves of `inputs`, with the others held."""
+    leaves, structure = jax.tree.flatten(inputs)
+    return lambda some: function(
+        jax.tree.unflatten(structure, [some.get(i, leaf) for i, leaf in enumerate(leaves)])
+    )

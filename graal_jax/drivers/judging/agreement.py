@@ -1,0 +1,231 @@
+"""Whether a gradient that the user supplies goes with the values.
+
+The judge takes a change of value that the slopes do not explain for noise, so it can accept the
+zero of a wrong gradient. This check walks a short line from the answer, in stretches of unequal
+length, and notes that *surprise* on each. A wrong gradient makes it proportional to the length,
+with a factor that drifts evenly along the line. Noise and kinks ignore the length, and the error of
+the trapezoid rule goes with its cube. So only surprises that fit the first pattern closely convict.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from graal_jax.numerics import progress, tree
+from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.progress import Contrast
+from graal_jax.numerics.tree import Tree
+
+FAULT = 3  # the code of a disagreement in `Watch.fault`
+
+_PLACES = np.array([0, 0.093, 0.407, 0.534, 0.889, 1])
+_STRETCHES = len(_PLACES) - 1
+_CLOSE_FIT = 30.0  # noise fits this well about once in its cube
+_MOST_LINES, _MOST_RESIZINGS = 3, 4
+MOST_EVALS = _MOST_LINES * len(_PLACES) + _MOST_RESIZINGS
+
+_GRADIENT_ROUNDINGS = 100  # of the point: what a right gradient's own arithmetic may amount to
+_NEGLIGIBLE_SHARE, _SMALL_SHARE = 1e-7, 1e-3
+_FARTHEST = 0.5  # as a share of a variable's size, or of 1 if that is more
+
+
+class Line(NamedTuple):
+    """Where the check looks."""
+
+    start: Tree
+    direction: Tree  # each variable moves by about its own size
+    typical_size: Array
+    unfinished: Array  # whether the solve only ran out of evaluations
+
+
+class Check(NamedTuple):
+    active: Array
+    disagrees: Array
+    evals: Array
+    length: Array  # of the line, in units of its direction
+    place: Array  # the next to evaluate
+    last: Evaluation
+    level: Array  # the size of the value at the start
+    surprises: Array
+    allowed: Array  # the surprise on the first stretch that would not matter
+    stake: Array  # the change of value that the slopes imply there, were the point off by its size
+    lines: Array  # finished so far
+    resizings: Array
+
+
+def line_from(point: Tree, sizes: Tree, prox: Any, unfinished: Array) -> Line:
+    """In a fixed random direction, so that an error in any entry shows."""
+    epsilon, start = tree.epsilon(point), tree.widen(point)
+    sizes, typical = _with_guesses(sizes, epsilon)
+    direction = tree.times(sizes, _random_like(start))
+    if prox is not None:
+        length = _first_length(epsilon)
+        step = _feasible_step(prox, start, tree.scale(length, direction))
+        direction = tree.scale(1 / length, step)
+    return Line(point, direction, typical, unfinished)
+
+
+def opened(line: Line, value: Array, due: Array) -> Check:
+    """`value` has the objective's dtype."""
+    zero, count = tree.scalar(0, (line.start, value)), jnp.int32(0)
+    return Check(
+        active=due,
+        disagrees=jnp.asarray(False),
+        evals=count,
+        length=zero + _first_length(tree.epsilon((line.start, value))),
+        place=count,
+        last=Evaluation(line.start, tree.zeros_like(line.start), jnp.zeros_like(value)),
+        level=zero,
+        surprises=jnp.zeros(_STRETCHES, zero.dtype),
+        allowed=zero,
+        stake=zero,
+        lines=count,
+        resizings=count,
+    )
+
+
+def next_point(check: Check, line: Line, prox: Any) -> Tree:
+    start = tree.widen(line.start)
+    share = jnp.asarray(_PLACES, check.length.dtype)[check.place]
+
+    def move(x: Array, direction: Array) -> Array:
+        most = tree.divide(_FARTHEST * jnp.maximum(jnp.abs(x), 1), jnp.abs(direction))
+        return x + (share * jnp.minimum(check.length, most)).astype(x.dtype) * direction
+
+    point = jax.tree.map(move, start, line.direction)
+    if prox is not None:
+        point = prox(point, tree.scalar(0, point))
+    return tree.cast_like(point, line.start)
+
+
+def advance(check: Check, line: Line, new: Evaluation, tol: Any) -> Check:
+    """Take in the evaluation of `next_point`. A right gradient is mostly cleared by the second."""
+    epsilon = tree.epsilon((new.point, new.loss))
+    step = _stretch(check, new, epsilon)
+    first, last = check.place == 1, check.place == _STRETCHES
+    allowed, stake = tree.select(
+        first, _allowance(check, line, step, tol, epsilon), (check.allowed, check.stake)
+    )
+    # Values that do not move at all may only be coarse.
+    surprise = jnp.where(step.change == 0, jnp.nan, step.surprise)
+    surprises = jnp.where(jnp.arange(_STRETCHES) == check.place - 1, surprise, check.surprises)
+
+    resize = jnp.where(first & (check.resizings < _MOST_RESIZINGS), _resizing(step), 0)
+    cleared = first & (resize == 0) & (jnp.abs(step.surprise) <= allowed)
+    pattern, scatter = _fit(surprises)
+    doubt = _CLOSE_FIT * (scatter + epsilon * jnp.abs(new.loss))
+    disagrees = last & (pattern > doubt) & (pattern > allowed)
+    cleared |= last & (doubt <= epsilon ** (1 / 3) * stake)
+
+    power = 2 * resize + jnp.where(last, _retry(check, scatter, new.loss), 0)
+    lines = check.lines + last
+    return Check(
+        active=~cleared & ~disagrees & (lines < _MOST_LINES),
+        disagrees=disagrees,
+        evals=check.evals + 1,
+        length=check.length * epsilon ** (-power.astype(check.length.dtype) / 8),
+        place=jnp.where(last, 0, check.place + (resize == 0)),
+        last=tree.select(resize == 0, new, check.last),
+        level=jnp.where(check.place == 0, jnp.abs(new.loss), check.level),
+        surprises=surprises,
+        allowed=allowed,
+        stake=stake,
+        lines=lines,
+        resizings=check.resizings + (resize != 0),
+    )
+
+
+def _first_length(epsilon: float) -> float:
+    """About where the rounding of the values and the error of the trapezoid rule are level."""
+    return min(10 * epsilon ** (1 / 3), 0.1)
+
+
+def _with_guesses(sizes: Tree, epsilon: float) -> tuple[Tree, Array]:
+    """A wrong entry may have kept its variable at 0. It gets the others' geometric mean, or 1."""
+    least = epsilon * tree.peak(sizes)
+    known = jax.tree.map(lambda size: jnp.where(size > least, size, 0), sizes)
+    logarithms = jax.tree.map(lambda size: jnp.log(jnp.where(size > 0, size, 1)), known)
+    typical = jnp.exp(tree.divide(tree.total(logarithms), tree.count_nonzero(known)))
+    guessed = jax.tree.map(
+        lambda size: jnp.where(size > 0, size, typical.astype(size.dtype)), known
+    )
+    return guessed, typical
+
+
+def _random_like(point: Tree) -> Tree:
+    """Entries between 1/2 and 1 in size, so that none is left out."""
+    leaves, structure = jax.tree.flatten(point)
+
+    def draw(seed: int, leaf: Array) -> Array:
+        shape = (1 + jnp.iscomplexobj(leaf), *leaf.shape)
+        parts = jax.random.uniform(jax.random.key(seed), shape, leaf.real.dtype, -0.5, 0.5)
+        parts += jnp.copysign(0.5, parts)
+        return jax.lax.complex(*parts) if jnp.iscomplexobj(leaf) else parts[0]
+
+    return jax.tree.unflatten(structure, [draw(*pair) for pair in enumerate(leaves)])
+
+
+def _feasible_step(prox: Any, start: Tree, step: Tree) -> Tree:
+    """An entry that a constraint stops goes the other way: a wrong gradient may have pinned it."""
+
+    def projected(step: Tree) -> Tree:
+        return tree.sub(prox(tree.add(start, step), tree.scalar(0, start)), start)
+
+    def freer(ahead: Array, back: Array) -> Array:
+        return jnp.where(2 * jnp.abs(ahead) >= jnp.abs(back), ahead, back)
+
+    return projected(jax.tree.map(freer, projected(step), projected(tree.scale(-1, step))))
+
+
+def _stretch(check: Check, new: Evaluation, epsilon: float) -> Contrast:
+    old, new = tree.widen((check.last, new))
+    blur = progress.value_rounding(old.loss, epsilon)
+    s = tree.sub(new.point, old.point)
+    step = progress.contrast(s, old.gradient, new.gradient, new.loss - old.loss, blur)
+    return jax.tree.map(lambda number: number.astype(check.length.dtype), step)
+
+
+def _resizing(step: Contrast) -> Array:
+    """-1 if the first stretch left the domain, 1 if rounding hides all that it did, or else 0."""
+    seen = jnp.abs(step.change) + jnp.abs(step.descent) + jnp.abs(step.rise)
+    hidden = (seen <= 8 * step.blur) | (step.change == 0)
+    return jnp.where(jnp.isfinite(seen), hidden.astype(jnp.int32), -1)
+
+
+def _retry(check: Check, scatter: Array, value: Array) -> Array:
+    """A line that showed nothing is tried longer, against noise, and then shorter, against bends.
+
+    Scatter on the scale of the value itself is no noise.
+    """
+    bent = (scatter > _SMALL_SHARE * check.level) | ~jnp.isfinite(value)
+    return jnp.where((check.lines == 0) & ~bent, 1, -2)
+
+
+def _allowance(
+    check: Check, line: Line, step: Contrast, tol: Any, epsilon: float
+) -> tuple[Array, Array]:
+    """The surprise on the first stretch that an adequate gradient may cause, and the stake.
+
+    An error that shifts the minimiser by a share of its size causes that share of the stake. A
+    steep direction inflates the stake and hides the shallow ones, so the value bounds it too.
+    """
+    length = float(_PLACES[1]) * check.length
+    stake = jnp.abs(step.rise) / length
+    precise = _NEGLIGIBLE_SHARE * jnp.minimum(stake, length * check.level)
+    allowed = step.blur + _GRADIENT_ROUNDINGS * epsilon * (stake + jnp.abs(step.descent)) + precise
+    if tol is not None:
+        allowed += jnp.minimum(tol * length * line.typical_size, _SMALL_SHARE * stake)
+    # A solve that was cut off on a slope has not been stopped by a small error in that slope.
+    allowed += jnp.where(line.unfinished, _SMALL_SHARE * jnp.abs(step.descent), 0)
+    return allowed.astype(stake.dtype), stake
+
+
+def _fit(surprises: Array) -> tuple[Array, Array]:
+    """The size of the part that has a wrong gradient's pattern, and that of the rest."""
+    patterns = np.stack([np.diff(_PLACES), np.diff(_PLACES**2)], axis=1)
+    projection = jnp.asarray(patterns @ np.linalg.pinv(patterns), surprises.dtype)
+    fitted = jnp.sum(projection * surprises[None, :], axis=1)
+    return tree.norm(fitted), tree.norm(surprises - fitted)

@@ -1,0 +1,1 @@
+"""The default solver as a method of `scipy.optimize.minimize`."""

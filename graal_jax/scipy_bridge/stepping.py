@@ -1,0 +1,114 @@
+"""The drivers' solver, taken one evaluation at a time by a loop on the host.
+
+Each program is compiled once for each size, with or without bounds and a tolerance. x64 is on only
+while one of them runs.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from graal_jax import prox as proxes
+from graal_jax.drivers.judging import agreement
+from graal_jax.drivers.judging import watch as watches
+from graal_jax.drivers.judging.agreement import Check, Line
+from graal_jax.drivers.result import Result
+from graal_jax.drivers.solving import audit
+from graal_jax.drivers.solving.inputs import Task
+from graal_jax.drivers.solving.start import begin
+from graal_jax.drivers.solving.step import Carry, Solver
+from graal_jax.methods.default import default_method
+from graal_jax.numerics import tree
+from graal_jax.scipy_bridge.objective import HostSample
+
+_DATA_PER_UNKNOWN = 20  # the objective's data are out of sight; this buys a memory of 10 at least
+
+
+class _Rules(NamedTuple):
+    prox: proxes.Prox | None
+    tol: float | None
+
+
+class Stepper:
+    """A solve that has seen its `first` evaluation."""
+
+    def __init__(
+        self, first: HostSample, bounds: tuple[np.ndarray, np.ndarray], tol: float | None
+    ) -> None:
+        self._first, self._check = first, None
+        with jax.enable_x64(True):
+            prox = proxes.box(*bounds) if np.isfinite(bounds).any() else None
+            self._rules = jax.device_put(_Rules(prox, tol))
+        self._carry = self._run(_scipy_start, first)
+        self.tell(first)
+
+    def tell(self, sample: HostSample) -> None:
+        """Take in the evaluation of `next_point`."""
+        self._carry, news = self._run(_scipy_step, sample, self._carry)
+        next_point, point, value, gradient, settled = map(np.asarray, news)
+        self.next_point, self.settled = next_point, bool(settled)
+        self.best = HostSample(point, value[()], gradient)
+
+    def audit(self, evaluate: Callable[[np.ndarray], HostSample]) -> None:
+        """Check the gradient against the values. If `evaluate` raises, the check stays open."""
+        line, self._check, point = self._run(_scipy_open_audit, self._first, self._carry)
+        while np.asarray(self._check.active):  # type: ignore[attr-defined]
+            known = np.array_equal(point, self.best.point)
+            sample = self.best if known else evaluate(np.asarray(point))
+            self._check, point = self._run(_scipy_audit, sample, line, self._check)
+
+    def result(self) -> Result:
+        return jax.device_get(self._run(_scipy_result, self._first, self._carry, self._check))
+
+    def _run(self, program: Callable[..., Any], *inputs: Any) -> Any:
+        with jax.enable_x64(True):
+            return program(self._rules, *inputs)
+
+
+def _begun(rules: _Rules, sample: HostSample) -> tuple[Solver, Carry]:
+    """A solver whose objective gives the value and gradient of `sample`, wherever it is asked."""
+    point, *told = sample
+    task = Task(lambda _, *told: told, point, tuple(told), rules.prox, rules.tol, False, "returned")
+    method = default_method(point.size, _DATA_PER_UNKNOWN * point.size)
+    return begin(task, method, challenges=True)
+
+
+@jax.jit
+def _scipy_start(rules: _Rules, sample: HostSample) -> Carry:
+    _, carry = _begun(rules, sample)
+    return tree.cast_like(carry, carry)
+
+
+@jax.jit
+def _scipy_step(rules: _Rules, sample: HostSample, carry: Carry) -> tuple[Carry, tuple[Array, ...]]:
+    solver, _ = _begun(rules, sample)
+    new, _ = solver.advance(carry, solver.objective.sample(sample.point))
+    best, settled = new.monitor.best, watches.settled(new.monitor.watch)
+    news = new.next_point, best.params, best.value, best.gradient, settled
+    return tree.cast_like(new, carry), news
+
+
+@jax.jit
+def _scipy_open_audit(rules: _Rules, sample: HostSample, carry: Carry) -> tuple[Line, Check, Array]:
+    line, check = audit.opened(_begun(rules, sample)[0], carry, carry.monitor.watch)
+    return line, tree.cast_like(check, check), jnp.asarray(line.start)
+
+
+@jax.jit
+def _scipy_audit(
+    rules: _Rules, sample: HostSample, line: Line, check: Check
+) -> tuple[Check, Array]:
+    new = audit.advance(_begun(rules, sample)[0], line, check, sample.point)
+    return tree.cast_like(new, check), agreement.next_point(new, line, rules.prox)
+
+
+@jax.jit
+def _scipy_result(rules: _Rules, sample: HostSample, carry: Carry, check: Check | None) -> Result:
+    monitor = carry.monitor
+    watch = monitor.watch if check is None else audit.with_finding(monitor.watch, check)
+    carry = carry._replace(monitor=monitor._replace(watch=watch))
+    return _begun(rules, sample)[0].result(carry, monitor.best, watch.evals, watch, None)
