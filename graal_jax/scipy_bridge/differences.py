@@ -13,6 +13,7 @@ import numpy as np
 _FIRST_SHARE, _SHORTEST_SHARE, _LONGEST_SHARE = 1e-5, 1e-13, 0.05  # of a variable's size
 _CENTRED, _ONE_SIDED = (1, -1, 2, -2), (1, 2, 3, 4)
 _SMALL = 1e-2  # a term of the series, against those before it
+_STRAIGHT = 1e-3  # the second term against the first, for which two values give six digits
 _ROUNDINGS = 30
 _FACTOR, _MOST_TRIES = 10.0, 10
 
@@ -109,7 +110,7 @@ class _Axis(NamedTuple):
             row, largest = new, max(largest, abs(new[0]))
             nodes.append(node)
             terms.append(abs(new[-1]))
-            if len(terms) == 2 and terms[1] < _SMALL * terms[0]:
+            if len(terms) == 2 and terms[1] < _STRAIGHT * terms[0]:
                 break
         return _Reading(slope / step, sum(terms[:2]), sum(terms[2:]), self.epsilon * largest)
 

@@ -93,6 +93,7 @@ def test_no_call_is_outside_the_bounds(seed, has_jac):
     assert np.all((bounds.lb <= fun.points) & (fun.points <= bounds.ub))
     expected = optimize.lsq_linear(X / units, y, (lower, upper), method="bvls").x
     np.testing.assert_allclose(result.x * units, expected, atol=1e-6)
+    np.testing.assert_array_equal(result.x == bounds.lb, expected == lower)
 
 
 def test_fixed_variables_and_a_bound_for_all():
@@ -182,8 +183,12 @@ def test_failures_are_the_drivers_own():
         (lambda x: round(rosen(x), 5), rosen_der),
         (lambda x: rosen(x) + 1e-6 * np.sin(1e12 * x).sum(), rosen_der),
         (lambda x: (rosen(x) + 1e9) - 1e9, rosen_der),
+        (
+            lambda x: float(rosen(x.astype(np.float32))) + 1e-3 * x @ x,
+            lambda x: rosen_der(x) + x / 500,
+        ),
     ],
-    ids=["quartic", "kinks", "huber", "rounded", "noisy", "cancelling"],
+    ids=["quartic", "kinks", "huber", "rounded", "noisy", "cancelling", "partly float32"],
 )
 def test_bends_and_noise_are_not_blamed_on_the_gradient(fun, jac):
     for most in (1, 10, 100):

@@ -53,6 +53,8 @@ class Check(NamedTuple):
     allowed: Array  # the surprise on the first stretch that would not matter
     stake: Array  # the change of value that the slopes imply there, were the point off by its size
     lines: Array  # finished so far
+    shortest: Array  # the least length among those
+    least_rate: Array  # their least surprise for a unit of length
     resizings: Array
 
 
@@ -83,6 +85,8 @@ def opened(line: Line, value: Array, due: Array) -> Check:
         allowed=zero,
         stake=zero,
         lines=count,
+        shortest=zero + jnp.inf,
+        least_rate=zero + jnp.inf,
         resizings=count,
     )
 
@@ -117,11 +121,11 @@ def advance(check: Check, line: Line, new: Evaluation, tol: Any) -> Check:
     cleared = first & (resize == 0) & (jnp.abs(step.surprise) <= allowed)
     pattern, scatter = _fit(surprises)
     doubt = _CLOSE_FIT * (scatter + epsilon * jnp.abs(new.loss))
-    disagrees = last & (pattern > doubt) & (pattern > allowed)
+    disagrees = last & (pattern > doubt) & (pattern > allowed) & ~_is_a_ripple(check, pattern)
     cleared |= last & (doubt <= epsilon ** (1 / 3) * stake)
 
     power = 2 * resize + jnp.where(last, _retry(check, scatter, new.loss), 0)
-    lines = check.lines + last
+    lines, rate = check.lines + last, tree.norm(surprises) / check.length
     return Check(
         active=~cleared & ~disagrees & (lines < _MOST_LINES),
         disagrees=disagrees,
@@ -134,6 +138,8 @@ def advance(check: Check, line: Line, new: Evaluation, tol: Any) -> Check:
         allowed=allowed,
         stake=stake,
         lines=lines,
+        shortest=jnp.where(last, jnp.minimum(check.shortest, check.length), check.shortest),
+        least_rate=jnp.where(last, jnp.fmin(check.least_rate, rate), check.least_rate),
         resizings=check.resizings + (resize != 0),
     )
 
@@ -193,6 +199,12 @@ def _resizing(step: Contrast) -> Array:
     seen = jnp.abs(step.change) + jnp.abs(step.descent) + jnp.abs(step.rise)
     hidden = (seen <= 8 * step.blur) | (step.change == 0)
     return jnp.where(jnp.isfinite(seen), hidden.astype(jnp.int32), -1)
+
+
+def _is_a_ripple(check: Check, pattern: Array) -> Array:
+    """Seen from near enough, noise has slopes. Unlike a wrong gradient, it spares longer lines."""
+    rate = pattern / check.length
+    return (check.length < check.shortest) & (rate > _CLOSE_FIT * check.least_rate)
 
 
 def _retry(check: Check, scatter: Array, value: Array) -> Array:

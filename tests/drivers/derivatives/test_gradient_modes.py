@@ -10,6 +10,7 @@ from support import assert_trees_close, driver_work, long
 import graal_jax as gj
 from graal_jax.drivers.solving.inputs import checked_task
 from graal_jax.drivers.solving.objective import traced
+from graal_jax.methods.guarded_graal import schedule
 
 CENTRE = np.array([1.0, 2.0, 3.0])
 QUICK = {"method": optax.sgd(0.4), "tol": 1e-9}
@@ -129,6 +130,69 @@ def test_sweep_compare_and_line_searches(mode):
     methods = {"zoom": optax.lbfgs(), "backtracking": backtracking}
     compared = gj.compare(LOOPED[mode], np.zeros(3), methods=methods, optimal_value=6, **options)
     assert all(gaps[0] > 1 and abs(gaps[-1]) < 1e-9 for gaps in compared.gaps.values())
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("mode", LOOPED)
+def test_a_path_with_aux_and_its_derivatives(mode):
+    """With a ridge of strength s on the gap to the root, the solution is root / (1 + s)."""
+
+    def ridge(x, centre, strength):
+        gap = x - looped_sqrt(centre)
+        output = (gap @ gap + strength * x @ x) / 2, {"sum": x.sum()}
+        return (output, gap + strength * x) if mode == "returned" else output
+
+    def total(centre, strengths):
+        result = gj.path(ridge, np.zeros(3), strengths, args=centre, has_aux=True, gradient=mode)
+        return result.aux["sum"].sum(), result
+
+    strengths, root = np.array([0.5, 2.0, 1.0]), np.sqrt(CENTRE)
+    slopes, result = jax.grad(total, (0, 1), has_aux=True)(CENTRE, strengths)
+    assert result.converged.all()
+    np.testing.assert_allclose(result.params, root / (1 + strengths[:, None]), rtol=1e-7)
+    expected = np.sum(1 / (1 + strengths)) / (2 * root), -root.sum() / (1 + strengths) ** 2
+    assert_trees_close(slopes, expected, rtol=1e-6)
+
+
+@pytest.mark.long
+def test_the_count_is_true_when_the_guard_takes_over(monkeypatch):
+    monkeypatch.setattr(schedule, "PACE", 0)
+    monkeypatch.setattr(schedule, "FIRST_CHECK", 32)
+    calls = []
+
+    def fun(x, factor):
+        links = jnp.diff(jnp.pad(x, 1, constant_values=(1, 0)))
+        jax.debug.callback(lambda: calls.append(1))
+        return links @ links, -2 * factor * jnp.diff(links)
+
+    jax.clear_caches()
+    for factor in (1.0, 1.5):
+        calls.clear()
+        options = {"args": factor, "tol": 0.0, "max_evals": 70, "gradient": "returned"}
+        result = gj.minimize(fun, np.zeros(60), **options)
+        jax.effects_barrier()
+        assert result.state.takeovers >= 1
+        assert len(calls) == result.num_evals <= 70
+        assert ("disagrees" in result.message) == (factor != 1)
+    jax.clear_caches()
+
+
+@pytest.mark.long
+def test_forward_mode_fits_the_rate_of_an_ode_with_adaptive_steps(dtype):
+    def decayed(rate):
+        """y' = -rate y from y(0) = 1 to t = 1, by Runge-Kutta steps that suit the rate."""
+
+        def step(state):
+            t, y = state
+            h = jnp.minimum(0.02 / (1 + jnp.abs(rate)), 1 - t)
+            z = -rate * h
+            return t + h, y * (1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24)
+
+        return jax.lax.while_loop(lambda s: s[0] < 1, step, (0 * rate, 1 + 0 * rate))[1]
+
+    result = gj.minimize(lambda rate: (decayed(rate) - 0.2) ** 2, 0.0, gradient="forward")
+    assert result.converged
+    assert result.params == pytest.approx(np.log(5), rel=1e-4)
 
 
 @pytest.mark.parametrize("size", [2, long(300)])

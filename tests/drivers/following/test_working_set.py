@@ -10,7 +10,8 @@ from support import long
 import graal_jax as gj
 from graal_jax.drivers.following import prediction, working_set
 from graal_jax.drivers.following.columns import Reading
-from graal_jax.drivers.solving.objective import Objective
+from graal_jax.drivers.solving.inputs import checked_task
+from graal_jax.drivers.solving.objective import Objective, traced
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(30, 600))
@@ -48,6 +49,33 @@ def test_a_few_columns_give_the_same_value_and_gradient(reader):
     assert all(block.columns.size == 30 * 8 for block in blocks)
     np.testing.assert_allclose(value, fun(point))
     np.testing.assert_allclose(gradient[used], jax.grad(fun)(point)[used])
+
+
+@pytest.mark.parametrize("name", ["plain", "transposed", "with an intercept", "classes", "twice"])
+def test_a_returned_gradient_reads_a_few_columns_on_the_way_back(name):
+    both = jax.value_and_grad(lambda w: jnp.sum(jnp.cosh(READERS[name](w) / 9)))
+    used = np.isin(np.arange(600), [0, 7, 8, 311, 599])
+    point = np.where(used, np.linspace(-1, 2, 600), 0)
+
+    @jax.jit
+    def narrow(point):
+        reading = Reading(both, point)
+        blocks, _ = reading.blocks(used, point, 8)
+        return reading.value(point, blocks), blocks
+
+    (value, gradient), blocks = narrow(point)
+    narrowed = [block.columns.size for block in blocks if block is not None]
+    assert narrowed == [30 * 8] * 2  # for "twice" both are forward: the way back is ambiguous
+    expected = jax.jit(both)(point)
+    np.testing.assert_allclose(value, expected[0])
+    np.testing.assert_allclose(gradient[used], expected[1][used])
+
+
+def test_an_operand_that_comes_from_a_loop_is_left_alone():
+    def fun(w):
+        return jnp.sum(X @ jax.lax.while_loop(lambda v: ~(v @ v < 1), lambda v: v / 2, w))
+
+    assert not Reading(fun, jnp.zeros(600)).shapes
 
 
 def test_an_operand_that_is_not_sparse_is_not_covered():
@@ -88,6 +116,38 @@ def test_a_wide_path_is_scikit_learns(share, tol):
     assert result.converged.all()
     np.testing.assert_allclose(result.params, expected.T, atol=1e-6)
     np.testing.assert_array_equal(result.params[1:] != 0, expected.T[1:] != 0)
+
+
+def looped_squares(w, X, y):
+    residual = X @ w - y
+    _, halved = jax.lax.while_loop(
+        lambda s: s[0] < 1, lambda s: (s[0] + 1, s[1] / 2), (0, residual)
+    )
+    return jnp.mean(halved * residual)
+
+
+def squares_and_gradient(w, X, y):
+    residual = X @ w - y
+    return jnp.mean(residual**2) / 2, X.T @ residual / len(y)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("mode", "fun"), [("forward", looped_squares), ("returned", squares_and_gradient)]
+)
+def test_working_sets_serve_the_other_modes_of_gradient(mode, fun):
+    task = checked_task(fun, np.zeros(600), (X, Y), gj.prox.l1(0.1), None, False, mode)
+    assert working_set.applies(traced(task, jnp.zeros(600))[0], jnp.zeros(600))
+    strengths, expected, _ = enet_path(
+        X, Y, l1_ratio=1, alphas=15, eps=1e-2, tol=1e-13, max_iter=10**6
+    )
+    options = {"args": (X, Y), "prox": gj.prox.l1, "tol": 1e-9}
+    result = gj.path(fun, np.zeros(600), strengths, gradient=mode, **options)
+    assert result.converged.all()
+    np.testing.assert_allclose(result.params, expected.T, atol=1e-6)
+    checks = 2 * len(strengths) * (mode == "returned")
+    usual = gj.path(squares, np.zeros(600), strengths, **options).num_evals.sum()
+    assert result.num_evals.sum() == pytest.approx(usual + checks, rel=0.1)
 
 
 @pytest.mark.long

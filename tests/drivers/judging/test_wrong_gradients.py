@@ -125,3 +125,22 @@ def test_a_run_is_checked_too(tol):
     assert run((1, 1)).converged
     assert is_convicted(run((1, 2)))
     assert is_convicted(run(MISTAKES["sign"]))
+
+
+@pytest.mark.long
+def test_each_member_of_a_path_is_checked_within_its_budget():
+    X, y, _, offset, right = arguments(np.float64)
+
+    def fun(w, strength):
+        factors = jnp.where(strength == 0.2, jnp.array([[1], [0.5]]), right)
+        return regression(w, X, y, strength, offset, factors)
+
+    def follow(most):
+        return gj.path(fun, np.zeros(SIZE), [0.4, 0.2, 0.1], gradient="returned", max_evals=most)
+
+    result = follow(300)
+    assert list(result.converged) == [True, False, True]
+    assert "disagrees" in result.message
+    np.testing.assert_allclose(result.params[2], solve(arguments(np.float64)).params, rtol=1e-6)
+    for most in (1, 5, 12):
+        assert follow(most).num_evals.max() <= most
