@@ -34,6 +34,11 @@ def looped(x, centre):
     return jnp.sum(looped_sqrt(1 + gap**2) - 1 + gap**2 / 2 + centre)
 
 
+def unlooped(x, centre):
+    gap = x - jnp.sqrt(centre)
+    return jnp.sum(jnp.sqrt(1 + gap**2) - 1 + gap**2 / 2 + centre)
+
+
 def looped_pair(x, centre):
     gap = x - looped_sqrt(centre)
     return looped(x, centre), gap / looped_sqrt(1 + gap**2) + gap
@@ -129,7 +134,11 @@ def test_sweep_compare_and_line_searches(mode):
     backtracking = optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(10))
     methods = {"zoom": optax.lbfgs(), "backtracking": backtracking}
     compared = gj.compare(LOOPED[mode], np.zeros(3), methods=methods, optimal_value=6, **options)
-    assert all(gaps[0] > 1 and abs(gaps[-1]) < 1e-9 for gaps in compared.gaps.values())
+    options["gradient"] = "reverse"
+    expected = gj.compare(unlooped, np.zeros(3), methods=methods, optimal_value=6, **options)
+    assert abs(compared.gaps["zoom"][-1]) < 1e-9
+    np.testing.assert_allclose(compared.gaps["zoom"][:4], expected.gaps["zoom"][:4], atol=1e-9)
+    assert_trees_close(compared.gaps["backtracking"], expected.gaps["backtracking"], atol=1e-9)
 
 
 @pytest.mark.long

@@ -147,7 +147,7 @@ def test_working_sets_serve_the_other_modes_of_gradient(mode, fun):
     np.testing.assert_allclose(result.params, expected.T, atol=1e-6)
     checks = 2 * len(strengths) * (mode == "returned")
     usual = gj.path(squares, np.zeros(600), strengths, **options).num_evals.sum()
-    assert result.num_evals.sum() == pytest.approx(usual + checks, rel=0.1)
+    np.testing.assert_allclose(result.num_evals.sum(), usual + checks, rtol=0.1)
 
 
 @pytest.mark.long
