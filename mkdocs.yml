@@ -10,6 +10,7 @@ nav:
   - Home: index.md
   - Using it:
       - choosing.md
+      - moving.md
       - Solving: drivers.md
       - prox.md
       - derivatives.md

@@ -16,6 +16,7 @@ _SMALL = 1e-2  # a term of the series, against those before it
 _STRAIGHT = 1e-3  # the second term against the first, for which two values give six digits
 _ROUNDINGS = 30
 _FACTOR, _MOST_TRIES = 10.0, 10
+_STRIDE, _MOST_STRIDES = 100.0, 15
 
 
 class _Reading(NamedTuple):
@@ -33,6 +34,7 @@ class Differences:
     def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
         self._lower, self._upper = lower, upper
         self._steps: list[float] = []
+        self._level: dict[int, tuple[float, float]] = {}  # where a variable had no distant slope
 
     def gradient(
         self, fun: Callable[[np.ndarray], float], x: np.ndarray, value: float, epsilon: float
@@ -42,8 +44,20 @@ class Differences:
         gradient = np.empty_like(x)
         for i in range(x.size):
             axis = _Axis(fun, x, i, value, float(self._lower[i]), float(self._upper[i]), epsilon)
-            gradient[i], self._steps[i] = axis.slope(self._steps[i])
+            reading, self._steps[i] = axis.reading(self._steps[i])
+            is_flat = reading.signal <= reading.rounding and math.isfinite(reading.slope)
+            gradient[i] = (is_flat and self._distant_slope(axis)) or reading.slope
         return gradient
+
+    def _distant_slope(self, axis: "_Axis") -> float:
+        """A vain search is repeated only once the variable has moved, or the rounding shrunk."""
+        centre, size = self._level.get(axis.variable, (math.nan, 0.0))
+        if centre == axis.centre and _STRIDE * abs(axis.value) >= size:
+            return 0.0
+        slope = axis.distant_slope()
+        if not slope:
+            self._level[axis.variable] = axis.centre, abs(axis.value)
+        return slope
 
 
 class _Axis(NamedTuple):
@@ -61,13 +75,13 @@ class _Axis(NamedTuple):
     def centre(self) -> float:
         return float(self.x[self.variable])
 
-    def slope(self, step: float) -> tuple[float, float]:
-        """The derivative, and the step to start from next time."""
+    def reading(self, step: float) -> tuple[_Reading, float]:
+        """The best reading, and the step to start from next time."""
         room = max(self.upper - self.centre, self.centre - self.lower)
         shortest = max(_SHORTEST_SHARE * abs(self.centre), 1e-290)
         longest = min(_LONGEST_SHARE * max(abs(self.centre), 1), room / len(_ONE_SIDED))
         if longest < shortest:  # the bounds hold it still
-            return 0.0, step
+            return _Reading(0.0, 0.0, 0.0, 0.0), step
         step, noise = min(max(step, shortest), longest), 0.0
         reading = self._read(step)
         for _ in range(_MOST_TRIES):
@@ -83,7 +97,31 @@ class _Axis(NamedTuple):
                 reading = self._read(step)
             else:
                 break
-        return reading.slope, step
+        return reading, step
+
+    def distant_slope(self) -> float:
+        """Values may look flat only because the variable's unit is vast. 0 if none is lower."""
+        step = _LONGEST_SHARE * max(abs(self.centre), 1)
+        blur, places = _ROUNDINGS * self.epsilon * abs(self.value), {self.centre}
+        for _ in range(_MOST_STRIDES):
+            step, rises = step * _STRIDE, False
+            for target in (self.centre + step, self.centre - step):
+                point = self._moved(target)
+                if (place := float(point[self.variable])) in places or not math.isfinite(place):
+                    continue
+                places.add(place)
+                change = self.fun(point) - self.value
+                if -math.inf < change < -blur:
+                    return change / (place - self.centre)
+                rises |= not abs(change) <= blur
+            if rises:
+                break
+        return 0.0
+
+    def _moved(self, target: float) -> np.ndarray:
+        point = self.x.copy()
+        point[self.variable] = min(max(target, self.lower), self.upper)
+        return point
 
     def _is_too_faint(self, reading: _Reading, noise: float) -> bool:
         """Whether rounding takes more than a third of the digits, and no bend is in the way."""
@@ -99,8 +137,7 @@ class _Axis(NamedTuple):
         nodes, row, terms, largest = [0.0], [self.value], [], abs(self.value)
         slope, weight = 0.0, 1.0
         for multiple in _CENTRED if centred else _ONE_SIDED:
-            point = self.x.copy()
-            point[self.variable] = min(max(self.centre + multiple * step, self.lower), self.upper)
+            point = self._moved(self.centre + multiple * step)
             node, new = (float(point[self.variable]) - self.centre) / step, [self.fun(point)]
             if not math.isfinite(new[0]):
                 return _Reading(math.nan, 0.0, math.inf, 0.0)

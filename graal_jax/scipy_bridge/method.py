@@ -50,7 +50,7 @@ def scipy_method(
       x0: the start, a vector.
       args: further arguments of `fun` and `jac`.
       jac: `jac(x, *args)`, or True if `fun` returns `(value, gradient)`. It is checked against the
-        values at the end. Without it, finite differences take 2 to 4 calls for each variable.
+        values at the end. Without it, finite differences take about 4 calls for each variable.
       hess: ignored, with a warning.
       hessp: likewise.
       bounds: a `(lower, upper)` pair for each variable, with None for an open side, or a `Bounds`.

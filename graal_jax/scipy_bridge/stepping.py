@@ -21,11 +21,14 @@ from graal_jax.drivers.solving import audit
 from graal_jax.drivers.solving.inputs import Task
 from graal_jax.drivers.solving.start import begin
 from graal_jax.drivers.solving.step import Carry, Solver
+from graal_jax.drivers.staging.compiling import quick_options
 from graal_jax.methods.default import default_method
 from graal_jax.numerics import tree
 from graal_jax.scipy_bridge.objective import HostSample
 
 _DATA_PER_UNKNOWN = 20  # the objective's data are out of sight; this buys a memory of 10 at least
+
+_jitted: dict[tuple[Any, int], Any] = {}  # by program and size, on which XLA's options depend
 
 
 class _Rules(NamedTuple):
@@ -39,7 +42,8 @@ class Stepper:
     def __init__(
         self, first: HostSample, bounds: tuple[np.ndarray, np.ndarray], tol: float | None
     ) -> None:
-        self._first, self._check = first, None
+        self._first = first
+        self._check: Any = None
         with jax.enable_x64(True):
             prox = proxes.box(*bounds) if np.isfinite(bounds).any() else None
             self._rules = jax.device_put(_Rules(prox, tol))
@@ -56,7 +60,7 @@ class Stepper:
     def audit(self, evaluate: Callable[[np.ndarray], HostSample]) -> None:
         """Check the gradient against the values. If `evaluate` raises, the check stays open."""
         line, self._check, point = self._run(_scipy_open_audit, self._first, self._carry)
-        while np.asarray(self._check.active):  # type: ignore[attr-defined]
+        while np.asarray(self._check.active):
             known = np.array_equal(point, self.best.point)
             sample = self.best if known else evaluate(np.asarray(point))
             self._check, point = self._run(_scipy_audit, sample, line, self._check)
@@ -66,7 +70,11 @@ class Stepper:
 
     def _run(self, program: Callable[..., Any], *inputs: Any) -> Any:
         with jax.enable_x64(True):
-            return program(self._rules, *inputs)
+            key = program, self._first.point.size
+            if key not in _jitted:
+                traced = jax.jit(program).trace(self._rules, *inputs)
+                _jitted[key] = jax.jit(program, compiler_options=quick_options(traced.jaxpr.jaxpr))
+            return _jitted[key](self._rules, *inputs)
 
 
 def _begun(rules: _Rules, sample: HostSample) -> tuple[Solver, Carry]:
@@ -77,13 +85,11 @@ def _begun(rules: _Rules, sample: HostSample) -> tuple[Solver, Carry]:
     return begin(task, method, challenges=True)
 
 
-@jax.jit
 def _scipy_start(rules: _Rules, sample: HostSample) -> Carry:
     _, carry = _begun(rules, sample)
     return tree.cast_like(carry, carry)
 
 
-@jax.jit
 def _scipy_step(rules: _Rules, sample: HostSample, carry: Carry) -> tuple[Carry, tuple[Array, ...]]:
     solver, _ = _begun(rules, sample)
     new, _ = solver.advance(carry, solver.objective.sample(sample.point))
@@ -92,13 +98,11 @@ def _scipy_step(rules: _Rules, sample: HostSample, carry: Carry) -> tuple[Carry,
     return tree.cast_like(new, carry), news
 
 
-@jax.jit
 def _scipy_open_audit(rules: _Rules, sample: HostSample, carry: Carry) -> tuple[Line, Check, Array]:
     line, check = audit.opened(_begun(rules, sample)[0], carry, carry.monitor.watch)
     return line, tree.cast_like(check, check), jnp.asarray(line.start)
 
 
-@jax.jit
 def _scipy_audit(
     rules: _Rules, sample: HostSample, line: Line, check: Check
 ) -> tuple[Check, Array]:
@@ -106,7 +110,6 @@ def _scipy_audit(
     return tree.cast_like(new, check), agreement.next_point(new, line, rules.prox)
 
 
-@jax.jit
 def _scipy_result(rules: _Rules, sample: HostSample, carry: Carry, check: Check | None) -> Result:
     monitor = carry.monitor
     watch = monitor.watch if check is None else audit.with_finding(monitor.watch, check)

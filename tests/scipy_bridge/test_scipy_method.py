@@ -96,6 +96,19 @@ def test_no_call_is_outside_the_bounds(seed, has_jac):
     np.testing.assert_array_equal(result.x == bounds.lb, expected == lower)
 
 
+@pytest.mark.parametrize("units", [[1e20] * 3, [1, 1, 1e16], [1e-12, 1e25, 1]])
+def test_a_vast_unit_is_not_taken_for_a_flat_objective(units):
+    result = solve(lambda x: 1 + np.sum((x / units - 1) ** 2), np.zeros(3))
+    assert result.success
+    np.testing.assert_allclose(result.x, units, rtol=1e-6)
+
+
+def test_an_idle_variable_and_a_level_floor_stay_where_they_are():
+    result = solve(lambda x: np.cosh(x[0] - 2) + max(abs(x[1]) - 3, 0) ** 2)
+    assert result.success
+    np.testing.assert_allclose(result.x, [2, *START[1:]], rtol=1e-6)
+
+
 def test_fixed_variables_and_a_bound_for_all():
     fun = Spy(rosen)
     result = solve(fun, bounds=[(None, None), (1, 1), (0, 5)], x0=[2, 0, 3])
