@@ -55,7 +55,7 @@ class Stepper:
         self._carry, news = self._run(_scipy_step, sample, self._carry)
         next_point, point, value, gradient, settled = map(np.asarray, news)
         self.next_point, self.settled = next_point, bool(settled)
-        self.best = HostSample(point, value[()], gradient)
+        self.best = HostSample(point, value.dtype.type(value), gradient)
 
     def audit(self, evaluate: Callable[[np.ndarray], HostSample]) -> None:
         """Check the gradient against the values. If `evaluate` raises, the check stays open."""

@@ -110,9 +110,9 @@ def _checked_pair(output: Any, params: Tree, has_aux: bool) -> tuple[tuple[Array
 
 
 def _checked_gradient(gradient: Tree, params: Tree) -> Tree:
-    leaves, structure = jax.tree.flatten(gradient)
-    models, expected = jax.tree.flatten(params)
-    if structure != expected or _shapes(leaves) != _shapes(models):
+    leaves, models = jax.tree.leaves(gradient), jax.tree.leaves(params)
+    structures = {jax.tree.structure(gradient), jax.tree.structure(params)}
+    if len(structures) > 1 or _shapes(leaves) != _shapes(models):
         raise ValueError(
             "The gradient that `fun` returns must have the structure and shapes of the parameters, "
             f"{_shapes(params)}, but it has {_shapes(gradient)}."

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import sparse
 from support import assert_trees_close, driver_work, long
 
 import graal_jax as gj
@@ -164,6 +165,22 @@ def test_a_path_with_aux_and_its_derivatives(mode):
 
 
 @pytest.mark.long
+@pytest.mark.parametrize("mode", LOOPED)
+def test_sparse_data_and_a_tree_of_parameters(mode):
+    X = sparse.random(40, 4, density=0.5, format="csr", random_state=0)
+
+    def fun(p, X, y):
+        residual = X @ p["w"] + p["b"] - y
+        value, gradient = residual @ residual / 2, {"w": X.T @ residual, "b": residual.sum()}
+        return (value, gradient) if mode == "returned" else value
+
+    start, truth = {"w": np.zeros(4), "b": 0.0}, {"w": np.arange(1.0, 5), "b": -2.0}
+    result = gj.minimize(fun, start, args=(X, X @ truth["w"] + truth["b"]), gradient=mode)
+    assert result.converged
+    assert_trees_close(result.params, truth, rtol=1e-6)
+
+
+@pytest.mark.long
 def test_the_count_is_true_when_the_guard_takes_over(monkeypatch):
     monkeypatch.setattr(schedule, "PACE", 0)
     monkeypatch.setattr(schedule, "FIRST_CHECK", 32)
@@ -244,6 +261,14 @@ def test_each_failure_to_differentiate_names_its_mend():
 
     with pytest.raises(ValueError, match='gradient="forward"'):
         solve(looped)
+    for drive in (
+        lambda: gj.run(looped, np.zeros(3), args=CENTRE, num_evals=2),
+        lambda: gj.path(looped, np.zeros(3), [1.0], args=CENTRE, prox=gj.prox.l1),
+        lambda: gj.sweep(looped, np.zeros(3), args=CENTRE, num_evals=2, initial_stepsizes=[1.0]),
+        lambda: gj.compare(looped, np.zeros(3), args=CENTRE, num_evals=2),
+    ):
+        with pytest.raises(ValueError, match='gradient="forward"'):
+            drive()
     with pytest.raises(ValueError, match='gradient="returned"'):
         solve(lambda x, centre: on_host([])(x, centre)[0])
     with pytest.raises(ValueError, match=r"derivative of a solution needs.*custom_jvp"):
