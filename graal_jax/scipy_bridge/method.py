@@ -61,7 +61,7 @@ def scipy_method(
       maxiter: the most iterations. An iteration is a move to a better point.
       maxfun: the most calls of `fun`. Unless a limit is higher, 10,000 gradients are the most.
       disp: print how the solve ended.
-      **unknown_options: ignored, with a warning.
+      unknown_options: ignored, with a warning.
 
     Returns:
       An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `message`, `nit`, `nfev`, `njev` and
