@@ -57,6 +57,8 @@ def driver_work():
     events = []
 
     def listen(event, duration, fun_name="", **_):
+        if "trace" in event and jax.__version_info__ < (0, 10):
+            return  # older JAX also reports a trace that it finds in its cache
         if re.fullmatch(r"(jit\()?(minimize|take_over|path|run_task|sweep|follow)\)?", fun_name):
             events.append(event)
 

@@ -44,7 +44,8 @@ def cut(entries: np.ndarray, positions: np.ndarray, shape: tuple[int, ...]) -> t
     if positions.max() >= min(shape) and any(positions[:, k].max() >= shape[k] for k in (0, 1)):
         stored = (positions < shape).all(axis=1)  # BCOO pads with indices out of bounds
         entries, positions = entries[stored], positions[stored]
-    matrix = _compressed(entries, *map(np.ascontiguousarray, positions.T), shape)
+    rows, columns = map(np.ascontiguousarray, positions.T)
+    matrix = _compressed(entries, rows, columns, shape)
     return _cut_rows(matrix.tocsr(), capacity), _cut_rows(matrix.tocsc().T, capacity)
 
 

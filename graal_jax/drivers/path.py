@@ -124,7 +124,7 @@ def _path(
         return bound(families.member_task(task, family, strength), method)
 
     def solve_in_turn(strengths: Array) -> Outcome:
-        def member(past: Experience, turn: tuple[Array, Array]) -> tuple[Experience, Outcome]:
+        def member(past: Experience, turn: tuple[Array, Any]) -> tuple[Experience, Outcome]:
             strength, count = turn
             budget = jnp.asarray(max_evals, jnp.int32)
             new, outcome = members.solve(*solver_at(strength), past, strength, budget)

@@ -5,9 +5,20 @@ from typing import Any
 
 import jax
 import jax.extend.core
-from jax.extend.core import Jaxpr, JaxprEqn
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 _core: Any = jax.extend.core if hasattr(jax.extend.core, "jaxprs_in_params") else jax.core
+
+
+def without_constants(traced: ClosedJaxpr) -> Jaxpr:
+    """Newer JAX has one class for both kinds of jaxpr, and its `.jaxpr` keeps the constants."""
+    return ClosedJaxpr(traced.jaxpr, []).jaxpr if isinstance(traced, Jaxpr) else traced.jaxpr
+
+
+def is_host_array(constant: Any) -> bool:
+    """JAX 0.9 wraps the NumPy arrays of a trace in a class that is no subclass of theirs."""
+    return isinstance(constant, np.ndarray) or type(constant).__name__ == "TypedNdArray"
 
 
 def inner(equation: JaxprEqn) -> Iterator[Jaxpr]:

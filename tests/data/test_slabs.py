@@ -336,3 +336,15 @@ def test_the_derivative_of_a_solution():
 def test_on_several_devices():
     script = pathlib.Path(__file__).with_name("on_several_devices.py")
     subprocess.run([sys.executable, script], check=True)
+
+
+def test_slabs_do_not_count_as_data_for_the_default_memory():
+    matrix = scipy.sparse.random_array((500, 20_000), density=0.005, rng=0, format="csr")
+
+    def memory(features):
+        def solve():
+            return gj.minimize(lambda w, X: jnp.sum((X @ w) ** 2), np.ones(20_000), args=features)
+
+        return jax.eval_shape(solve).state.memory
+
+    assert memory(matrix) == memory(BCOO.from_scipy_sparse(matrix)) == 3

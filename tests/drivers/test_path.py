@@ -118,7 +118,8 @@ def test_a_fine_path_takes_few_evaluations():
 def test_a_lasso_path_in_raw_units_with_an_intercept(dtype):
     features, targets = load_diabetes(return_X_y=True, scaled=False)
     centred = features - features.mean(0), targets - targets.mean()
-    strengths, expected, _ = lasso_path(*centred, alphas=30, tol=1e-13, max_iter=10**6)
+    strengths = np.abs(centred[1] @ centred[0]).max() / len(targets) * np.logspace(0, -3, 30)
+    _, expected, _ = lasso_path(*centred, alphas=strengths, tol=1e-13, max_iter=10**6)
     problem = gj.problems.least_squares(features, targets, intercept=True)
 
     def prox(strength):

@@ -85,7 +85,9 @@ def marked_family(family: Callable[[Any], Prox], example: Prox) -> Family:
     def block_means(amounts: Tree, strength: Array) -> Tree:
         return family(strength)._block_means(amounts)
 
-    return Family(None, *map(marked_function, (operator, penalty, block_means)))
+    return Family(
+        None, marked_function(operator), marked_function(penalty), marked_function(block_means)
+    )
 
 
 def member_task(task: Task, family: Family | None, strength: Array) -> Task:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.data.sparse import slab_types
 from graal_jax.drivers.derivatives import modes
 from graal_jax.drivers.solving.inputs import Gradient, Task
 from graal_jax.drivers.staging.closures import hoist
@@ -77,7 +78,13 @@ def traced(task: Task, example: Tree) -> tuple[Objective, int]:
     elif task.gradient == "forward":
         smooth = modes.in_forward_mode(pure)
     objective = Objective(partial(smooth, closed), task.prox, task.gradient, partial(pure, closed))
-    return objective, sum(map(jnp.size, closed))
+    return objective, _data_size(pure, closed, example)
+
+
+def _data_size(pure: Callable[..., Any], closed: list[Any], example: Tree) -> int:
+    """A sparse matrix counts as a plain BCOO would, since this number fixes the default's state."""
+    slabs = slab_types(jax.make_jaxpr(pure)(closed, example).jaxpr)
+    return sum(jnp.size(array) for array in closed if (array.shape, array.dtype) not in slabs)
 
 
 def check_signature(fun: Callable[..., Any], args: tuple[Any, ...]) -> None:

@@ -9,6 +9,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from graal_jax.numerics.tree import Tree
 from graal_jax.support.checks import is_concrete
+from graal_jax.support.jaxprs import without_constants
 
 
 def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
@@ -20,7 +21,7 @@ def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., A
     traced, shapes = jax.make_jaxpr(jax.jit(lambda *xs: function(*xs)), return_shape=True)(
         *examples
     )
-    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+    jaxpr, structure = without_constants(traced), jax.tree.structure(shapes)
 
     def pure(closed: list[Any], *xs: Any) -> Any:
         return jax.tree.unflatten(

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from graal_jax import prox as proxes
@@ -16,6 +17,7 @@ from graal_jax.drivers.staging.programs import Foreign, Witnessed, is_data
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
+from graal_jax.support.jaxprs import is_host_array, without_constants
 
 
 def is_sparse(node: Any) -> bool:
@@ -139,5 +141,13 @@ def _with_copies(function: Callable[[], Tree]) -> Tree:
     """`function()`, reading copies of the arrays that it closes over, for a program to keep."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     with jax.ensure_compile_time_eval():
-        copies = [c if isinstance(c, jax.core.Tracer) else c.copy() for c in traced.consts]
-    return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, copies))
+        copies = list(map(_copied, traced.consts))
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), jax.core.eval_jaxpr(without_constants(traced), copies)
+    )
+
+
+def _copied(constant: Any) -> Any:
+    if is_host_array(constant):
+        return np.array(constant)
+    return constant if isinstance(constant, jax.core.Tracer) else constant.copy()

@@ -25,7 +25,7 @@ from graal_jax.drivers.staging.meshes import mesh_of, on_mesh
 from graal_jax.drivers.staging.shelf import Shelf
 from graal_jax.drivers.staging.trace_keys import Holds, TraceKey, trace_key
 from graal_jax.numerics.tree import Tree
-from graal_jax.support.jaxprs import is_top_level
+from graal_jax.support.jaxprs import is_host_array, is_top_level, without_constants
 
 Output = TypeVar("Output")
 
@@ -166,10 +166,11 @@ def _traced(marked: Foreign | Witnessed, use: _Use, data: list[Any]) -> _Trace:
 
     with mesh_of(data):
         traced, shapes = jax.make_jaxpr(afresh, return_shape=True)(*use.types)
-        key = trace_key(traced if is_witness else traced.jaxpr)
+        jaxpr = without_constants(traced)
+        key = trace_key(traced if is_witness else jaxpr)
     # Copies, so that no computation under way keeps JAX's converted array alive.
-    constants = [c.copy() if isinstance(c, np.ndarray) else c for c in traced.consts]
-    return _Trace(traced.jaxpr, [] if is_witness else constants, jax.tree.structure(shapes), key)
+    constants = [np.array(c) if is_host_array(c) else c for c in traced.consts]
+    return _Trace(jaxpr, [] if is_witness else constants, jax.tree.structure(shapes), key)
 
 
 # A cached jaxpr keeps whatever its rules close over, so they reach the call only through these.

@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, primitiv
 
 from graal_jax.drivers.staging.identity import Callback, UnkeyableError, atom_key
 from graal_jax.numerics import tree
+from graal_jax.support.jaxprs import is_host_array
 
 _DEEPEST_RULE = 4  # a rule may call a new function with a rule, and so on without end
 _LIBRARIES = tuple(os.path.dirname(str(module.__file__)) + os.sep for module in (jax, tree))
@@ -53,18 +54,18 @@ class _Reader:
     def value(self, thing: Any) -> Hashable:
         if (key := atom_key(thing)) is not None:
             return key
-        if isinstance(thing, Jaxpr):
-            return self._remembered(thing)
-        if isinstance(thing, ClosedJaxpr):
+        if isinstance(thing, ClosedJaxpr):  # in newer JAX, every jaxpr is one
             is_kept_by_jax = thing.jaxpr in _known
             if not is_kept_by_jax and any(map(_may_be_converted, thing.consts)):
                 self.holds |= Holds.CONVERSIONS
             return self._remembered(thing.jaxpr), self.value(thing.consts)
+        if isinstance(thing, Jaxpr):
+            return self._remembered(thing)
         if isinstance(thing, tuple | list):
             return type(thing), tuple(map(self.value, thing))
         if isinstance(thing, dict):
             return dict, self.value(list(thing.items()))
-        if isinstance(thing, jax.Array | np.ndarray):
+        if isinstance(thing, jax.Array) or is_host_array(thing):
             self.holds |= Holds.ARRAYS
             return _array_key(thing)
         if callable(thing) and not isinstance(thing, type | jax.sharding.Mesh):
@@ -176,7 +177,7 @@ def _apply(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
 
 def _may_be_converted(constant: Any) -> bool:
     narrow = np.float32, np.complex64, np.int32, np.uint32
-    is_narrow = isinstance(constant, np.ndarray) and constant.dtype in narrow
+    is_narrow = is_host_array(constant) and constant.dtype in narrow
     return is_narrow and jnp.result_type(float) == np.float32
 
 

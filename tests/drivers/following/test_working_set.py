@@ -105,9 +105,8 @@ def squares(w, X, y):
 @pytest.mark.parametrize(("share", "tol"), [(1.0, 1e-9), long(1.0, None), long(0.02, 1e-9)])
 def test_a_wide_path_is_scikit_learns(share, tol):
     """The elastic net's variables outgrow any working set."""
-    strengths, expected, _ = enet_path(
-        X, Y, l1_ratio=share, alphas=15, eps=1e-2, tol=1e-13, max_iter=10**6
-    )
+    strengths = np.abs(Y @ X).max() / len(Y) / share * np.logspace(0, -2, 15)
+    _, expected, _ = enet_path(X, Y, l1_ratio=share, alphas=strengths, tol=1e-13, max_iter=10**6)
 
     def prox(s):
         return gj.prox.l1(s) if share == 1 else gj.prox.elastic_net(share * s, (1 - share) * s)

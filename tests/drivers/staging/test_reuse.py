@@ -44,7 +44,11 @@ def freed(make):
 
 def frame_column():
     frame = pd.DataFrame({"centre": [1.0, 1.0]})
-    return lambda: frame["centre"].to_numpy(), lambda: frame.__setitem__("centre", 2.0)
+
+    def change():
+        frame["centre"] = 2.0
+
+    return lambda: frame["centre"].to_numpy(), change
 
 
 def class_attribute():
