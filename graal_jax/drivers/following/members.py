@@ -24,12 +24,14 @@ from graal_jax.numerics import tree, varying
 from graal_jax.numerics.tree import Tree
 
 _STARTS = 3  # the prediction, the latest solution, and the user's x0
+_COST_FADE = 2  # from one member to the next
 
 
 class Experience(NamedTuple):
     trend: Trend
     lessons: Lessons | None  # of a method with a metric
     gradient: Tree | None  # at the latest solution, if working sets are used
+    evals: Array  # what a solve has lately cost
 
 
 class Outcome(NamedTuple):
@@ -44,14 +46,14 @@ def first_experience(solver: Solver, x0: Tree) -> Experience:
     learned = lessons.of(solver.method.init(x0))
     narrows = learned is not None and working_set.applies(solver.objective, x0)
     gradient = solver.objective.sample(x0).gradient if narrows else None
-    return Experience(prediction.init(x0), learned, gradient)
+    return Experience(prediction.init(x0), learned, gradient, jnp.int32(0))
 
 
 def solve(
     solver: Solver, x0: Tree, past: Experience, strength: Array, budget: Array
 ) -> tuple[Experience, Outcome]:
     """A member that is not solved teaches nothing, so the next one goes as if it were not there."""
-    prox = solver.objective.prox
+    solver, prox = solver._replace(earlier_evals=past.evals), solver.objective.prox
     guess = prediction.predicted(past.trend, strength, has_kinks=prox is not None)
     learned, spent = past.lessons, jnp.int32(0)
     if past.gradient is not None:
@@ -73,7 +75,8 @@ def solve(
         outcome = Outcome(_summary(result), answer.stepsize, watches.has_solution(watch))
         trend = prediction.extended(past.trend, strength, _sharpened(solver, carry, answer, past))
         gradient = None if past.gradient is None else answer.gradient
-        return Experience(trend, lessons.of(carry.state), gradient), outcome
+        cost = _lasting_cost(past.evals, evals)
+        return Experience(trend, lessons.of(carry.state), gradient, cost), outcome
 
     def may_retry(number: Array, outcome: Outcome) -> Array:
         """A prediction may leave the objective's domain, and the domain may move."""
@@ -94,6 +97,11 @@ def solve(
         varying.along(varying.axes_of(x0), on_mesh((number, blank))),
     )
     return tree.select(outcome.solved, new, past), outcome
+
+
+def _lasting_cost(earlier: Array, latest: Array) -> Array:
+    """A hard member's neighbours are hard too, however soon they seem solved from its answer."""
+    return jnp.maximum(latest, jax.lax.div(earlier, jnp.int32(_COST_FADE)))
 
 
 def _sharpened(solver: Solver, carry: Carry, answer: Point, past: Experience) -> Tree:

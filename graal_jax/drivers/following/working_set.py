@@ -22,6 +22,7 @@ from graal_jax.methods.quasi_newton import lessons, steps
 from graal_jax.methods.quasi_newton.lessons import Lessons
 from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.progress import value_rounding
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._entrywise import entrywise
 
@@ -48,6 +49,13 @@ class _Problem(NamedTuple):
     penalty: Any
     width: int
     gradient: Gradient
+
+
+class _Descent(NamedTuple):
+    point: Array
+    state: steps.QuasiNewtonState
+    evals: Array
+    idle: Array
 
 
 def applies(objective: Objective, x0: Tree) -> bool:
@@ -175,24 +183,32 @@ def _descended(
     """The fast steps alone, with no judge: they stop at `tol`, or at the rounding of the slope."""
     state = lessons.taught(steps.init(start, None, len(known.metric.coupling)), known)
 
-    def step(loop: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-        point, state, evals = loop
+    def step(descent: _Descent) -> _Descent:
+        point, before = descent.point, descent.state
         value, gradient = evaluate(point)
         new = Evaluation(point, gradient, tree.scalar(value, point))
-        target, state = steps.advance(
-            state, new, prox, jnp.asarray(False), tree.epsilon((value, point))
-        )
-        return target, state, evals + 1
+        epsilon = tree.epsilon((value, point))
+        target, state = steps.advance(before, new, prox, jnp.asarray(False), epsilon)
+        idle = jnp.where(_has_gained(before, state, epsilon), 0, descent.idle + 1)
+        return _Descent(target, state, descent.evals + 1, idle)
 
-    def goes_on(loop: tuple[Array, Any, Array]) -> Array:
-        _, state, evals = loop
+    def goes_on(descent: _Descent) -> Array:
+        _, state, evals, idle = descent
         floor = _ROUNDINGS * tree.epsilon(start) * tree.length(state.base.gradient)
         enough = floor if tol is None else _MARGIN * tree.scalar(tol, start)
-        gains = (state.progress.least_norm > enough) & (state.progress.idle < _PATIENCE)
+        gains = (state.progress.least_norm > enough) & (idle < _PATIENCE)
         return (evals < limit) & gains & (state.started | (evals == 0))
 
-    _, state, evals = jax.lax.while_loop(goes_on, step, (start, state, jnp.int32(0)))
-    return state, evals
+    end = jax.lax.while_loop(goes_on, step, _Descent(start, state, jnp.int32(0), jnp.int32(0)))
+    return end.state, end.evals
+
+
+def _has_gained(
+    before: steps.QuasiNewtonState, after: steps.QuasiNewtonState, epsilon: float
+) -> Array:
+    """In the value or the slope's norm. Steps that only look downhill go on for ever in noise."""
+    lower = before.base.loss - after.base.loss > value_rounding(after.base.loss, epsilon)
+    return lower | (after.progress.least_norm < before.progress.least_norm)
 
 
 def _mapped(function: Callable[[Tree], Tree], known: Lessons) -> Lessons:

@@ -109,6 +109,7 @@ class Judge(NamedTuple):
     tol: Any
     values_match: bool  # false in a chain, whose links may change the gradient in any way
     may_adopt: bool  # false for others' optimisers, which may keep constraints that we cannot see
+    earlier_evals: Any = 0  # these lengthen a challenge as the solve's own do
 
     def observe(self, monitor: Monitor, sample: Sample, report: Report) -> tuple[Monitor, Point]:
         epsilon = tree.epsilon((sample.params, sample.smooth_value))
@@ -249,7 +250,8 @@ class Judge(NamedTuple):
             idle=watches.is_stuck(watch),
             escaping=watch.escape.vanishing,
         )
-        after, verdict = challenges.advance(monitor.challenge, ground, new, move, watch.evals)
+        effort = jnp.maximum(watch.evals, self.earlier_evals)
+        after, verdict = challenges.advance(monitor.challenge, ground, new, move, effort)
         return after, _after_verdict(watch, verdict, follows=report.precondition is not None)
 
 

@@ -47,6 +47,7 @@ class Solver(NamedTuple):
     method: optax.GradientTransformation
     tol: Any
     layout: Layout
+    earlier_evals: Any = 0  # what like problems have cost, which a warm start would hide
 
     @property
     def closing_evals(self) -> int:
@@ -84,7 +85,7 @@ class Solver(NamedTuple):
     def _judge(self, state: Any) -> Judge:
         has_ours = bool(method_states(state))
         values_match = is_method_state(state) or not has_ours
-        return Judge(self.objective.prox, self.tol, values_match, may_adopt=has_ours)
+        return Judge(self.objective.prox, self.tol, values_match, has_ours, self.earlier_evals)
 
     def recalled(self, carry: Carry, point: Tree) -> Point:
         """An evaluation that is not counted, and from which the method learns nothing."""
