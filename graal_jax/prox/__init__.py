@@ -1,31 +1,40 @@
 """Penalties and constraints, given by their proximal operators.
 
-Each acts on the whole parameter tree as one vector; `per_leaf` gives leaves different ones. All are
-pytrees, so their strengths and bounds can be traced, batched and differentiated.
+Each acts on the whole parameter tree as one vector, or on each matrix in it; `per_leaf` gives
+leaves different ones. All are pytrees, so their settings can be traced, batched and differentiated.
 """
 
-from graal_jax.prox._factories import (
+from graal_jax.prox._constraints import (
+    affine,
     box,
-    custom,
-    elastic_net,
-    group_lasso,
-    l1,
+    box_section,
+    halfspace,
+    l1_ball,
     l2_ball,
     non_negative,
-    per_leaf,
+    psd_cone,
     simplex,
 )
+from graal_jax.prox._factories import custom, per_leaf
+from graal_jax.prox._penalties import elastic_net, group_lasso, l1, non_negative_l1, nuclear_norm
 from graal_jax.prox._prox import Prox
 
 __all__ = [
     "Prox",
+    "affine",
     "box",
+    "box_section",
     "custom",
     "elastic_net",
     "group_lasso",
+    "halfspace",
     "l1",
+    "l1_ball",
     "l2_ball",
     "non_negative",
+    "non_negative_l1",
+    "nuclear_norm",
     "per_leaf",
+    "psd_cone",
     "simplex",
 ]

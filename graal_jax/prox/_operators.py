@@ -1,13 +1,11 @@
-"""The formulas behind `graal_jax.prox`.
+"""The formulas of the entrywise and groupwise operators, and of those made from others.
 
-A traced setting cannot be checked up front, so an invalid one yields NaN, and with it a status.
-Operators take a tree of stepsizes, which must be equal within each block of entries that they
-couple. A separable operator's blocks are single entries.
+Pickles of release 0.1.0 name `Rule` and the functions of its rules as members of this module.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,51 +14,7 @@ from jax import Array
 
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
-from graal_jax.prox._settings import spread
-
-
-def _each_alone(amounts: Tree, *settings: Any) -> Tree:
-    return amounts
-
-
-def _all_together(amounts: Tree, *settings: Any) -> Tree:
-    mean = tree.total(amounts) / tree.size(amounts)
-    return jax.tree.map(lambda leaf: mean.astype(leaf.dtype), amounts)
-
-
-def _along(axis: int | None, amounts: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.mean(leaf, axis, keepdims=True), amounts)
-
-
-class Rule(NamedTuple):
-    name: str
-    operator: Callable[..., Tree]  # (params, stepsizes, *settings) -> params
-    penalty: Callable[..., Any] | None = None  # (params, *settings) -> scalar
-    block_means: Callable[..., Tree] = _each_alone  # (amounts, *settings) -> amounts
-    axis: int | None = None  # of a rule from `along_axis`
-
-
-def _leafwise(function: Callable[..., Array], params: Tree, *settings: Any) -> Tree:
-    def apply(leaf: Array, *own: Any) -> Array:
-        return function(leaf, *(jnp.asarray(setting, leaf.real.dtype) for setting in own))
-
-    return jax.tree.map(apply, params, *(spread(setting, params) for setting in settings))
-
-
-def _fitting(setting: Array, like: Array) -> Array:
-    pairs = zip(reversed(setting.shape), reversed(like.shape), strict=False)
-    if setting.ndim > like.ndim or any(own not in (1, other) for own, other in pairs):
-        raise ValueError(
-            f"A prox's setting has shape {setting.shape}, which does not fit shape {like.shape} "
-            "of what it applies to. Give one number, or one for each entry or group; to try "
-            "several settings, use `jax.vmap`. For (lower, upper) pairs, write `box(*zip(*pairs))`."
-        )
-    return jax.lax.expand_dims(setting, range(like.ndim - setting.ndim))
-
-
-def _weight(setting: Array, like: Array) -> Array:
-    setting = _fitting(setting, like)
-    return jnp.where(setting >= 0, setting, jnp.nan)
+from graal_jax.prox._rule import Rule, all_together, along, fitting, leafwise, require_real, weight
 
 
 def _shrink(x: Array, size: Array, threshold: Array) -> Array:
@@ -78,28 +32,37 @@ def _soft_threshold(x: Array, threshold: Array) -> Array:
 
 def _l1_operator(params: Tree, stepsizes: Tree, strength: Any) -> Tree:
     def apply(x: Array, stepsize: Array, own: Array) -> Array:
-        return _soft_threshold(x, _times(stepsize, _weight(own, x), x))
+        return _soft_threshold(x, _times(stepsize, weight(own, x), x))
 
-    return _leafwise(apply, params, stepsizes, strength)
+    return leafwise(apply, params, stepsizes, strength)
 
 
-def _times(stepsize: Array, weight: Array, like: Array) -> Array:
-    return jnp.broadcast_to(stepsize, like.shape) * jnp.broadcast_to(weight, like.shape)
+def _non_negative_l1_operator(params: Tree, stepsizes: Tree, strength: Any) -> Tree:
+    def apply(x: Array, stepsize: Array, own: Array) -> Array:
+        threshold = _times(stepsize, weight(own, x), x)
+        return jnp.where(x <= threshold, 0, x - threshold)
+
+    require_real("non_negative_l1", params)
+    return leafwise(apply, params, stepsizes, strength)
+
+
+def _times(stepsize: Array, strength: Array, like: Array) -> Array:
+    return jnp.broadcast_to(stepsize, like.shape) * jnp.broadcast_to(strength, like.shape)
 
 
 def _l1_penalty(params: Tree, strength: Any) -> Any:
-    return tree.total(_leafwise(lambda x, own: _weight(own, x) * jnp.abs(x), params, strength))
+    return tree.total(leafwise(lambda x, own: weight(own, x) * jnp.abs(x), params, strength))
 
 
 def _elastic_net_operator(params: Tree, stepsizes: Tree, l1: Any, l2: Any) -> Tree:
     def damp(x: Array, stepsize: Array, own: Array) -> Array:
-        return x / (1 + _times(stepsize, _weight(own, x), x)).astype(x.dtype)
+        return x / (1 + _times(stepsize, weight(own, x), x)).astype(x.dtype)
 
-    return _leafwise(damp, _l1_operator(params, stepsizes, l1), stepsizes, l2)
+    return leafwise(damp, _l1_operator(params, stepsizes, l1), stepsizes, l2)
 
 
 def _elastic_net_penalty(params: Tree, l1: Any, l2: Any) -> Any:
-    squares = _leafwise(lambda x, own: _weight(own, x) * _square(x), params, l2)
+    squares = leafwise(lambda x, own: weight(own, x) * _square(x), params, l2)
     return _l1_penalty(params, l1) + tree.total(squares) / 2
 
 
@@ -116,7 +79,7 @@ def along_axis(make: Callable[[int | None], Rule], axis: int | None) -> Rule:
 def group_lasso(axis: int | None) -> Rule:
     def norms_and_weights(x: Array, own: Array) -> tuple[Array, Array]:
         norms = tree.sqrt(jnp.sum(_square(x), axis))
-        return norms, jnp.broadcast_to(_weight(own, norms), norms.shape)
+        return norms, jnp.broadcast_to(weight(own, norms), norms.shape)
 
     def operator(params: Tree, stepsizes: Tree, strength: Any) -> Tree:
         def apply(x: Array, stepsize: Array, own: Array) -> Array:
@@ -125,13 +88,13 @@ def group_lasso(axis: int | None) -> Rule:
                 norms, weights = jnp.expand_dims(norms, axis), jnp.expand_dims(weights, axis)
             return _shrink(x, norms, stepsize * weights)
 
-        return _leafwise(apply, params, stepsizes, strength)
+        return leafwise(apply, params, stepsizes, strength)
 
     def penalty(params: Tree, strength: Any) -> Any:
-        terms = _leafwise(lambda x, own: jnp.multiply(*norms_and_weights(x, own)), params, strength)
+        terms = leafwise(lambda x, own: jnp.multiply(*norms_and_weights(x, own)), params, strength)
         return tree.total(terms)
 
-    return Rule("group_lasso", operator, penalty, lambda amounts, _: _along(axis, amounts), axis)
+    return Rule("group_lasso", operator, penalty, lambda amounts, _: along(axis, amounts), axis)
 
 
 def _labelled_norms(params: Tree, strength: Any, labels: Array) -> tuple[Array, Array]:
@@ -144,12 +107,12 @@ def _labelled_norms(params: Tree, strength: Any, labels: Array) -> tuple[Array, 
         )
     count = jnp.size(strength) if jnp.ndim(strength) else labels.size
     norms = tree.sqrt(jax.ops.segment_sum(_square(leaves[0]).ravel(), labels.ravel(), count))
-    return norms, jnp.broadcast_to(_weight(jnp.asarray(strength, norms.dtype), norms), norms.shape)
+    return norms, jnp.broadcast_to(weight(jnp.asarray(strength, norms.dtype), norms), norms.shape)
 
 
 def _labelled_operator(params: Tree, stepsizes: Tree, strength: Any, labels: Array) -> Tree:
     norms, weights = _labelled_norms(params, strength, labels)
-    return _leafwise(lambda x, t: _shrink(x, norms[labels], t * weights[labels]), params, stepsizes)
+    return leafwise(lambda x, t: _shrink(x, norms[labels], t * weights[labels]), params, stepsizes)
 
 
 def _labelled_means(amounts: Tree, strength: Any, labels: Array) -> Tree:
@@ -163,25 +126,20 @@ def _labelled_penalty(params: Tree, strength: Any, labels: Array) -> Array:
     return jnp.sum(jnp.multiply(*_labelled_norms(params, strength, labels)))
 
 
-def _require_real(name: str, params: Tree) -> None:
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
-        raise TypeError(f"`{name}` needs real parameters. Split off the imaginary parts.")
-
-
 def _box_operator(params: Tree, stepsizes: Tree, lower: Any, upper: Any) -> Tree:
     # Not optax.projections.projection_box: its derivative on a bound is 1/2, which is no projector.
     def clip(x: Array, low: Array, high: Array) -> Array:
-        low, high = _fitting(low, x), _fitting(high, x)
+        low, high = fitting(low, x), fitting(high, x)
         clipped = jnp.where(x <= low, low, jnp.where(x >= high, high, x))
         return jnp.where(low <= high, clipped, jnp.nan)
 
-    _require_real("box", params)
-    return _leafwise(clip, params, lower, upper)
+    require_real("box", params)
+    return leafwise(clip, params, lower, upper)
 
 
 def simplex(axis: int | None) -> Rule:
     def operator(params: Tree, stepsizes: Tree, total: Any) -> Tree:
-        _require_real("simplex", params)
+        require_real("simplex", params)
         total = tree.scalar(jnp.where(total > 0, total, jnp.nan), params)
 
         def project(x: Tree) -> Tree:
@@ -195,7 +153,7 @@ def simplex(axis: int | None) -> Rule:
         return jax.tree.map(lambda leaf: jnp.apply_along_axis(project, axis, leaf), params)
 
     def block_means(amounts: Tree, total: Any) -> Tree:
-        return _all_together(amounts) if axis is None else _along(axis, amounts)
+        return all_together(amounts) if axis is None else along(axis, amounts)
 
     return Rule("simplex", operator, None, block_means, axis)
 
@@ -214,7 +172,7 @@ def _custom_operator(params: Tree, stepsizes: Tree, operator: Any, _: Any, args:
 
 
 def _separable_operator(params: Tree, stepsizes: Tree, operator: Any, _: Any, args: Any) -> Tree:
-    stepsizes = _leafwise(lambda x, t: jnp.broadcast_to(t, x.shape), params, stepsizes)
+    stepsizes = leafwise(lambda x, t: jnp.broadcast_to(t, x.shape), params, stepsizes)
     return _same_shapes(params, operator(params, stepsizes, *args))
 
 
@@ -268,34 +226,20 @@ def _per_leaf_penalty(params: Tree, proxes: Tree) -> Any:
     )
 
 
+def _per_leaf_check(params: Tree, proxes: Tree) -> None:
+    for prox, x in _parts(proxes, params)[0]:
+        if prox is not None:
+            prox._check(x)
+
+
 L1 = Rule("l1", _l1_operator, _l1_penalty)
+NON_NEGATIVE_L1 = Rule("non_negative_l1", _non_negative_l1_operator, _l1_penalty)
 ELASTIC_NET = Rule("elastic_net", _elastic_net_operator, _elastic_net_penalty)
 LABELLED_GROUP_LASSO = Rule("group_lasso", _labelled_operator, _labelled_penalty, _labelled_means)
 BOX = Rule("box", _box_operator)
-L2_BALL = Rule("l2_ball", _ball_operator, None, _all_together)
-CUSTOM = Rule("custom", _custom_operator, _custom_penalty, _all_together)
+L2_BALL = Rule("l2_ball", _ball_operator, None, all_together)
+CUSTOM = Rule("custom", _custom_operator, _custom_penalty, all_together)
 SEPARABLE_CUSTOM = Rule("custom", _separable_operator, _custom_penalty)
-PER_LEAF = Rule("per_leaf", _per_leaf_operator, _per_leaf_penalty, _per_leaf_means)
-
-# Pickles hold these keys, so they name no private function and outlast a change of layout.
-_FIXED_RULES = {
-    "l1": L1,
-    "elastic_net": ELASTIC_NET,
-    "labelled_group_lasso": LABELLED_GROUP_LASSO,
-    "box": BOX,
-    "l2_ball": L2_BALL,
-    "custom": CUSTOM,
-    "separable_custom": SEPARABLE_CUSTOM,
-    "per_leaf": PER_LEAF,
-}
-_RULES_ALONG_AN_AXIS = {"group_lasso": group_lasso, "simplex": simplex}
-
-
-def recipe(rule: Rule) -> tuple[str, int | None]:
-    """What `from_recipe` needs to give this rule again."""
-    keys = (key for key, known in _FIXED_RULES.items() if known.operator is rule.operator)
-    return next(keys, rule.name), rule.axis
-
-
-def from_recipe(key: str, axis: int | None) -> Rule:
-    return _FIXED_RULES[key] if key in _FIXED_RULES else along_axis(_RULES_ALONG_AN_AXIS[key], axis)
+PER_LEAF = Rule(
+    "per_leaf", _per_leaf_operator, _per_leaf_penalty, _per_leaf_means, check=_per_leaf_check
+)

@@ -10,20 +10,28 @@ from jax.typing import ArrayLike
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _operators as operators
+from graal_jax.prox import _recipes as recipes
+from graal_jax.prox._rule import Rule
 
 
 @jax.tree_util.register_pytree_node_class
 class Prox:
     """A convex function h, known by its proximal operator. This module's functions make one."""
 
-    def __init__(self, rule: operators.Rule, settings: tuple[Any, ...]) -> None:
+    def __init__(self, rule: Rule, settings: tuple[Any, ...]) -> None:
         self._rule, self._settings = rule, settings
 
     def __call__(self, params: Tree, stepsize: ArrayLike = 1.0) -> Tree:
         """The u that minimises stepsize * h(u) + |u - params|^2 / 2."""
         params = jax.tree.map(_as_floating, params)
+        self._check(params)
         stepsize = tree.scalar(stepsize, params)
         return self._apply(params, jax.tree.map(lambda _: stepsize, params))
+
+    def _check(self, params: Tree) -> None:
+        """Raise if concrete settings leave no feasible point of the shape of `params`."""
+        if self._rule.check is not None:
+            self._rule.check(params, *self._settings)
 
     def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
         """The operator with a stepsize for each entry, equal within each block."""
@@ -54,20 +62,20 @@ class Prox:
         feasible = violation <= 100 * tree.epsilon(params) * tree.norm(params)
         return jnp.where(feasible, self.penalty(params), jnp.inf)
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], operators.Rule]:
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Rule]:
         return self._settings, self._rule
 
     @classmethod
-    def tree_unflatten(cls, rule: operators.Rule, settings: tuple[Any, ...]) -> "Prox":
+    def tree_unflatten(cls, rule: Rule, settings: tuple[Any, ...]) -> "Prox":
         return cls(rule, tuple(settings))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"recipe": operators.recipe(self._rule), "_settings": self._settings}
+        return {"recipe": recipes.recipe(self._rule), "_settings": self._settings}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The pickles of release 0.1.0 hold a rule, which does not say what it couples.
-        recipe = state["recipe"] if "recipe" in state else operators.recipe(state["_rule"])
-        self._rule, self._settings = operators.from_recipe(*recipe), state["_settings"]
+        recipe = state["recipe"] if "recipe" in state else recipes.recipe(state["_rule"])
+        self._rule, self._settings = recipes.from_recipe(*recipe), state["_settings"]
 
     def __repr__(self) -> str:
         return f"prox.{self._rule.name}({', '.join(map(repr, self._settings))})"

@@ -63,6 +63,23 @@ def as_weights(name: str, setting: Any) -> Any:
     return weights
 
 
+def as_coefficients(name: str, setting: Any) -> Any:
+    """The vector of an inner product with the parameters."""
+    coefficients = as_setting(name, setting)
+    leaves = jax.tree.leaves(coefficients)
+    if any(map(jnp.iscomplexobj, leaves)):
+        raise TypeError(f"`{name}` must hold only real numbers, but it is {setting!r}.")
+    if not leaves or not all(np.isfinite(x).all() for x in leaves if checks.is_concrete(x)):
+        raise ValueError(f"`{name}` must hold finite numbers, but it is {setting}.")
+    return coefficients
+
+
+def is_spelt_out(setting: Any) -> bool:
+    """Whether it has a number for each entry, and none that may stand for many."""
+    parts = jax.tree.leaves(setting, is_leaf=lambda node: node is None or isinstance(node, Row))
+    return all(np.ndim(part) > 0 for part in parts)
+
+
 def as_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
     sides = lower, upper
     # A list with None is a Row, and the other side must be read in the same way.

@@ -1,0 +1,75 @@
+"""The projections onto a halfspace and onto the solutions of linear equations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox._rule import Rule, coefficients, joined, parted, require_real, together_where
+from graal_jax.support import checks
+
+
+def _refined(x: Array, excess: Callable[[Array], Array]) -> Array:
+    """x less its excess, twice: once leaves the rounding of x, which may dwarf the answer."""
+    once = x - excess(x)
+    return once - jax.lax.stop_gradient(excess(once))
+
+
+def require_a_halfspace(normal: Any, offset: Any) -> None:
+    if not checks.is_concrete(normal, offset):
+        return
+    if offset < 0 and not any(map(np.any, jax.tree.leaves(normal))):
+        raise ValueError(f"The halfspace is empty: `normal` is 0, and `offset` is {offset} < 0.")
+
+
+def _halfspace_operator(params: Tree, stepsizes: Tree, normal: Any, offset: Any) -> Tree:
+    # Not optax.projections.projection_halfspace: its derivative on the boundary is no projector.
+    require_real("halfspace", params)
+    x, normal = joined(params), coefficients("normal", normal, params)
+    length, offset = tree.norm(normal), tree.scalar(offset, x)
+    unit, level = tree.divide(normal, length), tree.divide(offset, length)
+    projected = _refined(x, lambda y: (tree.dot(unit, y) - level) * unit)
+    projected = jnp.where(tree.dot(unit, x) <= level, x, projected)
+    return parted(jnp.where((length > 0) | (offset >= 0), projected, jnp.nan), params)
+
+
+def _halfspace_means(amounts: Tree, normal: Any, offset: Any) -> Tree:
+    return together_where(coefficients("normal", normal, amounts) != 0, amounts)
+
+
+def _unknowns(params: Tree, rows: Any, levels: Any) -> Array:
+    """The parameters in the shape that the rows multiply."""
+    x, shapes = joined(params), [leaf.shape for leaf in jax.tree.leaves(params)]
+    wanted = (rows.shape[1], *levels.shape[1:])
+    if (shapes if levels.ndim > 1 else [x.shape]) != [wanted]:
+        raise ValueError(
+            f"`matrix` and `rhs` are for parameters of shape {wanted}, but these have {x.size} "
+            f"entries, in the shapes {shapes}. Give a column for each entry, and use "
+            "`gj.prox.per_leaf` to pick a part out of a tree."
+        )
+    return x.reshape(wanted)
+
+
+def _affine_operator(params: Tree, stepsizes: Tree, rows: Any, levels: Any) -> Tree:
+    x = _unknowns(params, rows, levels)
+    rows, levels = jnp.asarray(rows, x.dtype), jnp.asarray(levels, x.dtype)
+
+    def excess(y: Array) -> Array:
+        residual = jnp.matmul(rows, y, precision="highest") - levels
+        return jnp.tensordot(rows, residual, (0, 0), precision="highest")
+
+    return parted(_refined(x, excess).ravel(), params)
+
+
+def _affine_means(amounts: Tree, rows: Any, levels: Any) -> Tree:
+    used = jnp.any(rows != 0, axis=0)
+    return together_where(jnp.repeat(used, _unknowns(amounts, rows, levels)[0].size), amounts)
+
+
+HALFSPACE = Rule("halfspace", _halfspace_operator, None, _halfspace_means)
+AFFINE = Rule("affine", _affine_operator, None, _affine_means)

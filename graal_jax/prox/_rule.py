@@ -1,0 +1,123 @@
+"""What every operator consists of, and the helpers that their formulas share.
+
+A traced setting cannot be checked up front, so an invalid one yields NaN, and with it a status.
+Operators take a tree of stepsizes, which must be equal within each block of entries that they
+couple. A separable operator's blocks are single entries.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox._settings import spread
+
+
+def each_alone(amounts: Tree, *settings: Any) -> Tree:
+    return amounts
+
+
+def all_together(amounts: Tree, *settings: Any) -> Tree:
+    mean = tree.total(amounts) / tree.size(amounts)
+    return jax.tree.map(lambda leaf: mean.astype(leaf.dtype), amounts)
+
+
+def together_where(coupled: Array, amounts: Tree) -> Tree:
+    """One block of the entries that `coupled` marks in the joined tree; the others stay alone."""
+    entries = joined(amounts)
+    mean = jnp.sum(jnp.where(coupled, entries, 0)) / jnp.sum(coupled, dtype=entries.dtype).clip(1)
+    return parted(jnp.where(coupled, mean, entries), amounts)
+
+
+def along(axis: int | tuple[int, ...] | None, amounts: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.mean(leaf, axis, keepdims=True), amounts)
+
+
+class Rule(NamedTuple):
+    name: str
+    operator: Callable[..., Tree]  # (params, stepsizes, *settings) -> params
+    penalty: Callable[..., Any] | None = None  # (params, *settings) -> scalar
+    block_means: Callable[..., Tree] = each_alone  # (amounts, *settings) -> amounts
+    axis: int | None = None  # of a rule from `along_axis`
+    check: Callable[..., None] | None = None  # (params, *settings), raises if the domain is empty
+
+
+def leafwise(function: Callable[..., Array], params: Tree, *settings: Any) -> Tree:
+    def apply(leaf: Array, *own: Any) -> Array:
+        return function(leaf, *(jnp.asarray(setting, leaf.real.dtype) for setting in own))
+
+    return jax.tree.map(apply, params, *(spread(setting, params) for setting in settings))
+
+
+def fitting(setting: Array, like: Array) -> Array:
+    require_fit(setting.shape, like.shape)
+    return jax.lax.expand_dims(setting, range(like.ndim - setting.ndim))
+
+
+def require_fit(shape: tuple[int, ...], target: tuple[int, ...]) -> None:
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    if len(shape) > len(target) or any(own not in (1, other) for own, other in pairs):
+        raise ValueError(
+            f"A prox's setting has shape {shape}, which does not fit shape {target} "
+            "of what it applies to. Give one number, or one for each entry or group; to try "
+            "several settings, use `jax.vmap`. For (lower, upper) pairs, write `box(*zip(*pairs))`."
+        )
+
+
+def weight(setting: Array, like: Array) -> Array:
+    setting = fitting(setting, like)
+    return jnp.where(setting >= 0, setting, jnp.nan)
+
+
+def require_real(name: str, params: Tree) -> None:
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
+        raise TypeError(f"`{name}` needs real parameters. Split off the imaginary parts.")
+
+
+def joined(params: Tree) -> Array:
+    """All entries in one vector, of the widest dtype among them and float32."""
+    leaves = jax.tree.leaves(params)
+    dtype = tree.scalar_dtype(params)
+    if any(map(jnp.iscomplexobj, leaves)):
+        dtype = jnp.dtype(jnp.complex128 if dtype == jnp.float64 else jnp.complex64)
+    return jnp.concatenate([leaf.astype(dtype).ravel() for leaf in leaves])
+
+
+def parted(entries: Array, like: Tree) -> Tree:
+    """The inverse of `joined`."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = jax.lax.split(entries, [leaf.size for leaf in leaves])
+
+    def restored(part: Array, leaf: Array) -> Array:
+        return (
+            (part if jnp.iscomplexobj(leaf) else part.real).astype(leaf.dtype).reshape(leaf.shape)
+        )
+
+    return jax.tree.unflatten(structure, map(restored, parts, leaves))
+
+
+def for_each_entry(setting: Any, params: Tree, xp: Any = jnp) -> Any:
+    """A setting as a vector that goes with `joined(params)`. With NumPy as `xp`, on the host."""
+
+    def repeated(leaf: Array, own: Any) -> Any:
+        require_fit(jnp.shape(own), jnp.shape(leaf))
+        return xp.broadcast_to(xp.asarray(own, dtype), jnp.shape(leaf)).ravel()
+
+    dtype = tree.scalar_dtype(params) if xp is jnp else float
+    return xp.concatenate(jax.tree.leaves(jax.tree.map(repeated, params, spread(setting, params))))
+
+
+def coefficients(name: str, setting: Any, params: Tree, xp: Any = jnp) -> Any:
+    """`for_each_entry` for the vector of an inner product, where a repeated array is a mistake."""
+    pairs = zip(jax.tree.leaves(spread(setting, params)), jax.tree.leaves(params), strict=True)
+    is_repeated = jax.tree.structure(setting).num_nodes == 1 < len(jax.tree.leaves(params))
+    if any(jnp.ndim(own) and (is_repeated or own.shape != jnp.shape(x)) for own, x in pairs):
+        raise ValueError(
+            f"`{name}` must be shaped like the parameters, {jax.tree.map(jnp.shape, params)}, but "
+            f"it has {jax.tree.map(jnp.shape, setting)}. A number may stand for a whole leaf."
+        )
+    return for_each_entry(setting, params, xp)

@@ -1,0 +1,173 @@
+"""The projection onto a box that is cut by one equation, and through it onto an l1 ball.
+
+The answer is clip(x - shift * weights), with the shift that meets the equation. A search finds it,
+and the derivatives follow from which entries it leaves free.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from graal_jax.numerics import tree, varying
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import _rule as rules
+from graal_jax.prox._rule import Rule
+from graal_jax.support import checks
+
+_SUM_ROUNDINGS = 2
+_EDGE_ROUNDINGS = 16  # by which `total` may miss the box, as 10 * 0.1 may miss 1
+
+
+class _Section(NamedTuple):
+    lower: Array
+    upper: Array
+    weights: Array  # of size 1 at most
+    total: Array
+
+    def shifted(self, x: Array, shift: Array) -> Array:
+        return jnp.clip(x - shift * self.weights, self.lower, self.upper)
+
+    def excess(self, y: Array) -> Array:
+        return jnp.sum(self.weights * y) - self.total
+
+
+def _bracket(x: Array, section: _Section) -> tuple[Array, Array]:
+    """Two equal or neighbouring floats between which the shift lies.
+
+    It bisects the floats in their order, so it needs no first guess and no tolerance, and takes as
+    many passes as a float has bits at most. Sorting the kinks is slower.
+    """
+    integer = np.dtype(f"int{8 * x.dtype.itemsize}")
+    last = np.finfo(x.dtype).max.view(integer)
+
+    def number(rank: Array) -> Array:
+        size = jax.lax.bitcast_convert_type(jnp.abs(rank), x.dtype)
+        return jnp.where(rank < 0, -size, size)
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        middle = (low & high) + ((low ^ high) >> 1)  # their sum would overflow
+        excess = section.excess(section.shifted(x, number(middle)))
+        return jnp.where(excess < 0, low, middle), jnp.where(excess > 0, high, middle)
+
+    ends = varying.along(varying.axes_of((x, section)), (jnp.asarray(-last), jnp.asarray(last)))
+    low, high = jax.lax.while_loop(lambda ends: ends[0] + 1 < ends[1], halve, ends)
+    return number(low), number(high)
+
+
+def _at_a_near_corner(y: Array, section: _Section) -> Array:
+    """`y`, or the corner of the box from which only the rounding of the sum has moved it."""
+    lower, upper, weights, _ = section
+    corner = jnp.where(weights == 0, y, jnp.where(y - lower < upper - y, lower, upper))
+    rounding = _SUM_ROUNDINGS * tree.epsilon(y) * jnp.sum(jnp.abs(weights * y))
+    return jnp.where(jnp.sum(jnp.abs(weights * (y - corner))) <= rounding, corner, y)
+
+
+@jax.custom_jvp
+def _project(x: Array, section: _Section) -> tuple[Array, Array]:
+    """The projection and its shift."""
+    low, high = _bracket(x, section)
+    # For a distant x even neighbouring shifts give points far apart. One between them is feasible.
+    above, below = section.shifted(x, low), section.shifted(x, high)
+    over, under = section.excess(above), section.excess(below)
+    y = above + jnp.clip(tree.divide(over, over - under), 0, 1) * (below - above)
+    return _at_a_near_corner(jnp.clip(y, section.lower, section.upper), section), low
+
+
+@_project.defjvp
+def _project_jvp(
+    primals: tuple[Array, _Section], tangents: tuple[Array, _Section]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (x, section), (dx, change) = primals, tangents
+    y, shift = _project(x, section)
+    lower, upper, weights, _ = section
+    unclipped = x - shift * weights
+    inside = (lower < y) & (y < upper)
+    at_upper = jnp.where(lower < upper, y >= upper, unclipped > upper)
+    free = _with_one_at_least(inside & (weights != 0), jnp.abs(unclipped - y), section)
+
+    held = jnp.where(inside | free, 0, jnp.where(at_upper, change.upper, change.lower))
+    pull = dx - shift * change.weights
+    # The equation alone fixes a single free entry, and its derivative in x must be exactly 0.
+    moves = jnp.where(weights == 0, inside, free & (jnp.sum(free, dtype=x.dtype) > 1))
+    dy = jnp.where(moves, pull, held)
+    normal = jnp.where(free, weights, 0)
+    length = tree.norm(normal)
+    unit = tree.divide(normal, length)
+    excess = tree.divide(jnp.sum(weights * dy + change.weights * y) - change.total, length)
+    d_shift = tree.divide(excess + jnp.sum(jnp.where(moves, 0, unit * pull)), length)
+    return (y, shift), (dy - excess * unit, d_shift)
+
+
+def _with_one_at_least(free: Array, overshoots: Array, section: _Section) -> Array:
+    """At a corner, the entry that is nearest to leaving its bound takes up a change of `total`."""
+    movable = (section.weights != 0) & (section.lower < section.upper)
+    distances = jnp.where(movable, overshoots / jnp.abs(section.weights), jnp.inf)
+    nearest = jnp.arange(free.size, dtype=jnp.int32) == jax.lax.argmin(distances, 0, jnp.int32)
+    return jnp.where(jnp.any(free), free, nearest & movable)
+
+
+def _span(section: _Section, epsilon: float, xp: Any) -> tuple[Any, Any]:
+    """The least and the greatest `total` that the box allows, up to rounding."""
+    lower, upper, weights, _ = section
+    least = weights * xp.where(weights > 0, lower, xp.where(weights < 0, upper, 0))
+    most = weights * xp.where(weights > 0, upper, xp.where(weights < 0, lower, 0))
+    slack = _EDGE_ROUNDINGS * epsilon
+    return xp.sum(least - slack * xp.abs(least)), xp.sum(most + slack * xp.abs(most))
+
+
+def _section(params: Tree, settings: tuple[Any, ...], xp: Any) -> _Section:
+    lower, upper, weights, total = settings
+    weights = rules.coefficients("weights", weights, params, xp)
+    bounds = (rules.for_each_entry(bound, params, xp) for bound in (lower, upper))
+    return _Section(*bounds, weights, xp.asarray(total, weights.dtype))  # type: ignore[call-arg]
+
+
+def require_a_section(params: Tree, *settings: Any) -> None:
+    if not checks.is_concrete(settings):
+        return
+    section = _section(params, settings, np)
+    least, most = _span(section, tree.epsilon((params, settings)), np)
+    if not least <= section.total <= most:
+        least, most = _span(section, 0, np)
+        raise ValueError(
+            f"The section is empty: in the box, <weights, x> runs from {least:.9g} to {most:.9g}, "
+            f"but `total` is {section.total:.9g}. Widen the bounds, or change `total`."
+        )
+
+
+def _box_section_operator(params: Tree, stepsizes: Tree, *settings: Any) -> Tree:
+    rules.require_real("box_section", params)
+    x, (lower, upper, weights, total) = rules.joined(params), _section(params, settings, jnp)
+    peak = jax.lax.stop_gradient(tree.peak(weights))
+    # A power of 2 rounds nothing.
+    factor = jnp.ldexp(jnp.ones_like(peak), -jnp.frexp(peak)[1])
+    section = _Section(lower, upper, factor * weights, factor * total)
+    least, most = _span(section, tree.epsilon((params, settings)), jnp)
+    valid = jnp.all(lower <= upper) & (least <= section.total) & (section.total <= most)
+    return rules.parted(jnp.where(valid, _project(x, section)[0], jnp.nan), params)
+
+
+def _box_section_means(amounts: Tree, lower: Any, upper: Any, weights: Any, total: Any) -> Tree:
+    return rules.together_where(rules.coefficients("weights", weights, amounts) != 0, amounts)
+
+
+def _l1_ball_operator(params: Tree, stepsizes: Tree, radius: Any) -> Tree:
+    # Not optax.projections.projection_l1_ball: it is NaN at a radius of 0, and loses a distant x.
+    x = rules.joined(params)
+    sizes, radius = jnp.abs(x), tree.scalar(radius, x)
+    ones, norm = jnp.ones_like(sizes), jnp.sum(sizes)
+    inside = norm < radius
+    sphere = _Section(0 * ones, jnp.inf * ones, ones, jnp.where(inside, norm, radius))
+    signs = tree.divide(x, sizes.astype(x.dtype)) if jnp.iscomplexobj(x) else jnp.sign(x)
+    projected = jnp.where(inside, x, signs * _project(sizes, sphere)[0].astype(x.dtype))
+    return rules.parted(jnp.where(radius >= 0, projected, jnp.nan), params)
+
+
+BOX_SECTION = Rule(
+    "box_section", _box_section_operator, None, _box_section_means, check=require_a_section
+)
+L1_BALL = Rule("l1_ball", _l1_ball_operator, None, rules.all_together)
