@@ -41,6 +41,10 @@ class Face:
     def project(self, vector: Tree) -> Tree:
         return vector
 
+    def project_slope(self, slope: Tree) -> Tree:
+        """The transpose of `project`, which is for steps."""
+        return slope
+
     def bending(self, step: Tree) -> Tree:
         """The change of the prox's subgradient along a step on the face."""
         return tree.zeros_like(step)
@@ -65,7 +69,7 @@ class _ProxFace(Face):
         self._subgradient = tree.over(tree.sub(moved, landing), stepsizes)
         if prox._is_built_in:
             self._subgradient = self._without_rounding(self._subgradient, moved)
-        self.free_slope = self.project(tree.add(gradient, self._subgradient))
+        self.free_slope = self.project_slope(tree.add(gradient, self._subgradient))
         self.pinning = tree.sub(self._move, self.project(self._move))
         self.slope = tree.sub(self.free_slope, tree.over(self.pinning, stepsizes))
 
@@ -73,10 +77,16 @@ class _ProxFace(Face):
         """A difference of points rounds v, but the derivative in the stepsize is exactly -J v."""
         t = self._stepsizes
         _, drift = jax.jvp(lambda t: self._prox._apply(moved, t), (t,), (t,))
-        return tree.sub(tree.sub(subgradient, self.project(subgradient)), tree.over(drift, t))
+        return tree.sub(tree.sub(subgradient, self.project_slope(subgradient)), tree.over(drift, t))
 
     def project(self, vector: Tree) -> Tree:
         return self._jacobian(vector)
+
+    def project_slope(self, slope: Tree) -> Tree:
+        if not self._prox._is_oblique:
+            return self.project(slope)
+        # J times the stepsizes is symmetric.
+        return tree.over(self.project(tree.times(self._stepsizes, slope)), self._stepsizes)
 
     def bending(self, step: Tree) -> Tree:
         # On the face, J is the inverse of I + t h''.

@@ -10,7 +10,15 @@ from jax import Array
 
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
-from graal_jax.prox._rule import Rule, coefficients, joined, parted, require_real, together_where
+from graal_jax.prox._rule import (
+    Rule,
+    coefficients,
+    joined,
+    mobilities,
+    parted,
+    require_real,
+    together_where,
+)
 from graal_jax.support import checks
 
 
@@ -33,13 +41,11 @@ def _halfspace_operator(params: Tree, stepsizes: Tree, normal: Any, offset: Any)
     x, normal = joined(params), coefficients("normal", normal, params)
     length, offset = tree.norm(normal), tree.scalar(offset, x)
     unit, level = tree.divide(normal, length), tree.divide(offset, length)
-    projected = _refined(x, lambda y: (tree.dot(unit, y) - level) * unit)
+    direction = mobilities(stepsizes, params, normal != 0) * unit
+    direction = tree.divide(direction, tree.dot(unit, direction))
+    projected = _refined(x, lambda y: (tree.dot(unit, y) - level) * direction)
     projected = jnp.where(tree.dot(unit, x) <= level, x, projected)
     return parted(jnp.where((length > 0) | (offset >= 0), projected, jnp.nan), params)
-
-
-def _halfspace_means(amounts: Tree, normal: Any, offset: Any) -> Tree:
-    return together_where(coefficients("normal", normal, amounts) != 0, amounts)
 
 
 def _unknowns(params: Tree, rows: Any, levels: Any) -> Array:
@@ -71,5 +77,5 @@ def _affine_means(amounts: Tree, rows: Any, levels: Any) -> Tree:
     return together_where(jnp.repeat(used, _unknowns(amounts, rows, levels)[0].size), amounts)
 
 
-HALFSPACE = Rule("halfspace", _halfspace_operator, None, _halfspace_means)
+HALFSPACE = Rule("halfspace", _halfspace_operator, oblique=True)
 AFFINE = Rule("affine", _affine_operator, None, _affine_means)

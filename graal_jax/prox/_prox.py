@@ -49,6 +49,12 @@ class Prox:
         inner = (part._is_built_in for part in parts if isinstance(part, Prox))
         return self._rule.name != "custom" and all(inner)
 
+    @property
+    def _is_oblique(self) -> bool:
+        """Whether unequal stepsizes can make the operator's Jacobian unsymmetric."""
+        parts = jax.tree.leaves(self._settings, is_leaf=operators.is_prox_or_none)
+        return self._rule.oblique or any(p._is_oblique for p in parts if isinstance(p, Prox))
+
     def penalty(self, params: Tree) -> Array:
         """h(params) for feasible `params`. Constraints add nothing to it."""
         params = jax.tree.map(_as_floating, params)

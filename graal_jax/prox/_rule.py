@@ -44,6 +44,7 @@ class Rule(NamedTuple):
     block_means: Callable[..., Tree] = each_alone  # (amounts, *settings) -> amounts
     axis: int | None = None  # of a rule from `along_axis`
     check: Callable[..., None] | None = None  # (params, *settings), raises if the domain is empty
+    oblique: bool = False  # it couples entries, and yet each may have its own stepsize
 
 
 def leafwise(function: Callable[..., Array], params: Tree, *settings: Any) -> Tree:
@@ -98,6 +99,14 @@ def parted(entries: Array, like: Tree) -> Tree:
         )
 
     return jax.tree.unflatten(structure, map(restored, parts, leaves))
+
+
+def mobilities(stepsizes: Tree, params: Tree, coupled: Array) -> Array:
+    """How readily each entry gives way in a projection: its stepsize, over the longest."""
+    each = jax.tree.map(lambda t, x: jnp.broadcast_to(t, x.shape), stepsizes, params)
+    t = jnp.where(coupled, joined(each), 0)
+    longest, least = tree.peak(t), float(jnp.finfo(t.dtype).tiny) ** 0.75
+    return jnp.where(t < longest, jnp.maximum(tree.divide(t, longest), least), 1)
 
 
 def for_each_entry(setting: Any, params: Tree, xp: Any = jnp) -> Any:

@@ -26,9 +26,10 @@ class _Section(NamedTuple):
     upper: Array
     weights: Array  # of size 1 at most
     total: Array
+    direction: Array  # the weights, times the mobility of each entry
 
     def shifted(self, x: Array, shift: Array) -> Array:
-        return jnp.clip(x - shift * self.weights, self.lower, self.upper)
+        return jnp.clip(x - shift * self.direction, self.lower, self.upper)
 
     def excess(self, y: Array) -> Array:
         return jnp.sum(self.weights * y) - self.total
@@ -60,7 +61,7 @@ def _bracket(x: Array, section: _Section) -> tuple[Array, Array]:
 
 def _at_a_near_corner(y: Array, section: _Section) -> Array:
     """`y`, or the corner of the box from which only the rounding of the sum has moved it."""
-    lower, upper, weights, _ = section
+    lower, upper, weights, *_ = section
     corner = jnp.where(weights == 0, y, jnp.where(y - lower < upper - y, lower, upper))
     rounding = _SUM_ROUNDINGS * tree.epsilon(y) * jnp.sum(jnp.abs(weights * y))
     return jnp.where(jnp.sum(jnp.abs(weights * (y - corner))) <= rounding, corner, y)
@@ -83,36 +84,35 @@ def _project_jvp(
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (x, section), (dx, change) = primals, tangents
     y, shift = _project(x, section)
-    lower, upper, weights, _ = section
-    unclipped = x - shift * weights
+    lower, upper, weights, *_ = section
+    unclipped = x - shift * section.direction
     inside = (lower < y) & (y < upper)
     at_upper = jnp.where(lower < upper, y >= upper, unclipped > upper)
     free = _with_one_at_least(inside & (weights != 0), jnp.abs(unclipped - y), section)
 
     held = jnp.where(inside | free, 0, jnp.where(at_upper, change.upper, change.lower))
-    pull = dx - shift * change.weights
+    pull = dx - shift * change.direction
     # The equation alone fixes a single free entry, and its derivative in x must be exactly 0.
     moves = jnp.where(weights == 0, inside, free & (jnp.sum(free, dtype=x.dtype) > 1))
     dy = jnp.where(moves, pull, held)
-    normal = jnp.where(free, weights, 0)
-    length = tree.norm(normal)
-    unit = tree.divide(normal, length)
-    excess = tree.divide(jnp.sum(weights * dy + change.weights * y) - change.total, length)
-    d_shift = tree.divide(excess + jnp.sum(jnp.where(moves, 0, unit * pull)), length)
-    return (y, shift), (dy - excess * unit, d_shift)
+    direction = jnp.where(free, section.direction, 0)
+    rate = jnp.sum(weights * direction)
+    excess = jnp.sum(weights * dy + change.weights * y) - change.total
+    d_shift = tree.divide(excess + jnp.sum(jnp.where(free & ~moves, weights * pull, 0)), rate)
+    return (y, shift), (dy - excess * tree.divide(direction, rate), d_shift)
 
 
 def _with_one_at_least(free: Array, overshoots: Array, section: _Section) -> Array:
     """At a corner, the entry that is nearest to leaving its bound takes up a change of `total`."""
     movable = (section.weights != 0) & (section.lower < section.upper)
-    distances = jnp.where(movable, overshoots / jnp.abs(section.weights), jnp.inf)
+    distances = jnp.where(movable, overshoots / jnp.abs(section.direction), jnp.inf)
     nearest = jnp.arange(free.size, dtype=jnp.int32) == jax.lax.argmin(distances, 0, jnp.int32)
     return jnp.where(jnp.any(free), free, nearest & movable)
 
 
 def _span(section: _Section, epsilon: float, xp: Any) -> tuple[Any, Any]:
     """The least and the greatest `total` that the box allows, up to rounding."""
-    lower, upper, weights, _ = section
+    lower, upper, weights, *_ = section
     least = weights * xp.where(weights > 0, lower, xp.where(weights < 0, upper, 0))
     most = weights * xp.where(weights > 0, upper, xp.where(weights < 0, lower, 0))
     slack = _EDGE_ROUNDINGS * epsilon
@@ -122,8 +122,8 @@ def _span(section: _Section, epsilon: float, xp: Any) -> tuple[Any, Any]:
 def _section(params: Tree, settings: tuple[Any, ...], xp: Any) -> _Section:
     lower, upper, weights, total = settings
     weights = rules.coefficients("weights", weights, params, xp)
-    bounds = (rules.for_each_entry(bound, params, xp) for bound in (lower, upper))
-    return _Section(*bounds, weights, xp.asarray(total, weights.dtype))  # type: ignore[call-arg]
+    lower, upper = (rules.for_each_entry(bound, params, xp) for bound in (lower, upper))
+    return _Section(lower, upper, weights, xp.asarray(total, weights.dtype), weights)
 
 
 def require_a_section(params: Tree, *settings: Any) -> None:
@@ -141,18 +141,15 @@ def require_a_section(params: Tree, *settings: Any) -> None:
 
 def _box_section_operator(params: Tree, stepsizes: Tree, *settings: Any) -> Tree:
     rules.require_real("box_section", params)
-    x, (lower, upper, weights, total) = rules.joined(params), _section(params, settings, jnp)
+    x, (lower, upper, weights, total, _) = rules.joined(params), _section(params, settings, jnp)
     peak = jax.lax.stop_gradient(tree.peak(weights))
     # A power of 2 rounds nothing.
     factor = jnp.ldexp(jnp.ones_like(peak), -jnp.frexp(peak)[1])
-    section = _Section(lower, upper, factor * weights, factor * total)
+    weights, mobilities = factor * weights, rules.mobilities(stepsizes, params, weights != 0)
+    section = _Section(lower, upper, weights, factor * total, mobilities * weights)
     least, most = _span(section, tree.epsilon((params, settings)), jnp)
     valid = jnp.all(lower <= upper) & (least <= section.total) & (section.total <= most)
     return rules.parted(jnp.where(valid, _project(x, section)[0], jnp.nan), params)
-
-
-def _box_section_means(amounts: Tree, lower: Any, upper: Any, weights: Any, total: Any) -> Tree:
-    return rules.together_where(rules.coefficients("weights", weights, amounts) != 0, amounts)
 
 
 def _l1_ball_operator(params: Tree, stepsizes: Tree, radius: Any) -> Tree:
@@ -161,13 +158,17 @@ def _l1_ball_operator(params: Tree, stepsizes: Tree, radius: Any) -> Tree:
     sizes, radius = jnp.abs(x), tree.scalar(radius, x)
     ones, norm = jnp.ones_like(sizes), jnp.sum(sizes)
     inside = norm < radius
-    sphere = _Section(0 * ones, jnp.inf * ones, ones, jnp.where(inside, norm, radius))
+    sphere = _Section(
+        0 * ones,
+        jnp.inf * ones,
+        ones,
+        jnp.where(inside, norm, radius),
+        rules.mobilities(stepsizes, params, ones > 0),
+    )
     signs = tree.divide(x, sizes.astype(x.dtype)) if jnp.iscomplexobj(x) else jnp.sign(x)
     projected = jnp.where(inside, x, signs * _project(sizes, sphere)[0].astype(x.dtype))
     return rules.parted(jnp.where(radius >= 0, projected, jnp.nan), params)
 
 
-BOX_SECTION = Rule(
-    "box_section", _box_section_operator, None, _box_section_means, check=require_a_section
-)
-L1_BALL = Rule("l1_ball", _l1_ball_operator, None, rules.all_together)
+BOX_SECTION = Rule("box_section", _box_section_operator, check=require_a_section, oblique=True)
+L1_BALL = Rule("l1_ball", _l1_ball_operator, oblique=True)

@@ -95,6 +95,13 @@ EVERY_KIND = [
     prox.simplex(),
     prox.simplex(2, axis=0),
     prox.l2_ball(),
+    prox.non_negative_l1(0.1),
+    prox.l1_ball(),
+    prox.halfspace(1, 0),
+    prox.affine(np.eye(3, 4), 1),
+    prox.box_section(0, (1, None), 1, 2),
+    prox.nuclear_norm(1),
+    prox.psd_cone(),
     prox.per_leaf(prox.simplex(axis=1)),
     prox.custom(halve),
     prox.custom(halve, separable=True),
@@ -106,8 +113,10 @@ def test_every_prox_pickles_and_needs_no_rank_promotion(operator):
     copy, x = pickle.loads(pickle.dumps(operator)), np.array([[3.0, -1], [0.5, 2]])
     if operator._rule.name != "custom":  # JAX compares the functions of a Partial by identity
         assert jax.tree.structure(copy) == jax.tree.structure(operator)
+    assert repr(copy) == repr(operator)
     with jax.numpy_rank_promotion("raise"):
-        assert_trees_equal((copy(x), copy.penalty(x)), (operator(x), operator.penalty(x)))
+        use = jax.jit(lambda given: (given(x), given.penalty(x)))
+        assert_trees_equal(use(copy), use(operator))
 
 
 def test_a_ball_pickled_by_the_first_release_still_couples_its_entries():
