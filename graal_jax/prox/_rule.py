@@ -104,8 +104,8 @@ def parted(entries: Array, like: Tree) -> Tree:
 def mobilities(stepsizes: Tree, params: Tree, coupled: Array) -> Array:
     """How readily each entry gives way in a projection: its stepsize, over the longest."""
     each = jax.tree.map(lambda t, x: jnp.broadcast_to(t, x.shape), stepsizes, params)
-    t = jnp.where(coupled, joined(each), 0)
-    longest, least = tree.peak(t), float(jnp.finfo(t.dtype).tiny) ** 0.75
+    t = joined(each)
+    longest, least = tree.peak(jnp.where(coupled, t, 0)), float(jnp.finfo(t.dtype).tiny) ** 0.75
     return jnp.where(t < longest, jnp.maximum(tree.divide(t, longest), least), 1)
 
 

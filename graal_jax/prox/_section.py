@@ -29,7 +29,10 @@ class _Section(NamedTuple):
     direction: Array  # the weights, times the mobility of each entry
 
     def shifted(self, x: Array, shift: Array) -> Array:
-        return jnp.clip(x - shift * self.direction, self.lower, self.upper)
+        # The inner clip keeps XLA from fusing the product and the difference in some kernels only,
+        # which would then disagree about a distant x.
+        most = jnp.finfo(x.dtype).max
+        return jnp.clip(x - jnp.clip(shift * self.direction, -most, most), self.lower, self.upper)
 
     def excess(self, y: Array) -> Array:
         return jnp.sum(self.weights * y) - self.total
@@ -88,7 +91,7 @@ def _project_jvp(
     unclipped = x - shift * section.direction
     inside = (lower < y) & (y < upper)
     at_upper = jnp.where(lower < upper, y >= upper, unclipped > upper)
-    free = _with_one_at_least(inside & (weights != 0), jnp.abs(unclipped - y), section)
+    free = _with_one_at_least(inside & (weights != 0), x - y, shift, section)
 
     held = jnp.where(inside | free, 0, jnp.where(at_upper, change.upper, change.lower))
     pull = dx - shift * change.direction
@@ -102,10 +105,14 @@ def _project_jvp(
     return (y, shift), (dy - excess * tree.divide(direction, rate), d_shift)
 
 
-def _with_one_at_least(free: Array, overshoots: Array, section: _Section) -> Array:
+def _with_one_at_least(free: Array, moves: Array, shift: Array, section: _Section) -> Array:
     """At a corner, the entry that is nearest to leaving its bound takes up a change of `total`."""
     movable = (section.weights != 0) & (section.lower < section.upper)
-    distances = jnp.where(movable, overshoots / jnp.abs(section.direction), jnp.inf)
+    kinks = tree.divide(moves, section.direction)
+    # Beyond the last kink every shift serves, and a huge one would round the distances to a tie.
+    first = jnp.min(kinks, where=movable, initial=jnp.inf)
+    last = jnp.max(kinks, where=movable, initial=-jnp.inf)
+    distances = jnp.where(movable, jnp.abs(kinks - jnp.clip(shift, first, last)), jnp.inf)
     nearest = jnp.arange(free.size, dtype=jnp.int32) == jax.lax.argmin(distances, 0, jnp.int32)
     return jnp.where(jnp.any(free), free, nearest & movable)
 
@@ -116,7 +123,7 @@ def _span(section: _Section, epsilon: float, xp: Any) -> tuple[Any, Any]:
     least = weights * xp.where(weights > 0, lower, xp.where(weights < 0, upper, 0))
     most = weights * xp.where(weights > 0, upper, xp.where(weights < 0, lower, 0))
     slack = _EDGE_ROUNDINGS * epsilon
-    return xp.sum(least - slack * xp.abs(least)), xp.sum(most + slack * xp.abs(most))
+    return xp.sum(least * (1 - slack * xp.sign(least))), xp.sum(most * (1 + slack * xp.sign(most)))
 
 
 def _section(params: Tree, settings: tuple[Any, ...], xp: Any) -> _Section:
