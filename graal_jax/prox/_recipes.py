@@ -1,4 +1,4 @@
-"""The keys under which pickles hold rules. They name no function, and outlast a change of layout."""
+"""The keys under which pickles hold rules. They name no function, so they outlast a move."""
 
 from graal_jax.prox import _linear as linear
 from graal_jax.prox import _operators as operators

@@ -12,7 +12,8 @@ from graal_jax.prox._face import Face, face_at
 from graal_jax.prox._prox import Prox
 
 _FORGETTING = 0.9
-_WITHOUT_A_SCALE = {"l1", "group_lasso"}  # they look the same at any distance from the origin
+# These look the same at any distance from the origin.
+_WITHOUT_A_SCALE = {"l1", "non_negative_l1", "group_lasso", "nuclear_norm", "psd_cone"}
 
 
 def track_curvature(curvature: Array, step: Tree, change: Tree, grad_norm: Array) -> Array:

@@ -40,7 +40,7 @@ def _times(weights: Array, x: Array) -> Array:
 
 
 def _slopes(images: Array, values: Array, kept: Array, among_kept: float) -> Array:
-    """The divided differences of a map that has one slope on the `kept` values, and is 0 elsewhere."""
+    """The divided differences of a map with one slope on the `kept` values, and 0 elsewhere."""
     across = tree.divide(images[:, None] - images[None, :], values[:, None] - values[None, :])
     return jnp.where(
         kept[:, None] == kept[None, :], among_kept * kept[:, None].astype(values.dtype), across

@@ -284,7 +284,9 @@ def test_redundant_and_badly_scaled_equations(traced, dtype):
     make = jax.jit(prox.affine) if traced else prox.affine
     x = np.arange(6.0)
     expected = x - np.linalg.lstsq(MATRIX, MATRIX @ x - RHS)[0]
-    np.testing.assert_allclose(apply(make(matrix, rhs), x), expected, atol=100 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(
+        apply(make(matrix, rhs), x), expected, atol=100 * np.finfo(dtype).eps
+    )
     for row in (3, 4):
         wrong = rhs + np.eye(5, dtype=dtype)[row] * 10
         if traced:

@@ -53,6 +53,8 @@ def checked_task(
     args = tuple(args) if isinstance(args, tuple) else (args,)
     start = _checked_result(x0) if isinstance(x0, Result) else _checked_start(x0)
     task = Task(fun, start, as_arguments("args", args), prox, tol, bool(has_aux), gradient)
+    if prox is not None:
+        prox._check(first_point(task))
     _require_usable_text(task, args)
     return task
 

@@ -193,7 +193,7 @@ def _pair(metric: metrics.Metric, outcome: _Outcome, face: Face, prox: Any) -> _
     step, s, y, curved = outcome.step, outcome.s, outcome.y, outcome.curved
     on_face = curved
     if prox is not None:
-        along_face = tree.add(face.project(y), face.bending(s))
+        along_face = tree.add(face.project_slope(y), face.bending(s))
         on_face = tree.dot(s, along_face) > _LEAST_ON_FACE * jnp.abs(step.rise)
         # A step that left the face still shows the scale of the variables that it moved.
         moved = jax.tree.map(lambda move, change: jnp.where(move == 0, 0, change), s, y)
