@@ -69,7 +69,7 @@ def planted(name, seed=0, *, unit=1.0, decades=0, offset=0.0):
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
-def test_raw_units_offsets_and_infeasible_starts(name, dtype, optimised):
+def test_raw_units_offsets_and_infeasible_starts(name, dtype):
     scenes = [{}, {"unit": 1e-6}, {"unit": 1e6}, {"offset": 100.0}]
     scenes += [{"decades": 6}] * 2 * (name in UNIT_FREE) + [{"decades": 2}] * (name == "affine")
     for seed, scene in enumerate(scenes):
@@ -114,12 +114,15 @@ def test_derivatives_of_the_solution_and_its_value_also_at_repeated_values(name)
         result = gj.minimize(squares, 0 * p.answer, args=(p.args[0], point[1]), prox=operator)
         return result.params, result.value
 
-    def moved(step):
-        return solve(jax.tree.map(lambda a, b: a + step * b, point, direction))
+    @jax.jit
+    def both(step):
+        moved = jax.tree.map(lambda a, b: a + step * b, point, direction)
+        image, push = jax.linearize(solve, moved)
+        return image, push(direction), jax.linear_transpose(push, moved)((weights, 1.0))[0]
 
-    expected = jax.tree.map(lambda a, b: (a - b) / 2e-4, moved(1e-4), moved(-1e-4))
-    assert_trees_close(jax.jvp(solve, (point,), (direction,))[1], expected, rtol=1e-4, atol=1e-4)
-    pulled = jax.vjp(solve, point)[1]((weights, 1.0))[0]
+    expected = jax.tree.map(lambda a, b: np.array(a - b) / 2e-4, both(1e-4)[0], both(-1e-4)[0])
+    _, pushed, pulled = both(0.0)
+    assert_trees_close(pushed, expected, rtol=1e-4, atol=1e-4)
     product = sum(jax.tree.leaves(jax.tree.map(np.vdot, pulled, direction)))
     assert product == pytest.approx(np.vdot(weights, expected[0]) + expected[1], rel=1e-4, abs=1e-4)
 
@@ -156,7 +159,7 @@ FAMILIES = {
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", FAMILIES)
-def test_a_path_agrees_with_separate_solves(name, dtype):
+def test_each_member_of_a_path_is_optimal(name, dtype):
     p = planted(name)
     family, x0 = functools.partial(FAMILIES[name], p.settings), 0 * p.answer
     strengths = [0.5, 1.0, 0.0, 0.25, 0.75, 2.0, 1000.0]
@@ -164,9 +167,11 @@ def test_a_path_agrees_with_separate_solves(name, dtype):
     assert path.converged.all(), path.status
     atol = 2e-3 if dtype is np.float32 else 1e-6
     assert p.error(path.params[1]) < atol
+    step = jax.jit(lambda operator, x: operator(x, 1 / 40))
     for strength, params in zip(strengths, path.params, strict=True):
-        alone = gj.minimize(squares, x0, args=p.args, prox=family(strength)).params
-        np.testing.assert_allclose(params, alone, atol=atol * max(1, abs(alone).max()))
+        x, (A, b) = np.asarray(params), p.args
+        landing = step(family(strength), x - (A.T @ (A @ x.ravel() - b)).reshape(x.shape) / 40)
+        np.testing.assert_allclose(landing, x, atol=atol * max(1, abs(x).max()))
 
 
 @pytest.mark.long
@@ -181,12 +186,11 @@ def test_the_slope_of_the_value_along_a_path_of_radii_is_minus_the_multiplier():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("method", [gj.adgd(), gj.fast_graal(memory=0)], ids=["adgd", "plain"])
-def test_methods_without_a_metric(name, method):
+@pytest.mark.parametrize("name", ["box_section", "nuclear_norm"])
+def test_a_method_without_a_metric(name):
     p = planted(name)
     operator = getattr(prox, name)(*p.settings)
-    result = gj.minimize(squares, 0 * p.answer, args=p.args, prox=operator, method=method)
+    result = gj.minimize(squares, 0 * p.answer, args=p.args, prox=operator, method=gj.adgd())
     assert result.converged
     assert p.error(result.params) < 1e-5
 

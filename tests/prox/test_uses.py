@@ -78,7 +78,7 @@ def test_the_gradient_of_a_held_out_error_in_the_strength():
         )
 
     above, below = (misfit(soft_impute(given, seen, s), full, ~seen) for s in (0.5001, 0.4999))
-    assert jax.grad(held_out)(0.5) == pytest.approx((above - below) / 2e-4, rel=1e-5)
+    assert jax.grad(held_out)(0.5) == pytest.approx(float(above - below) / 2e-4, rel=1e-5)
 
 
 def pairwise_covariance():
