@@ -13,7 +13,7 @@ from graal_jax.drivers.solving.inputs import Task
 from graal_jax.drivers.staging.foreign import marked_function
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-from graal_jax.prox._operators import Rule
+from graal_jax.prox._rule import Rule
 from graal_jax.support import checks
 
 

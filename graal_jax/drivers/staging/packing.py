@@ -13,7 +13,7 @@ from jax import Array
 
 from graal_jax import prox as proxes
 from graal_jax.numerics.tree import Tree
-from graal_jax.prox._operators import Rule
+from graal_jax.prox._rule import Rule
 
 
 class Flat(NamedTuple):
