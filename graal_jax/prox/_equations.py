@@ -40,7 +40,7 @@ def orthonormal(matrix: Any, rhs: Any) -> tuple[Any, Any]:
         solution = _product(rows.T, levels)
         # An equation that is lost as a copy of others may be off by what sets it apart.
         slack = max(epsilon, rhs_epsilon) ** (2 / 3) + lost
-        holds = _are_solved(*map(_constant, (matrix, solution, sides)), slack)
+        holds = _are_solved(_constant(matrix), _constant(solution), _constant(sides), slack)
     if checks.is_concrete(holds) and not holds:
         raise ValueError(
             "No x has `matrix @ x = rhs`: some rows of `matrix` are combinations of others, at "

@@ -123,7 +123,7 @@ def for_each_entry(setting: Any, params: Tree, xp: Any = jnp) -> Any:
 def coefficients(name: str, setting: Any, params: Tree, xp: Any = jnp) -> Any:
     """`for_each_entry` for the vector of an inner product, where a repeated array is a mistake."""
     pairs = zip(jax.tree.leaves(spread(setting, params)), jax.tree.leaves(params), strict=True)
-    is_repeated = jax.tree.structure(setting).num_nodes == 1 < len(jax.tree.leaves(params))
+    is_repeated = jax.tree_util.all_leaves([setting]) and len(jax.tree.leaves(params)) > 1
     if any(jnp.ndim(own) and (is_repeated or own.shape != jnp.shape(x)) for own, x in pairs):
         raise ValueError(
             f"`{name}` must be shaped like the parameters, {jax.tree.map(jnp.shape, params)}, but "
