@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import assert_trees_close, long
+from support import assert_trees_close
 
 import graal_jax as gj
 from graal_jax import prox
@@ -85,7 +85,8 @@ def test_raw_units_offsets_and_infeasible_starts(name, dtype):
         assert np.median(costs) < 200, scene  # rounding decides the rare slow one
 
 
-@pytest.mark.parametrize("name", [name if name == "l1_ball" else long(name) for name in NAMES])
+@pytest.mark.long
+@pytest.mark.parametrize("name", NAMES)
 def test_a_batch_of_settings_and_data(name):
     problems = [planted(name, seed, decades=4 * (name in UNIT_FREE)) for seed in range(3)]
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
