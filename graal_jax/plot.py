@@ -146,6 +146,8 @@ def path(result: Result, strengths: Any, *, names: Any = None, ax: "Axes | None"
     Returns:
       The axes.
     """
+    if not isinstance(result, Result):
+        raise TypeError(f"Pass the `Result` of `gj.path` first, but it is {type(result)}.")
     strengths = np.asarray(strengths, float)
     coefficients, labels = _coefficients(result, strengths, names)
     order = np.argsort(strengths)
@@ -169,8 +171,6 @@ def path(result: Result, strengths: Any, *, names: Any = None, ax: "Axes | None"
 
 def _coefficients(result: Any, strengths: np.ndarray, names: Any) -> tuple[np.ndarray, list[str]]:
     """A row for each member, and a label for each column."""
-    if not isinstance(result, Result):
-        raise TypeError(f"Expected the `Result` of `gj.path`, but got {type(result)}.")
     if strengths.ndim != 1 or np.shape(result.status) != strengths.shape:
         raise ValueError(
             f"`strengths` has shape {strengths.shape}, but the result is a batch of shape "

@@ -101,11 +101,10 @@ def _marked(task: Task, family: Family | None) -> Task:
     try:
         return marked_task(task if family is None else task._replace(prox=None))
     except TypeError as error:
-        if family is not None:
-            raise
         raise TypeError(
-            "`path` calls `fun(params, *args, strength)`, unless `prox` is a function of the "
-            f"strength, as in `prox=gj.prox.l1`. With the strength counted in `args`: {error}"
+            "`path` calls `fun(params, *args)` if `prox` is a function of the strength, such as "
+            "`gj.prox.l1`. Otherwise it calls `fun(params, *args, strength)`, and the strength "
+            f"counts as an item of `args`. {error}"
         ) from None
 
 

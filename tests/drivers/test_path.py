@@ -195,6 +195,37 @@ def test_a_path_of_radii():
     np.testing.assert_allclose(np.linalg.norm(result.params, axis=1), np.minimum(radii, free), 1e-6)
 
 
+def test_a_probe_that_leaves_a_ball_does_not_end_the_challenge(float32):
+    """Collinear columns in mixed units: members pause just inside, far from the minimiser."""
+    for seed in (23, 47, 71, 221):
+        rng = np.random.default_rng(seed)
+        features = rng.normal(size=(80, 12)) + 30
+        targets = features[:, :4] @ rng.normal(size=4) + rng.normal(size=80)
+        features = np.float32(features * np.repeat(10 ** rng.uniform(-2, 2, 4), 3)).astype(float)
+        left, values, right = np.linalg.svd(features, full_matrices=False)
+        ridges = values[-1] ** 2 * np.logspace(-1, 9, 25)[:, None]
+        exact = values * (targets @ left) / (values**2 + ridges) @ right
+        radii = np.linalg.norm(exact, axis=1)
+        result = gj.path(
+            squares, np.zeros(12), radii, args=(features, targets), prox=gj.prox.l2_ball
+        )
+        found, least = (
+            np.sum((w @ features.T - targets) ** 2, 1) for w in (np.array(result.params), exact)
+        )
+        assert result.converged.sum() >= 12
+        assert np.all(found[result.converged] <= 1.001 * least[result.converged])
+
+
+@pytest.mark.long
+def test_the_neighbours_of_a_hard_member_are_challenged_at_length():
+    def spline(x, strength):
+        return jnp.sum((x - Y) ** 2) + strength * jnp.sum(jnp.diff(x, 2) ** 2)
+
+    with jax.enable_x64(False):
+        first, second = gj.path(spline, np.zeros(40), [1e4, 1e4]).num_evals
+    assert first / 8 < second < first
+
+
 @pytest.mark.parametrize(
     "method",
     [optax.sgd(0.08), long(gj.accelerated_graal()), long(gj.fast_graal(1e-3, memory=4))],
@@ -254,7 +285,8 @@ def test_the_bar_counts_members(capsys):
         ({"strengths": [1j]}, "real numbers"),
         ({"strengths": ["weak"]}, "must hold numbers"),
         ({"fun": squares}, r"fun\(params, \*args, strength\)"),
-        ({"prox": gj.prox.l1}, "does not fit its signature"),
+        ({"prox": gj.prox.l1}, "function of the strength.*does not fit its signature"),
+        ({"fun": squares, "prox": gj.prox.elastic_net}, "strength alone.*lambda"),
         ({"fun": squares, "prox": gj.prox.l1, "strengths": [1, -1]}, "non-negative"),
         ({"fun": squares, "prox": lambda s: s}, "function from a strength"),
         ({"max_evals": 0}, "at least 1"),

@@ -1,5 +1,6 @@
 """The strengths of a path, and where each goes: into the objective, or into the prox."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -62,6 +63,13 @@ def example_of(family: Callable[[Any], Prox], strengths: Any) -> Prox:
     """A member of the family. The factory checks the extreme strengths, if they can be read."""
     readable = checks.is_concrete(strengths) and getattr(strengths, "is_fully_addressable", True)
     ends = (np.min(np.asarray(strengths)), np.max(np.asarray(strengths))) if readable else (1, 1)
+    try:
+        inspect.signature(family).bind(1.0)
+    except TypeError as error:
+        raise TypeError(
+            f"`prox` is called with the strength alone, which it does not accept: {error}. Wrap "
+            "it, as in `prox=lambda s: gj.prox.elastic_net(s, 0.1 * s)`."
+        ) from None
     for strength in ends:
         example = family(jnp.asarray(float(strength)) if not readable else np.float64(strength))
         if not isinstance(example, Prox):

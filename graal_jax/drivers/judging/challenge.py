@@ -16,6 +16,7 @@ from jax import Array
 
 from graal_jax.drivers.judging import tolerance as tolerances
 from graal_jax.drivers.judging.best import Move, Point
+from graal_jax.drivers.judging.edges import feasible_probe
 from graal_jax.drivers.judging.escape import BARELY_VISIBLE
 from graal_jax.drivers.judging.tolerance import Remainder, Tolerance
 from graal_jax.numerics import tree, units, varying
@@ -27,7 +28,6 @@ from graal_jax.prox._face import Face
 _LEAST_DIRECTIONS, _EVALS_PER_DIRECTION, _EVALS_PER_DOUBT = 8, 8, 2
 _RESIZING, _MOST_RESIZINGS = 30.0, 5
 _MISFIT = 0.1
-_NOTABLE_CUT = 1e-2  # as a share of the whole probe
 _OWN_DIRECTIONS = 2  # before the method's metric is consulted
 _STILL_FINDING = 0.5
 _STUCK_SHARE = 0.25
@@ -108,7 +108,7 @@ def advance(
     onward = _next_direction(new, ground, face, s, y)
     retry = tree.scale(_RESIZING ** resize.astype(line.rise.dtype), s)
     step = tree.select(opening, _first_step(ground, face, s), tree.select(explores, onward, retry))
-    probe, scale = _feasible_probe(ground, step, new.scale)
+    probe, scale = feasible_probe(ground.prox, face, step, new.scale)
     new = new._replace(probe=tree.cast_like(probe, old.probe), scale=scale)
 
     exhausted = (new.directions >= new.budget) | ~(tree.peak(step) > 0)
@@ -118,25 +118,6 @@ def advance(
     blocked |= explores & _is_unreadable(surveyed, ground, move.smooth)
     blocked |= opening & exhausted & (tree.peak(face.free_slope) > 0)
     return _judged(new, ground, face, exhausted, blocked)
-
-
-def _feasible_probe(ground: Ground, step: Tree, scale: Tree) -> tuple[Tree, Tree]:
-    """The end of the step, and the scale with 0 for each variable that a constraint has stopped.
-
-    Those are held from then on, or they would bend every later probe out of a narrow valley. A
-    kink of a penalty stops nothing, since the valley may go on beyond it.
-    """
-    wanted = tree.add(ground.point, step)
-    if ground.prox is None:
-        return wanted, scale
-    probe = ground.prox(wanted, tree.scalar(0, wanted))
-    length = tree.length(tree.over(step, scale))
-
-    def held(old: Array, move: Array, cut: Array) -> Array:
-        stopped = (cut > move / 2) & (cut > _NOTABLE_CUT * length.astype(old.dtype) * old)
-        return jnp.where(stopped, 0, old)
-
-    return probe, jax.tree.map(held, scale, *tree.magnitudes((step, tree.sub(wanted, probe))))
 
 
 def _opened(challenge: Challenge, ground: Ground, evals: Array) -> Challenge:

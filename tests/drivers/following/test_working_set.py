@@ -166,6 +166,15 @@ def test_a_wide_logistic_path_with_an_intercept_is_optimal_in_all_variables(dtyp
     assert np.abs(gradient["intercept"]).max() < 1e-5
 
 
+@pytest.mark.long
+def test_a_working_set_stops_at_the_noise_of_float32(float32):
+    strengths = np.abs(Y @ X).max() / len(Y) * np.logspace(0, -3, 16)
+    result = gj.path(squares, np.zeros(600), strengths, args=(X, Y), prox=gj.prox.l1)
+    cold = gj.minimize(squares, np.zeros(600), args=(X, Y), prox=gj.prox.l1(strengths[-1]))
+    assert result.num_evals.max() < cold.num_evals
+    np.testing.assert_allclose(result.value[-1], cold.value, rtol=1e-5)
+
+
 @pytest.mark.parametrize("axis", [lambda s: s, np.log], ids=["linear", "logarithmic"])
 def test_a_polynomial_path_is_predicted_exactly(axis):
     def solution(strength):
