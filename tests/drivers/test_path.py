@@ -223,7 +223,7 @@ def test_the_neighbours_of_a_hard_member_are_challenged_at_length():
 
     with jax.enable_x64(False):
         first, second = gj.path(spline, np.zeros(40), [1e4, 1e4]).num_evals
-    assert first / 8 < second < first
+    assert 2 * 40 < second < first / 2  # a whole challenge has two probes for each unknown
 
 
 @pytest.mark.parametrize(
