@@ -19,7 +19,7 @@ from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.progress import Contrast
 from graal_jax.numerics.tree import Tree
 
-FAULT = 3  # the code of a disagreement in `Watch.fault`
+FAULT, DOUBT = 3, 4  # in `Watch.fault`: a disagreement, and a failure with none found
 
 _PLACES = np.array([0, 0.093, 0.407, 0.534, 0.889, 1])
 _STRETCHES = len(_PLACES) - 1

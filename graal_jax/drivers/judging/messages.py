@@ -31,6 +31,10 @@ _WRONG_GRADIENT = (
     "so that point may be no minimiser. Look for a wrong sign, a missing term or a factor, as by "
     "comparing it with finite differences. If it is only approximate, give a `tol` above its error."
 )
+_UNCONFIRMED_GRADIENT = (
+    "A returned gradient that does not fit the values also ends a solve this way. Our check of it "
+    "can miss that amid rounding or mixed units, so compare it with finite differences."
+)
 _NON_FINITE = (
     "The objective or its gradient was NaN or infinite; `params` is the best finite point, or the "
     "start if there was none. Check `x0` and the data for NaN and inf, that `x0` is in the "
@@ -105,4 +109,5 @@ def after_failure(monitor: Any, *, stalled: Any, non_finite: Any, unfinished: An
         if np.any(holds & unexplained):
             messages.append(message.format(precision=precision))
         unexplained = unexplained & ~holds
-    return messages
+    doubted = (watch.fault == agreement.DOUBT) & stalled
+    return messages + [_UNCONFIRMED_GRADIENT] * bool(np.any(doubted))

@@ -68,7 +68,9 @@ def advance(solver: Solver, line: Line, check: Check, point: Any) -> Check:
 
 def with_finding(watch: Watch, check: Check) -> Watch:
     """A disagreement turns convergence into a stall. A check cut short leaves it unfinished."""
-    earlier = jnp.where(watch.fault == agreement.FAULT, watches.NO_FAULT, watch.fault)
+    earlier = jnp.where(watch.fault >= agreement.FAULT, watches.NO_FAULT, watch.fault)
+    doubtful = (check.evals > 0) & watches.stalled(watch) & ~watch.converged
+    earlier = jnp.where(doubtful & (earlier == watches.NO_FAULT), agreement.DOUBT, earlier)
     idle = jnp.where(check.disagrees & watch.converged, _IDLE_FOR_GOOD, watch.progress.idle)
     return watch._replace(
         converged=watch.converged & ~check.disagrees & ~check.active,

@@ -44,8 +44,9 @@ def checked_task(
         raise TypeError(f"`fun` must be a function `fun(params, *args)`, but it is {fun!r}.")
     if prox is not None and not isinstance(prox, Prox):
         raise TypeError(
-            f"`prox` must come from `gj.prox`, as in `gj.prox.l1(0.1)`, but it is {prox!r}. Wrap "
-            "an operator of your own in `gj.prox.custom`, and a tree of them in `gj.prox.per_leaf`."
+            f"`prox` must come from `gj.prox`, by a call such as `gj.prox.l1(0.1)`, but it is "
+            f"{prox!r}. Wrap an operator of your own in `gj.prox.custom`, and a tree of them in "
+            "`gj.prox.per_leaf`."
         )
     if tol is not None:
         checks.require_positive("tol", tol, or_zero=True)
@@ -82,6 +83,8 @@ def checked_method(method: Any) -> optax.GradientTransformation | None:
         mend = (
             f"Call the factory: `method={name}(...)`." if name else "Leave it out for the default."
         )
+        if name == "scipy_method":
+            mend = "That one is for `scipy.optimize.minimize`; here, leave `method` out."
         raise TypeError(f"`method` must be an Optax optimiser, but it is {method!r}. {mend}")
     if isinstance(method, optax.MultiSteps):
         return optax.GradientTransformationExtraArgs(method.init, method.update)

@@ -71,6 +71,13 @@ def test_each_mistake_is_named(options, dtype):
                 assert is_convicted(result), (name, decades)
 
 
+def test_a_stall_that_the_check_does_not_explain_still_names_the_gradient(float32):
+    result = solve(arguments(float32), tol=0.0)
+    assert result.status == gj.Status.STALLED
+    assert not is_convicted(result)
+    assert "finite differences" in result.message
+
+
 @given(
     seed=st.integers(0, 1000),
     decades=st.floats(0, 4),
