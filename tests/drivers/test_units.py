@@ -89,6 +89,16 @@ def test_raw_tables_are_fitted_to_the_reference_loss(load, strength, dtype):
     assert loss(np.asarray(result.params, float)) == pytest.approx(loss(best), rel=accuracy)
 
 
+def test_a_long_valley_is_not_taken_for_an_escape_however_the_sums_round(float32):
+    table, classes = load_breast_cancer(return_X_y=True)
+    X, signs = data.with_intercept(table), np.where(classes == 1, 1.0, -1.0)
+    rng = np.random.default_rng(0)
+    for _ in range(150):
+        rows = rng.permutation(len(X))
+        result = gj.minimize(with_intercept, np.zeros(31), args=(X[rows], signs[rows], 1e-3))
+        assert result.converged, result
+
+
 @pytest.mark.parametrize("days", [3, 365])
 def test_a_ready_made_problem_copes_with_timestamps(days, dtype):
     rng = np.random.default_rng(0)

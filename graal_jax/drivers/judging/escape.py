@@ -72,8 +72,8 @@ def _count_fades(escape: Escape, step: Contrast, gain: Array, grown: Array) -> t
     faded = (gain <= _FADE * escape.gain) & (gain > float(limits.tiny / limits.eps))
     revived = (_FADE * gain > escape.gain) & (step.clearly_lower | (escape.gain == 0))
     anew = faded | revived
-    # Growth that brings larger gains again is the way down a valley.
-    grown = escape.growth + jnp.where(gain <= escape.gain, grown, 0)
+    # If larger gains come again, the growth that led to them was the way down a valley.
+    grown = jnp.where(gain <= escape.gain, escape.growth + grown, 0)
     fades = jnp.where(anew, 0, escape.fades)
     return escape._replace(
         gain=jnp.where(anew, gain, escape.gain),
