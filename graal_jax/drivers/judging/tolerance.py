@@ -127,6 +127,11 @@ def admits(tolerance: Tolerance, left: Remainder, stuck: Array) -> Array:
     return settled | noisy | is_rounding(left.gain, left.rounding)
 
 
+def _heads_for_zero(tolerance: Tolerance, left: Remainder, underflow: float) -> Array:
+    """Beside the fall from a far start, any merit looks like 0. A true 0 is all there to gain."""
+    return tolerance.merit <= _UNFOUND**2 * (left.gain + underflow)
+
+
 def can_vouch(tolerance: Tolerance, left: Remainder, travel: Array) -> Array:
     """Whether the dtype's floor is low enough to call a point on it right.
 
@@ -136,6 +141,7 @@ def can_vouch(tolerance: Tolerance, left: Remainder, travel: Array) -> Array:
     doubt = jnp.maximum(_UNFOUND * left.gain, left.rounding / _FLOOR) + underflow
     small_share = doubt <= max(_VOUCHED_SHARE, tolerance.epsilon) * tolerance.merit
     sliver = doubt <= tolerance.rtol**2 * tolerance.fall
+    sliver &= is_rounding(left.gain, left.rounding) | _heads_for_zero(tolerance, left, underflow)
     # Rounding explains all the value of an exact fit. A warm start has no fall to set that against.
     exact_fit = tolerance.merit <= _UNFOUND * left.gain + _USUAL_SHARE * left.rounding
     exact_fit &= doubt <= tolerance.rtol * tolerance.fall
