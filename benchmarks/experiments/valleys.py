@@ -89,7 +89,7 @@ def report(docs: pathlib.Path) -> str:
     }
 
     def cell(name, label):
-        return f"{label if name == 'A.3' else page.named(label)} {page.count(counts[name][label])}"
+        return f"{label if name == 'A.3' else page.named(label)}: {page.count(counts[name][label])}"
 
     rows = ([name, "; ".join(cell(name, label) for label in row)] for name, row in counts.items())
     return page.section(
