@@ -17,7 +17,8 @@ HEADER = (
     *("first call, ms", "later calls, ms", "over ours", "kernels", "residual"),
 )
 _SLOW = 2.0  # seconds; a peer that takes longer is left out of the alternating rounds
-_VERY_SLOW = 8.0  # and this one is not even run again to try another setting
+_VERY_SLOW = 8.0  # and this one is not even run again to try another tolerance
+_HOPELESS = TIME_LIMIT / 2  # nor this one to try a single thread
 _FAR_BEHIND = 3  # times the fastest peer
 _TRIALS, _SEARCH_SECONDS = 9, 4.0
 
@@ -37,7 +38,7 @@ class Entry:
     kernels: int = 0
 
 
-def _loosest_tolerance(contender, work, run, stops_by_residual):
+def _loosest_tolerance(contender, work, run, threads, stops_by_residual):
     """The solver's own tolerance that just reaches ours, or else comes closest, with its run."""
     tol, start = work.tol, time.perf_counter()
     passed, failed = {}, {}
@@ -56,18 +57,29 @@ def _loosest_tolerance(contender, work, run, stops_by_residual):
         else:  # the residual goes as the tolerance or, for a duality gap, as its square root
             factor = (0.85 * work.tol / max(residual, 1e-100)) ** min(trial, 2)
             tol *= float(np.clip(factor, 1.3, 30) if passed else np.clip(factor, 1e-3, 0.7))
-        run = contender.run(Setting(tol))
+        run = contender.run(Setting(tol, threads))
     tol = tight if passed else min(failed, key=lambda tol: failed[tol][1])
     return tol, *(passed or failed)[tol]
 
 
+def _without_fighting_threads(work, solver, contender, first):
+    """NumPy's and SciPy's BLAS threads can slow a peer tenfold, so that it would go untuned."""
+    seconds = first.seconds - first.compiling
+    if solver.uses_blas and _SLOW < seconds <= _HOPELESS:
+        alone = contender.run(Setting(work.tol, threads=1))
+        if alone.seconds < seconds / 2:
+            return alone, 1
+    return first, None
+
+
 def _tuned(work, solver, configuration, contender):
     first = contender.run(Setting(work.tol))
-    tol, run, residual = _loosest_tolerance(contender, work, first, solver.stops_by_residual)
-    setting, seconds = Setting(tol), run.seconds - run.compiling
+    run, threads = _without_fighting_threads(work, solver, contender, first)
+    tol, run, residual = _loosest_tolerance(contender, work, run, threads, solver.stops_by_residual)
+    setting, seconds = Setting(tol, threads), run.seconds - run.compiling
     if seconds <= _SLOW or run.compiling:
         seconds = contender.turn(setting)
-    if solver.uses_blas and seconds <= _VERY_SLOW:
+    if solver.uses_blas and threads is None and seconds <= _VERY_SLOW:
         alone = Setting(tol, threads=1)
         if (seconds_alone := contender.turn(alone)) < 0.97 * seconds:
             setting, seconds = alone, seconds_alone
