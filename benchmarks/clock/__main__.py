@@ -47,8 +47,10 @@ def _measure(section, name, options):
     outcome = measurements[name](name, options)
     print(f"  took {time.perf_counter() - start:.0f} s", flush=True)
     if outcome.rows and not (options.no_publish or options.quick):
-        report.write_rows(marker, header, outcome.rows)
-        report.write_rows("clock-targets", TARGETS_HEADER, [t.row() for t in outcome.targets])
+        if header == race.HEADER:
+            report.write_rows(marker, race.BRIEF_HEADER, [race.in_brief(outcome.rows)])
+        else:
+            report.write_rows(marker, header, outcome.rows)
         report.write("timed-on", report.machine(*_PACKAGES))
     return outcome
 

@@ -1,5 +1,6 @@
 """Times solvers on one workload, at equal and checked accuracy."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -16,11 +17,20 @@ HEADER = (
     *("workload", "solver", "best configuration"),
     *("first call, ms", "later calls, ms", "over ours", "kernels", "residual"),
 )
+BRIEF_HEADER = (
+    *("workload", "ours: first / later calls, ms", "fastest peer", "first / later calls, ms"),
+    *("its later calls over ours", "the other peers' over ours"),
+)
 _SLOW = 2.0  # seconds; a peer that takes longer is left out of the alternating rounds
 _VERY_SLOW = 8.0  # and this one is not even run again to try another tolerance
 _HOPELESS = TIME_LIMIT / 2  # nor this one to try a single thread
 _FAR_BEHIND = 3  # times the fastest peer
 _TRIALS, _SEARCH_SECONDS = 9, 4.0
+
+
+Row = collections.namedtuple(
+    "Row", "workload solver configuration first later ratio kernels residual"
+)
 
 
 @dataclasses.dataclass
@@ -151,9 +161,34 @@ def race(name, work, solvers, *, rivals=(), lead=None):
     """
     entries = _entries(work, solvers, rivals)
     ours = entries[OURS]
-    rows = [[name, solver, *_cells(entry, ours, work)] for solver, entry in entries.items()]
+    rows = [Row(name, solver, *_cells(entry, ours, work)) for solver, entry in entries.items()]
     if not rivals:
         return Outcome(rows, [])
     rival = min(rivals, key=lambda rival: entries[rival].seconds)
     ratio = entries[rival].seconds / ours.seconds if ours.residual <= work.tol else math.nan
     return Outcome(rows, [Target(name, f"{rival} / ours", ratio, least=lead)])
+
+
+def in_brief(rows):
+    """One row of `BRIEF_HEADER` for the rows of a workload."""
+
+    def times(row):
+        return f"{row.first} / {row.later.removesuffix(' †')}"
+
+    def over_ours(row):
+        return row.ratio + " †" * ("†" in row.later) + " (short)" * ("short" in row.residual)
+
+    (ours,) = (row for row in rows if row.solver == OURS)
+    fastest, *others = sorted(
+        (row for row in rows if row is not ours),
+        key=lambda row: float(row.ratio.removeprefix("> ").replace(",", "")),
+    )
+    return [
+        ours.workload,
+        f"{times(ours)} ({ours.configuration}; {ours.kernels} kernels)"
+        + " (short)" * ("short" in ours.residual),
+        f"{fastest.solver} ({fastest.configuration})",
+        times(fastest),
+        f"**{over_ours(fastest)}**",
+        "; ".join(f"{row.solver} {over_ours(row)}" for row in others),
+    ]
