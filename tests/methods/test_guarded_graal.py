@@ -166,7 +166,7 @@ def test_a_run_asks_for_the_points_of_the_paper(guarded_by):
         expected = algorithm_1(
             lambda x: (x - SOLUTION) @ HESSIAN @ (x - SOLUTION) / 2,
             lambda x: HESSIAN @ (x - SOLUTION),
-            np.asarray(best[check - 1]),
+            np.asarray(best[check - 1], np.longdouble),  # a run grows its roundings 1e8 times
             float(probing.stepsize[start - 1]),
             iterations=len(asked),
         )
