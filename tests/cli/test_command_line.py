@@ -42,6 +42,7 @@ def test_the_bare_command_sweeps_ten_decades_on_a_base_install():
     assert "11 of 11 runs" in process.stdout
 
 
+@pytest.mark.long
 def test_the_demo_finds_scikit_learns_optimum_and_saves_a_picture(tmp_path, capsys):
     picture = tmp_path / "demo.png"
     assert main(["--problem", "breast_cancer", "--plot", str(picture)]) == 0
@@ -59,6 +60,7 @@ def test_the_demo_finds_scikit_learns_optimum_and_saves_a_picture(tmp_path, caps
         assert panel.mean() > 0.01
 
 
+@pytest.mark.long
 def test_the_counts_are_those_of_gradient_descent_in_closed_form(capsys):
     options = "--problem quadratic --method sgd --decades 1 -3 --target 0.01 --evals 400"
     assert main(options.split()) == 0

@@ -124,6 +124,7 @@ def test_it_cannot_be_traced():
         jax.jit(lambda x: gj.compare(bowl, x, num_evals=5))(START)
 
 
+@pytest.mark.long
 def test_the_command_line_prints_the_same_table_and_saves_a_picture(tmp_path, capsys):
     picture = tmp_path / "compared.png"
     options = "--problem exponential --compare adgd ac_fgm --evals 400 --plot"

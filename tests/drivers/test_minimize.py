@@ -96,6 +96,7 @@ def test_a_traced_negative_stepsize_gives_a_status(factory):
     assert result.status == gj.Status.NON_FINITE
 
 
+@pytest.mark.long
 def test_tables_and_sparse_matrices_in_args():
     for features in (pd.DataFrame(FEATURES), scipy.sparse.csr_array(FEATURES)):
         result = solve(args=(features, pd.Series(TARGETS)))

@@ -195,6 +195,7 @@ def test_a_path_of_radii():
     np.testing.assert_allclose(np.linalg.norm(result.params, axis=1), np.minimum(radii, free), 1e-6)
 
 
+@pytest.mark.long
 def test_a_probe_that_leaves_a_ball_does_not_end_the_challenge(float32):
     """Collinear columns in mixed units: members pause just inside, far from the minimiser."""
     for seed in (23, 47, 71, 221):

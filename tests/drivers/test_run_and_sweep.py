@@ -42,6 +42,7 @@ def test_the_answer_is_the_best_point_evaluated():
     assert result.trace.stepsize[0] == pytest.approx(0.02)
 
 
+@pytest.mark.long
 def test_record_sees_the_users_tree():
     result = gj.run(
         lambda p: reference_function([p["x"], p["y"]]),
@@ -82,6 +83,7 @@ def test_a_sweep_equals_its_runs_one_by_one(factory):
         assert_trees_close(member, alone(centres[i], stepsizes[j]), rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.long
 def test_a_sweep_under_jit_and_vmap_with_a_prox():
     def sweep(strength, stepsizes):
         options = {"method": gj.fast_graal, "prox": gj.prox.l1(strength), "num_evals": 100}

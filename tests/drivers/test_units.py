@@ -89,6 +89,7 @@ def test_raw_tables_are_fitted_to_the_reference_loss(load, strength, dtype):
     assert loss(np.asarray(result.params, float)) == pytest.approx(loss(best), rel=accuracy)
 
 
+@pytest.mark.long
 def test_a_long_valley_is_not_taken_for_an_escape_however_the_sums_round(float32):
     table, classes = load_breast_cancer(return_X_y=True)
     X, signs = data.with_intercept(table), np.where(classes == 1, 1.0, -1.0)

@@ -200,6 +200,7 @@ def test_dtypes_are_kept(minimize, dtypes):
     np.testing.assert_allclose(np.concatenate(result.params, dtype=float), 1.5, atol=0.02)
 
 
+@pytest.mark.long
 def test_starts_of_any_numeric_kind(dtype):
     def fun(x):
         return jnp.sum((x - 0.5) ** 2)

@@ -92,6 +92,7 @@ def test_papers_initial_stepsize_works_on_real_data(dtype, shift, start):
     np.testing.assert_allclose(answer, expected, atol=2e-3)
 
 
+@pytest.mark.long
 def test_each_decade_too_small_costs_about_24_evaluations(dtype):
     signed, solution = cancer()
     decades = np.arange(4, 21)

@@ -114,6 +114,7 @@ def huber(x):
     return jnp.sum(jnp.sqrt(1 + x**2) - 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("guard", [True, False], ids=["guarded", "unguarded"])
 def test_the_bound_holds_and_fails_without_the_guard(guarded_by, monkeypatch, guard):
     """Only after 170,000 evaluations does the bound say more than L D^2 / 2."""
@@ -265,6 +266,7 @@ def test_the_terms_of_a_check_bound_the_gap_with_a_prox(seed, power):
     assert linear <= residual @ (x - u) + slack + 1e-9
 
 
+@pytest.mark.long
 def test_the_default_is_guarded_and_fast_graal_can_resume_it():
     solve = functools.partial(gj.minimize, worst_case)
     default = solve(np.zeros(UNKNOWNS), max_evals=10)

@@ -31,6 +31,7 @@ def test_dense_and_sparse_data_reach_the_closed_form(dtype):
             np.testing.assert_allclose(result.params[name], expected, atol=10 * tolerance)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_a_sweep_over_a_stack_solves_each_member(form):
     cases = [(X, 0.1), (np.tril(X), 1.0)]
@@ -73,6 +74,7 @@ print(json.dumps({
 """
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 def test_a_million_entries_in_a_huge_matrix_solve_in_under_2_gb():
     root = pathlib.Path(gj.__file__).parents[1]

@@ -62,6 +62,7 @@ def test_the_move_is_a_subgradient_at_the_landing_point(operator, h, seed, steps
             assert support - 1e-7 * (1 + size**2) <= h(feasible) < np.inf
 
 
+@pytest.mark.long
 def test_trees_axes_and_complex_numbers():
     params = {"w": jnp.array([[3.0, 4.0], [0.3, 0.4]]), "b": jnp.array([-2.0])}
     rows = prox.per_leaf({"w": prox.group_lasso(1, axis=1), "b": None})
@@ -88,6 +89,7 @@ def regression(rows=30, columns=8):
     return rng.normal(size=(rows, columns)) + 0.5, rng.normal(size=rows)
 
 
+@pytest.mark.long
 def test_elastic_net_with_more_columns_than_rows(method):
     args = regression(10, 25)
     expected = ElasticNet(0.1, fit_intercept=False, tol=1e-14, max_iter=10**5).fit(*args).coef_
@@ -98,6 +100,7 @@ def test_elastic_net_with_more_columns_than_rows(method):
     np.testing.assert_allclose(result.params, expected, atol=1e-7)
 
 
+@pytest.mark.long
 def test_group_lasso_matches_the_multi_task_lasso(method):
     features, targets = regression()[0], np.random.default_rng(2).normal(size=(30, 3))
     expected = MultiTaskLasso(0.25, fit_intercept=False, tol=1e-14).fit(features, targets).coef_.T
@@ -161,6 +164,7 @@ def test_a_start_where_the_smooth_part_is_flat_is_not_convergence(method, tol):
     np.testing.assert_array_equal(result.params == 0, expected == 0)
 
 
+@pytest.mark.long
 def test_an_operator_that_rounds_away_short_steps_near_the_origin(method, float32):
     def towards_one(x, t):
         return 1 + jnp.sign(x - 1) * jnp.maximum(jnp.abs(x - 1) - t, 0)
@@ -175,6 +179,7 @@ def test_an_operator_that_rounds_away_short_steps_near_the_origin(method, float3
         np.testing.assert_allclose(result.params, [1, 3.5], atol=1e-4)
 
 
+@pytest.mark.long
 def test_variables_of_any_size_in_a_box(method, float32):
     def fun(x, size):
         return jnp.sum(np.array([1, 10, 30]) * (x / size - np.array([0.3, -0.2, 2.0])) ** 2)

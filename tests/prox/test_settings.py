@@ -126,6 +126,7 @@ def test_a_ball_pickled_by_the_first_release_still_couples_its_entries():
     np.testing.assert_array_equal(ball._block_means(jnp.array([1.0, 3.0])), [2, 2])
 
 
+@pytest.mark.long
 def test_a_separable_operator_in_wild_units(dtype):
     def shrink(x, stepsize, strength):
         return jnp.sign(x) * jnp.maximum(jnp.abs(x) - stepsize * strength, 0)

@@ -244,6 +244,7 @@ def test_a_tree_with_states_numbers_and_keys_comes_back_whole(tmp_path):
     assert_identical(loaded, item)
 
 
+@pytest.mark.long
 def test_loading_follows_the_shardings_of_the_template(tmp_path):
     program = """
 import sys, jax, numpy as np, graal_jax as gj

@@ -67,6 +67,7 @@ def test_the_state_is_found_in_chains_and_wrappers():
     np.testing.assert_allclose([last_bound(wrapped), last_bound(injected)], expected)
 
 
+@pytest.mark.long
 def test_a_sweep_gets_one_certificate_for_each_member():
     problem = problems.worst_case(5)
     options = {"initial_stepsizes": [1e-6, 0.1], "method": gj.accelerated_graal, "num_evals": 60}

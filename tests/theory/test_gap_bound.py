@@ -50,6 +50,7 @@ def test_the_bound_is_true_and_tends_to_zero(name, seed, mixture, max_evals):
         assert bound <= max(1.001 * theory.certificate(result.state, problem.radius), 1e-12)
 
 
+@pytest.mark.long
 def test_the_certificate_is_used_where_it_is_the_better_bound():
     def kinked(x):
         return jnp.sum(jnp.sqrt(1e-6 + (x - jnp.arange(30) / 30) ** 2) * jnp.logspace(-2, 0, 30))
@@ -77,6 +78,7 @@ def test_an_answer_kept_for_its_tolerance_is_not_given_the_certificate_of_a_lowe
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [None, gj.accelerated_graal()], ids=["default", "accelerated"])
 def test_the_bound_holds_where_rounding_stops_the_steps(method, float32):
     shift = 0.003 * np.array([0.31, -0.77, 0.53, 0.29, -0.41])

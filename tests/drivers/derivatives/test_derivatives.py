@@ -54,6 +54,7 @@ def test_forward_mode_second_order_and_batches():
     np.testing.assert_allclose(actual, derivatives(ridge_solution)(penalties), rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.long
 def test_value_aux_and_data_with_a_tree():
     def outputs(targets, x0):
         def fun(params):

@@ -103,6 +103,7 @@ def test_raw_columns_with_bounds(dtype):
     assert result.num_evals <= 27
 
 
+@pytest.mark.long
 def test_lasso_on_raw_wine_matches_scikit_learn():
     table = load_wine().data
     X, y = table[:, 1:], table[:, 0]
@@ -135,6 +136,7 @@ def tridiagonal(x, load):
     return jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) / 2 - load @ x
 
 
+@pytest.mark.long
 def test_a_long_chain_with_bounds_needs_few_more_evaluations_than_l_bfgs_b():
     load, values = 0.1 * np.random.default_rng(3).normal(size=1000), []
     evaluate = jax.jit(jax.value_and_grad(tridiagonal))
@@ -153,6 +155,7 @@ def test_a_long_chain_with_bounds_needs_few_more_evaluations_than_l_bfgs_b():
     assert result.value <= target
 
 
+@pytest.mark.long
 def test_a_curve_fit_with_bounds(dtype):
     box = gj.prox.box(np.zeros(2), np.array([40, 1.0]))
     result = gj.minimize(saturation, np.array([20, 1e-4]), prox=box)
@@ -232,6 +235,7 @@ def test_a_nan_gradient_at_a_finite_value_is_named(dtype):
         assert words in result.message
 
 
+@pytest.mark.long
 def test_a_batch_names_each_cause_once():
     def solve(x0, ridge):
         return gj.minimize(lambda w: jnp.exp(-w) + ridge * w**2, x0)
@@ -252,6 +256,7 @@ def rounded_product(bits):
     return product
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("bits", [10, 7])
 def test_coarse_products_stop_soon_with_a_usable_answer(float32, bits):
     rng = np.random.default_rng(0)

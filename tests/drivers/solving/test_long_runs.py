@@ -51,6 +51,7 @@ def test_minimize_in_instalments_equals_one_call(prox):
     assert_trees_equal(part, fit(gj.minimize, prox=prox))
 
 
+@pytest.mark.long
 def test_a_resumed_solve_is_held_to_its_new_tolerance():
     options = {"method": gj.fast_graal()}
     loose = fit(gj.minimize, tol=1e-2, **options)

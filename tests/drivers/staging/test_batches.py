@@ -46,6 +46,7 @@ def test_nested_batches_with_inputs_on_different_axes():
     assert_closed_form(result, x0[None, :], rate[:, None])
 
 
+@pytest.mark.long
 def test_a_path_with_closed_over_floats_and_integers():
     table = jnp.arange(40.0)
 

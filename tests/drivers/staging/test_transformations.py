@@ -40,6 +40,7 @@ def test_a_symbolic_number_of_rows():
     assert exported.call(np.array([1.0, 2.0, 6.0])) == pytest.approx(7 / 3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "solve",
     [
@@ -95,6 +96,7 @@ def test_a_result_goes_through_flax_and_resumes():
     assert_trees_equal(stage(restored), stage(result))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first", ["", "import flax"], ids=["later", "earlier"])
 def test_flax_may_be_imported_at_any_time_and_is_never_imported_by_us(first):
     script = f"""

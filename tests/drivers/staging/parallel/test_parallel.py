@@ -24,6 +24,7 @@ def test_four_simulated_devices(mesh):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.long
 def test_shard_map_with_its_defaults():
     command = [sys.executable, HERE / "under_shard_map.py"]
     done = subprocess.run(command, capture_output=True, text=True, timeout=600)
