@@ -58,8 +58,11 @@ def opened(release, item):
 
 
 def as_written(folder):
-    with ocp.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(folder)
+    """Onto the host, since the names of devices differ between releases of JAX."""
+    with ocp.PyTreeCheckpointer() as checkpointer:
+        leaves = checkpointer.metadata(folder).item_metadata.tree
+        to_host = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), leaves)
+        return checkpointer.restore(folder, restore_args=to_host)
 
 
 def assert_identical(actual, expected):
