@@ -73,7 +73,8 @@ def affine(matrix: Any, rhs: Any) -> Prox:
       rhs: a number, or one for each equation; or a matrix, if x is one and the product is meant
         as it is written.
     """
-    return Prox(linear.AFFINE, equations.orthonormal(matrix, rhs))
+    rows, levels = equations.orthonormal(matrix, rhs)
+    return Prox(linear.HYPERPLANE if levels.shape == (1,) else linear.AFFINE, (rows, levels))
 
 
 def box_section(lower: Any, upper: Any, weights: Any, total: ArrayLike) -> Prox:

@@ -28,6 +28,12 @@ def _refined(x: Array, excess: Callable[[Array], Array]) -> Array:
     return once - jax.lax.stop_gradient(excess(once))
 
 
+def _onto_plane(x: Array, unit: Array, level: Array, mobility: Array) -> Array:
+    """The nearest point with <unit, x> = level, where each entry gives way by its `mobility`."""
+    direction = tree.divide(mobility * unit, tree.dot(unit, mobility * unit))
+    return _refined(x, lambda y: (tree.dot(unit, y) - level) * direction)
+
+
 def require_a_halfspace(normal: Any, offset: Any) -> None:
     if not checks.is_concrete(normal, offset):
         return
@@ -41,9 +47,7 @@ def _halfspace_operator(params: Tree, stepsizes: Tree, normal: Any, offset: Any)
     x, normal = joined(params), coefficients("normal", normal, params)
     length, offset = tree.norm(normal), tree.scalar(offset, x)
     unit, level = tree.divide(normal, length), tree.divide(offset, length)
-    direction = mobilities(stepsizes, params, normal != 0) * unit
-    direction = tree.divide(direction, tree.dot(unit, direction))
-    projected = _refined(x, lambda y: (tree.dot(unit, y) - level) * direction)
+    projected = _onto_plane(x, unit, level, mobilities(stepsizes, params, normal != 0))
     projected = jnp.where(tree.dot(unit, x) <= level, x, projected)
     return parted(jnp.where((length > 0) | (offset >= 0), projected, jnp.nan), params)
 
@@ -72,6 +76,13 @@ def _affine_operator(params: Tree, stepsizes: Tree, rows: Any, levels: Any) -> T
     return parted(_refined(x, excess).ravel(), params)
 
 
+def _hyperplane_operator(params: Tree, stepsizes: Tree, rows: Any, levels: Any) -> Tree:
+    """One equation needs no factorisation, so each entry can have its own stepsize."""
+    x = _unknowns(params, rows, levels)
+    unit, level = jnp.asarray(rows[0], x.dtype), jnp.asarray(levels[0], x.dtype)
+    return parted(_onto_plane(x, unit, level, mobilities(stepsizes, params, unit != 0)), params)
+
+
 def _affine_means(amounts: Tree, rows: Any, levels: Any) -> Tree:
     used = jnp.any(rows != 0, axis=0)
     return together_where(jnp.repeat(used, _unknowns(amounts, rows, levels)[0].size), amounts)
@@ -79,3 +90,4 @@ def _affine_means(amounts: Tree, rows: Any, levels: Any) -> Tree:
 
 HALFSPACE = Rule("halfspace", _halfspace_operator, oblique=True)
 AFFINE = Rule("affine", _affine_operator, None, _affine_means)
+HYPERPLANE = Rule("affine", _hyperplane_operator, oblique=True)

@@ -18,6 +18,7 @@ _FIXED_RULES = {
     "per_leaf": operators.PER_LEAF,
     "halfspace": linear.HALFSPACE,
     "affine": linear.AFFINE,
+    "hyperplane": linear.HYPERPLANE,
     "box_section": section.BOX_SECTION,
     "l1_ball": section.L1_BALL,
     "nuclear_norm": spectral.NUCLEAR_NORM,

@@ -99,6 +99,7 @@ EVERY_KIND = [
     prox.l1_ball(),
     prox.halfspace(1, 0),
     prox.affine(np.eye(3, 4), 1),
+    prox.affine(np.ones(4), 1),
     prox.box_section(0, (1, None), 1, 2),
     prox.nuclear_norm(1),
     prox.psd_cone(),

@@ -12,8 +12,8 @@ from graal_jax.prox._entrywise import kinds
 from graal_jax.prox._face import Face
 
 _NOTABLE_CUT = 1e-2  # as a share of the whole probe
-# Only these can have an edge that stops no variable, but turns them all aside.
-_SLANTED = {"l2_ball", "l1_ball", "halfspace", "psd_cone", "custom"}
+# Only these can cut a probe without stopping a variable: by a slanted edge, or by their rounding.
+_SLANTED = {"l2_ball", "l1_ball", "halfspace", "affine", "psd_cone", "custom"}
 
 
 def feasible_probe(prox: Any, face: Face, step: Tree, scale: Tree) -> tuple[Tree, Tree]:
