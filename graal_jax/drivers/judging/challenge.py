@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.drivers.judging import tolerance as tolerances
+from graal_jax.drivers.judging import vanishing
 from graal_jax.drivers.judging.best import Move, Point
 from graal_jax.drivers.judging.edges import feasible_probe
 from graal_jax.drivers.judging.escape import BARELY_VISIBLE
@@ -31,6 +32,7 @@ _MISFIT = 0.1
 _OWN_DIRECTIONS = 2  # before the method's metric is consulted
 _STILL_FINDING = 0.5
 _STUCK_SHARE = 0.25
+_AT_ZERO = -1  # in place of a budget, while the last probe is at 0
 
 
 class Challenge(NamedTuple):
@@ -90,6 +92,7 @@ def advance(
 ) -> tuple[Challenge, Verdict]:
     """Take in the evaluation of a probe or, if the challenge is not yet active, open it."""
     opening = ~challenge.active
+    at_zero = challenge.active & (challenge.budget == _AT_ZERO)
     old = tree.select(opening, _opened(challenge, ground, evals), challenge)
     face = ground.face(old.gradient)
     s, y = move.s, move.y  # y is read only if the probe was finite
@@ -117,7 +120,18 @@ def advance(
     blocked |= explores & _leads_into_a_wall(surveyed, ground, line)
     blocked |= explores & _is_unreadable(surveyed, ground, move.smooth)
     blocked |= opening & exhausted & (tree.peak(face.free_slope) > 0)
-    return _judged(new, ground, face, exhausted, blocked)
+    new, verdict, vanishes = _judged(new, ground, face, exhausted, blocked | at_zero)
+    stands = verdict.stands | at_zero & vanishing.is_confirmed(probed, move)
+    return _sent_to_zero(new, ground, vanishes), verdict._replace(stands=stands)
+
+
+def _sent_to_zero(challenge: Challenge, ground: Ground, vanishes: Array) -> Challenge:
+    zero = vanishing.limit(ground.point, ground.tolerance.sizes, ground.prox)
+    return challenge._replace(
+        active=challenge.active | vanishes,
+        probe=tree.select(vanishes, tree.cast_like(zero, challenge.probe), challenge.probe),
+        budget=jnp.where(vanishes, _AT_ZERO, challenge.budget),
+    )
 
 
 def _opened(challenge: Challenge, ground: Ground, evals: Array) -> Challenge:
@@ -267,11 +281,13 @@ def _next_direction(challenge: Challenge, ground: Ground, face: Face, s: Tree, y
 
 def _judged(
     challenge: Challenge, ground: Ground, face: Face, exhausted: Array, blocked: Array
-) -> tuple[Challenge, Verdict]:
+) -> tuple[Challenge, Verdict, Array]:
+    """The last of the three says whether a probe at 0 could still settle it."""
     tolerance, earlier = ground.tolerance, challenge.earlier_gain
     gain = challenge.gain - tree.dot(face.slope, face.pinning)
     distance = tolerance.distance(tree.add(challenge.step, face.pinning))
-    left = Remainder(gain, distance, challenge.rounding)
+    sized_rise = challenge.probe_rise / _probe_share(tolerance) ** 2
+    left = Remainder(gain, distance, challenge.rounding, sized_rise)
     surveyed = challenge.directions > 0
     admitted = tolerances.admits(tolerance, left, stuck=ground.idle & (earlier > 0))
     # On a tail the step is never short. All that is asked is that nothing else is left to gain.
@@ -288,4 +304,5 @@ def _judged(
     challenge = challenge._replace(
         active=~ended, earlier_gain=jnp.where(refuted & ~blocked, record, earlier)
     )
-    return challenge, Verdict(unrefuted & vouched, unrefuted & ~vouched, gained)
+    vanishes = unrefuted & ~vouched & tolerances.heads_for_zero(tolerance, left)
+    return challenge, Verdict(unrefuted & vouched, unrefuted & ~vouched, gained), vanishes

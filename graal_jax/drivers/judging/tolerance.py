@@ -101,10 +101,16 @@ class Remainder(NamedTuple):
     gain: Array  # the fall of the merit
     distance: Array  # relative to the variables' sizes
     rounding: Array  # the rise of the merit that one rounding of the point causes
+    sized_rise: Array  # and that if each variable moved by its entry of `Tolerance.sizes`
 
 
 def is_rounding(gain: Array, rounding: Array) -> Array:
     return gain <= _FLOOR * rounding
+
+
+def _stake(tolerance: Tolerance, rounding: Array) -> Array:
+    """The rise of the merit if each variable moved by its magnitude."""
+    return jnp.maximum(rounding - tolerance.least_rounding, 0) / tolerance.epsilon**2
 
 
 def is_lost_in_sums(tolerance: Tolerance, slope: Array, rounding: Array) -> Array:
@@ -112,8 +118,7 @@ def is_lost_in_sums(tolerance: Tolerance, slope: Array, rounding: Array) -> Arra
 
     The merit tells how large they are, unless it is mostly a constant.
     """
-    of_point = (rounding - tolerance.least_rounding) / tolerance.epsilon**2
-    terms = jnp.minimum(tolerance.merit, tolerance.fall + jnp.maximum(of_point, 0))
+    terms = jnp.minimum(tolerance.merit, tolerance.fall + _stake(tolerance, rounding))
     return slope <= tolerance.epsilon * tree.sqrt(terms)
 
 
@@ -127,9 +132,33 @@ def admits(tolerance: Tolerance, left: Remainder, stuck: Array) -> Array:
     return settled | noisy | is_rounding(left.gain, left.rounding)
 
 
-def _heads_for_zero(tolerance: Tolerance, left: Remainder, underflow: float) -> Array:
-    """Beside the fall from a far start, any merit looks like 0. A true 0 is all there to gain."""
-    return tolerance.merit <= _UNFOUND**2 * (left.gain + underflow)
+def _underflow(left: Remainder) -> float:
+    return _FLOOR * float(jnp.finfo(left.gain.dtype).tiny)
+
+
+def _doubt(left: Remainder) -> Array:
+    return jnp.maximum(_UNFOUND * left.gain, left.rounding / _FLOOR) + _underflow(left)
+
+
+def _is_a_sliver(tolerance: Tolerance, left: Remainder) -> Array:
+    return _doubt(left) <= tolerance.rtol**2 * tolerance.fall
+
+
+def heads_for_zero(tolerance: Tolerance, left: Remainder) -> Array:
+    """Whether little is left of the merit beside its fall, and all of that is there to gain."""
+    all_there = tolerance.merit <= _UNFOUND**2 * (left.gain + _underflow(left))
+    return all_there & _is_a_sliver(tolerance, left)
+
+
+def _is_pinned_down(tolerance: Tolerance, left: Remainder) -> Array:
+    """Beside a far start, any step looks short. This one is short beside the point itself.
+
+    Variables whose sizes come from the start lend their response to the others, and inflate the
+    stake by the root of `sized_rise` over its true value.
+    """
+    stake = _stake(tolerance, left.rounding)
+    stake *= tree.divide(stake, left.sized_rise)
+    return left.gain <= (_SLACK * tolerance.rtol) ** 2 * stake + _underflow(left)
 
 
 def can_vouch(tolerance: Tolerance, left: Remainder, travel: Array) -> Array:
@@ -137,13 +166,12 @@ def can_vouch(tolerance: Tolerance, left: Remainder, travel: Array) -> Array:
 
     `travel` is the distance from the start, relative to the variables' sizes.
     """
-    underflow = _FLOOR * float(jnp.finfo(left.gain.dtype).tiny)
-    doubt = jnp.maximum(_UNFOUND * left.gain, left.rounding / _FLOOR) + underflow
+    doubt = _doubt(left)
     small_share = doubt <= max(_VOUCHED_SHARE, tolerance.epsilon) * tolerance.merit
-    sliver = doubt <= tolerance.rtol**2 * tolerance.fall
-    sliver &= is_rounding(left.gain, left.rounding) | _heads_for_zero(tolerance, left, underflow)
+    sliver = _is_a_sliver(tolerance, left) & is_rounding(left.gain, left.rounding)
+    sliver |= heads_for_zero(tolerance, left) & _is_pinned_down(tolerance, left)
     # Rounding explains all the value of an exact fit. A warm start has no fall to set that against.
     exact_fit = tolerance.merit <= _UNFOUND * left.gain + _USUAL_SHARE * left.rounding
     exact_fit &= doubt <= tolerance.rtol * tolerance.fall
-    warm_fit = (tolerance.merit + underflow <= left.rounding) & (travel <= _NEAR)
+    warm_fit = (tolerance.merit + _underflow(left) <= left.rounding) & (travel <= _NEAR)
     return small_share | sliver | exact_fit & is_rounding(tolerance.merit, left.rounding) | warm_fit

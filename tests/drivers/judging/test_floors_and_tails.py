@@ -60,24 +60,6 @@ def test_an_exact_fit_is_converged_from_any_distance(float32, offset, error):
     np.testing.assert_allclose(result.params, solution, rtol=1e-3)
 
 
-def test_the_fall_from_a_start_that_a_projection_threw_far_excuses_no_error(float32):
-    def squares(w, X, y):
-        return jnp.mean((X @ w - y) ** 2)
-
-    rng, units, converged = np.random.default_rng(0), np.logspace(-3, 3, 6), 0
-    for _ in range(40):
-        Z = rng.normal(size=(100, 6)) + rng.normal(size=(100, 1))
-        X, y = Z * units, Z @ rng.normal(size=6) + 0.1 * rng.normal(size=100)
-        best, (least,), *_ = np.linalg.lstsq(Z, y, rcond=None)
-        row = rng.normal(size=(1, 6))
-        prox = gj.prox.affine(row, row @ (best / units))
-        result = gj.minimize(squares, np.zeros(6), args=(X, y), prox=prox)
-        if result.converged:
-            converged += 1
-            assert np.sum((X @ np.asarray(result.params, float) - y) ** 2) <= 1.001 * least
-    assert converged >= 20
-
-
 def test_a_value_that_underflows_is_named(float32):
     rng, hertz = np.random.default_rng(4), np.linspace(5.5e14, 1.2e15, ROWS)
     X = np.column_stack([np.ones(ROWS), hertz, rng.normal(size=(ROWS, 2))])

@@ -25,13 +25,13 @@ SINGLE = Tolerance(float(np.finfo(np.float32).eps), jnp.ones(1), *jnp.array([1.0
     ],
 )
 def test_what_a_challenge_may_leave(gain, distance, rounding, stuck, admitted):
-    left = Remainder(*jnp.array([gain, distance, rounding]))
+    left = Remainder(*jnp.array([gain, distance, rounding, 1.0]))
     assert tolerance.admits(SINGLE, left, jnp.asarray(stuck)) == admitted
 
 
 def test_a_high_floor_vouches_for_nothing():
-    assert tolerance.can_vouch(SINGLE, Remainder(*jnp.array([0, 0, 1e-5])), 1.0)
-    assert not tolerance.can_vouch(SINGLE, Remainder(*jnp.array([0, 0, 1e-2])), 1.0)
+    assert tolerance.can_vouch(SINGLE, Remainder(*jnp.array([0, 0, 1e-5, 1])), 1.0)
+    assert not tolerance.can_vouch(SINGLE, Remainder(*jnp.array([0, 0, 1e-2, 1])), 1.0)
 
 
 @pytest.mark.parametrize(("slowing", "suspected"), [(1.0, True), (0.5, False)])
