@@ -31,7 +31,7 @@ def _refined(x: Array, excess: Callable[[Array], Array]) -> Array:
 def _onto_plane(x: Array, unit: Array, level: Array, mobility: Array) -> Array:
     """The nearest point with <unit, x> = level, where each entry gives way by its `mobility`."""
     direction = tree.divide(mobility * unit, tree.dot(unit, mobility * unit))
-    return _refined(x, lambda y: (tree.dot(unit, y) - level) * direction)
+    return _refined(x, lambda y: (jnp.sum(unit * y) - level) * direction)
 
 
 def require_a_halfspace(normal: Any, offset: Any) -> None:
@@ -79,7 +79,7 @@ def _affine_operator(params: Tree, stepsizes: Tree, rows: Any, levels: Any) -> T
 def _hyperplane_operator(params: Tree, stepsizes: Tree, rows: Any, levels: Any) -> Tree:
     """One equation needs no factorisation, so each entry can have its own stepsize."""
     x = _unknowns(params, rows, levels)
-    unit, level = jnp.asarray(rows[0], x.dtype), jnp.asarray(levels[0], x.dtype)
+    unit, level = jnp.asarray(rows[0], x.real.dtype), jnp.asarray(levels[0], x.dtype)
     return parted(_onto_plane(x, unit, level, mobilities(stepsizes, params, unit != 0)), params)
 
 
