@@ -48,6 +48,7 @@ def test_the_code_on_a_page_runs(page, settings_restored, float32, tmp_path, mon
     plt.close("all")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", MODULES)
 def test_docstring_examples(name, float32):
     outcome = doctest.testmod(importlib.import_module(name))

@@ -27,6 +27,7 @@ def counts(printed):
     return {float(stepsize): None if short else int(count) for stepsize, short, count in rows}
 
 
+@pytest.mark.long
 def test_the_bare_command_sweeps_ten_decades_on_a_base_install():
     root = pathlib.Path(gj.__file__).parents[1]
     process = subprocess.run(

@@ -88,6 +88,7 @@ def test_types_never_change(case, leaves, value_dtype):
     assert {leaf.dtype.name for leaf in floating} <= {"float32", *leaves} - {"bfloat16", "float16"}
 
 
+@pytest.mark.long
 def test_strict_promotion_through_the_drivers(case):
     def solve(x0):
         prox = gj.prox.l1(0.1) if case.takes_prox else None
@@ -146,12 +147,14 @@ def test_complex_parameters(case):
     np.testing.assert_allclose(answer, centre, atol=0.02)
 
 
+@pytest.mark.long
 def test_weight_decay_in_front_gives_the_regularised_minimiser(case):
     answer = solve(optax.chain(optax.add_decayed_weights(0.5), case.build()), case.steps)
     expected = {"w": CENTRE["w"] * CURVATURE / (CURVATURE + 0.5), "b": CENTRE["b"] * 2 / 2.5}
     assert_trees_close(answer, expected, atol=0.02)
 
 
+@pytest.mark.long
 def test_clipping_inside_apply_if_finite(case):
     opt = optax.apply_if_finite(optax.chain(optax.clip_by_global_norm(3.0), case.build()), 3)
     assert_trees_close(solve(opt, 2 * case.steps), CENTRE, atol=0.02)

@@ -64,6 +64,7 @@ def with_intercept(w, X, signs, ridge):
     return jnp.mean(jax.nn.softplus(-signs * (X @ w))) + ridge * jnp.sum(w[:-1] ** 2) / 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.float64], indirect=True)
 @pytest.mark.parametrize("strength", [0, 1e-2], ids=["ridge", "l1"])
 @pytest.mark.parametrize("load", [load_wine, load_breast_cancer])

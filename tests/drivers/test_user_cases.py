@@ -138,6 +138,7 @@ def test_separable_logistic_regression(minimize, dtype):
     assert result.value < 1e-6
 
 
+@pytest.mark.long
 def test_bad_and_already_optimal_members_leave_a_batch_alone(minimize, dtype, capfd):
     def solve(x0, centre):
         return minimize(lambda x, centre: jnp.sum(jnp.cosh(x - centre)), x0, args=(centre,))
@@ -187,6 +188,7 @@ def test_unscaled_features_are_solved_or_the_status_says_so(minimize, dtype):
         assert "scaling" in result.message
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "dtypes", [("float32", "float32"), ("bfloat16", "bfloat16"), ("float16", "float64")], ids=str
 )

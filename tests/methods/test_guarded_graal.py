@@ -175,6 +175,7 @@ def test_a_run_asks_for_the_points_of_the_paper(guarded_by):
         np.testing.assert_allclose(asked, expected[1 : len(asked) + 1], atol=1e-9)
 
 
+@pytest.mark.long
 def test_with_a_prox_a_run_is_ac_fgm_and_keeps_its_bound(guarded_by):
     box, x0 = gj.prox.box(0, 0.5), np.zeros(UNKNOWNS)
 

@@ -42,6 +42,7 @@ def test_ridge_solution_in_its_penalty(closed_over, dtype):
     np.testing.assert_allclose(jax.grad(score)(0.3), expected, rtol)
 
 
+@pytest.mark.long
 def test_forward_mode_second_order_and_batches():
     def derivatives(solution):
         def score(l2):
@@ -71,6 +72,7 @@ def test_value_aux_and_data_with_a_tree():
     np.testing.assert_array_equal(in_start, 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "make_prox",
     [

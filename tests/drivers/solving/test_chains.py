@@ -40,6 +40,7 @@ def test_weight_decay_gives_the_regularised_minimiser(name, dtype):
     np.testing.assert_allclose(result.value, logistic(result.params), rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", METHODS)
 def test_frozen_leaves_stay_and_the_others_converge(name, dtype):
     freeze = optax.masked(optax.set_to_zero(), {"free": False, "frozen": True})
@@ -53,6 +54,7 @@ def test_frozen_leaves_stay_and_the_others_converge(name, dtype):
     np.testing.assert_allclose(result.params["free"], reference, rtol=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", METHODS)
 def test_a_constraint_behind_the_method_stops_early_and_points_to_prox(name):
     method = optax.chain(METHODS[name], optax.keep_params_nonnegative())

@@ -42,6 +42,7 @@ def test_ten_runs_of_100_equal_one_of_1000(options):
     assert_trees_equal(without_trace(part), without_trace(whole))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("prox", [None, long(gj.prox.l1(1e-3))], ids=["smooth", "prox"])
 def test_minimize_in_instalments_equals_one_call(prox):
     part = fit(gj.minimize, max_evals=7, prox=prox)
@@ -79,6 +80,7 @@ def test_a_result_saved_by_another_process_resumes_bit_for_bit(tmp_path, float32
     assert_trees_equal(without_trace(resumed), without_trace(whole))
 
 
+@pytest.mark.long
 def test_the_progress_bar_shows_under_jit_every_time_and_changes_nothing(capsys):
     def solve(driver, **options):
         return jax.jit(lambda x0: fit(driver, x0, method=optax.sgd(0.1), **options))

@@ -136,6 +136,7 @@ print(events.count("cache_hits"), events.count("cache_misses"))
 """
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "call",
     [

@@ -136,6 +136,7 @@ def test_a_custom_prox_and_a_record_are_read_afresh_and_their_arrays_are_inputs(
     assert not work
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("driver", ["minimize", "sweep", "compare"])
 def test_an_optimiser_of_the_user_is_read_afresh(driver, float32):
     rates = np.full(3, 0.125)

@@ -56,6 +56,7 @@ def test_two_processes_on_loopback():
     assert [line.split()[1] for line in summaries[0]] == ["converged", "converged"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     "driver",
