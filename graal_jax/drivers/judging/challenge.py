@@ -126,10 +126,15 @@ def advance(
 
 
 def _sent_to_zero(challenge: Challenge, ground: Ground, vanishes: Array) -> Challenge:
-    zero = vanishing.limit(ground.point, ground.tolerance.sizes, ground.prox)
+    """A real branch, so that this rare probe takes no memory beside the usual one."""
+
+    def zero() -> Tree:
+        limit = vanishing.limit(ground.point, ground.tolerance.sizes, ground.prox)
+        return tree.cast_like(limit, challenge.probe)
+
     return challenge._replace(
         active=challenge.active | vanishes,
-        probe=tree.select(vanishes, tree.cast_like(zero, challenge.probe), challenge.probe),
+        probe=varying.cond(vanishes, zero, lambda: challenge.probe),
         budget=jnp.where(vanishes, _AT_ZERO, challenge.budget),
     )
 
