@@ -31,6 +31,7 @@ def _refined(x: Array, excess: Callable[[Array], Array]) -> Array:
 def _onto_plane(x: Array, unit: Array, level: Array, mobility: Array) -> Array:
     """The nearest point with <unit, x> = level, where each entry gives way by its `mobility`."""
     direction = tree.divide(mobility * unit, tree.dot(unit, mobility * unit))
+    # Not tree.dot, which would leave the imaginary parts free.
     return _refined(x, lambda y: (jnp.sum(unit * y) - level) * direction)
 
 

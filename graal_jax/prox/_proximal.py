@@ -32,6 +32,11 @@ def measuring_stepsize(scales: Scales, preferred: ArrayLike) -> Array:
     return jnp.where((stepsize > 0) & jnp.isfinite(stepsize), stepsize, 1)
 
 
+def feasible(prox: Any, x: Tree) -> Tree:
+    """With a stepsize of 0 a prox projects onto its domain and does nothing else."""
+    return x if prox is None else tree.cast_like(prox(tree.widen(x), tree.scalar(0, x)), x)
+
+
 def proximal_step(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> Tree:
     moved = tree.add_scaled(point, -stepsize, gradient)
     return moved if prox is None else prox(moved, stepsize)

@@ -14,7 +14,7 @@ from graal_jax.drivers.judging import watch as watches
 from graal_jax.drivers.judging.best import Point
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving import audit, loop
-from graal_jax.drivers.solving.start import feasible, first_carry
+from graal_jax.drivers.solving.start import first_carry
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging.closures import hoist
 from graal_jax.drivers.staging.meshes import on_mesh
@@ -22,6 +22,7 @@ from graal_jax.methods.quasi_newton import lessons
 from graal_jax.methods.quasi_newton.lessons import Lessons
 from graal_jax.numerics import tree, varying
 from graal_jax.numerics.tree import Tree
+from graal_jax.prox._proximal import feasible
 
 _STARTS = 3  # the prediction, the latest solution, and the user's x0
 _COST_FADE = 2  # from one member to the next

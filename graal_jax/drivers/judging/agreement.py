@@ -18,6 +18,7 @@ from graal_jax.numerics import progress, tree
 from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.progress import Contrast
 from graal_jax.numerics.tree import Tree
+from graal_jax.prox._proximal import feasible
 
 FAULT, DOUBT = 3, 4  # in `Watch.fault`: a disagreement, and a failure with none found
 
@@ -100,9 +101,7 @@ def next_point(check: Check, line: Line, prox: Any) -> Tree:
         return x + (share * jnp.minimum(check.length, most)).astype(x.dtype) * direction
 
     point = jax.tree.map(move, start, line.direction)
-    if prox is not None:
-        point = prox(point, tree.scalar(0, point))
-    return tree.cast_like(point, line.start)
+    return tree.cast_like(feasible(prox, point), line.start)
 
 
 def advance(check: Check, line: Line, new: Evaluation, tol: Any) -> Check:

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.drivers.judging.best import Move, Point
-from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
+from graal_jax.prox._proximal import feasible
 
 
 def limit(point: Tree, sizes: Tree, prox: Any) -> Tree:
     """The feasible point with 0 for each variable that owes most of its size to the past."""
     zeroed = jax.tree.map(lambda x, size: jnp.where(2 * jnp.abs(x) < size, 0, x), point, sizes)
-    return zeroed if prox is None else prox(zeroed, tree.scalar(0, zeroed))
+    return feasible(prox, zeroed)
 
 
 def is_confirmed(probed: Point, move: Move) -> Array:

@@ -21,7 +21,7 @@ from graal_jax.methods.guarded_graal import GuardedState
 from graal_jax.methods.quasi_newton.steps import QuasiNewtonState
 from graal_jax.numerics import tree, varying
 from graal_jax.numerics.tree import Tree
-from graal_jax.prox import Prox
+from graal_jax.prox._proximal import feasible
 from graal_jax.storage.versions import require_known
 from graal_jax.support import checks
 
@@ -65,11 +65,6 @@ def bound(
 
     layout = Layout(x0, jax.eval_shape(method.init, x0))
     return Solver(objective.packed(layout), method, task.tol, layout), layout.pack(x0)
-
-
-def feasible(prox: Prox | None, x: Tree) -> Tree:
-    """With a stepsize of 0 a prox projects onto its domain and does nothing else."""
-    return x if prox is None else tree.cast_like(prox(tree.widen(x), tree.scalar(0, x)), x)
 
 
 def first_carry(solver: Solver, x0: Tree, challenges: bool) -> Carry:
