@@ -3,7 +3,6 @@
 The float64 half of those is marked `long`, like the other tests that `make test` has no time for.
 """
 
-import gc
 import os
 
 import jax
@@ -20,7 +19,6 @@ jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # for subprocesses
 older_emitter = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", f"--xla_cpu_parallel_codegen_split_count=1{older_emitter}")
-gc.set_threshold(100_000)  # tracing makes many objects, and few cycles
 
 settings.register_profile(
     "seeded",
