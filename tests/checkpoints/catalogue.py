@@ -68,9 +68,9 @@ def solve_batch(starts, num_evals=5):
     return jax.vmap(lambda start: gj.run(loss, start, num_evals=num_evals))(starts)
 
 
-def train(name, steps, checkpoint=None):
+def train(opt, steps, checkpoint=None):
     """A user's loop, whose checkpoint holds the parameters and the optimiser's state."""
-    opt = OPTIMISERS[name]
+    opt = OPTIMISERS.get(opt, opt)
 
     def step(carry, _):
         value, grads = jax.value_and_grad(loss)(carry["params"])
@@ -87,13 +87,19 @@ def save_by_orbax(path, item):
         checkpointer.save(path, item)
 
 
-if __name__ == "__main__":
-    folder = Path(sys.argv[1]).resolve()
+def items():
+    results = {f"result-{name}": solve(name) for name in RESULTS}
+    results["result-batch"] = solve_batch(batch_of_starts())
+    return results | {f"state-{name}": train(name, 7) for name in OPTIMISERS}
+
+
+def store(folder, items):
     folder.mkdir()
-    items = {f"result-{name}": solve(name) for name in RESULTS}
-    items["result-batch"] = solve_batch(batch_of_starts())
-    items |= {f"state-{name}": train(name, 7) for name in OPTIMISERS}
     for name, item in items.items():
         getattr(gj, "save", save_by_orbax)(folder / name, item)
         (folder / name / "commit_success.txt").unlink(missing_ok=True)  # it holds a machine's path
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(item))
+
+
+if __name__ == "__main__":
+    store(Path(sys.argv[1]).resolve(), items())
