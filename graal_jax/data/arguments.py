@@ -35,7 +35,11 @@ def _as_argument(name: str, leaf: Any) -> Any:
     if sparse.is_scipy_sparse(leaf):
         triplets = sparse.as_triplets(name, leaf)
         require_in_range(name, triplets.entries, positions=triplets.positions)
-        return triplets.as_bcoo()
+        if not tables.is_instance(leaf, "scipy.sparse", "spmatrix"):
+            return triplets.as_bcoo()
+        from graal_jax.data.spmatrix import as_spmatrix  # JAX's sparse package is slow to import
+
+        return as_spmatrix(triplets.as_bcoo())
     if isinstance(leaf, float | np.number):
         require_in_range(name, as_numbers(name, leaf))
         return leaf

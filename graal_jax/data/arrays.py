@@ -1,6 +1,7 @@
 """Turns dense data of any kind into one NumPy array of numbers, or says why it cannot."""
 
 import decimal
+import math
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from graal_jax.data import tables
 from graal_jax.data.tables import Column
 
 X64_MEND = "turn on 64 bits with `jax.config.update('jax_enable_x64', True)`"
+_LINE = 64  # bytes in a cache line, and the alignment at which JAX takes an array without a copy
 
 
 class NotNumbersError(TypeError):
@@ -59,6 +61,22 @@ def require_in_range(
             f"`{name}` holds {array[index]}{where}, too large for {dtype}. "
             f"{'Convert it to floats' if is_integer else 'Rescale it'}, or {X64_MEND}."
         )
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _LINE, np.uint8)
+    start = -memory.ctypes.data % _LINE
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def device_copy(array: Any) -> np.ndarray:
+    """A copy that nobody else can change, and that JAX need neither convert nor copy again."""
+    if array.dtype == jax.dtypes.float0:  # it has no entries
+        return array
+    copy = aligned_empty(array.shape, jax.dtypes.canonicalize_dtype(array.dtype))
+    copy[...] = array
+    return copy
 
 
 def first(mask: np.ndarray) -> tuple[Any, ...]:

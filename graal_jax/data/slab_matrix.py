@@ -19,6 +19,7 @@ from jax.experimental.sparse import BCOO
 from jax.interpreters import batching
 
 from graal_jax.data import fingerprint, slabs
+from graal_jax.data.arrays import device_copy
 from graal_jax.data.slabs import Slabs
 from graal_jax.data.sparse_product import Stored, by_entries, by_slabs
 from graal_jax.numerics import varying
@@ -231,10 +232,7 @@ def _on_host(array: Any, dtype: Any) -> np.ndarray:
 def _on_device(given: Any, on_host: np.ndarray) -> Array:
     if isinstance(given, jax.Array) and given.dtype == on_host.dtype:
         return given
-    # A copy: JAX may share the memory of a NumPy array, which its owner may then change.
-    copy = slabs.aligned_empty(on_host.shape, on_host.dtype)
-    copy[...] = on_host
-    return jax.device_put(copy)
+    return jax.device_put(device_copy(on_host))
 
 
 def _holds(matrix: SlabBCOO, values: np.ndarray, places: np.ndarray) -> bool:
@@ -254,5 +252,9 @@ def _from_element(recur: Callable[..., Any], size: int, matrix: SlabBCOO, axis: 
     return matrix if axis is None else recur(size, _plain(matrix), axis)
 
 
-# `vmap` finds BCOO's rules by exact type. A matrix that gains a batch axis loses its slabs.
-batching.register_vmappable(SlabBCOO, int, int, _to_element, _from_element, None)
+def register_with_vmap(kind: type) -> None:
+    """`vmap` finds BCOO's rules by exact type. A matrix that gains a batch axis loses its slabs."""
+    batching.register_vmappable(kind, int, int, _to_element, _from_element, None)
+
+
+register_with_vmap(SlabBCOO)

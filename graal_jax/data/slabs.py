@@ -13,11 +13,12 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from graal_jax.data.arrays import aligned_empty
+
 _WIDEST = 8  # wider slabs are read in more streams than a CPU's prefetcher follows
 _SLAB_OVERHEAD = 2  # adding a slab's sum to its row costs as much as this many entries
 _CHUNK = 1 << 12  # slabs whose temporaries stay in the cache
 GRAIN = 32  # 16-bit indices in a cache line
-_LINE = 64  # bytes in a cache line, and the alignment at which JAX takes an array without a copy
 
 
 class Slabs(NamedTuple):
@@ -89,13 +90,6 @@ def _cut_rows(matrix: Any, capacity: int) -> Slabs:
         np.multiply(bits.take(places, mode="clip"), is_real, out=entries[:, some])
         np.maximum(indices.take(places, mode="clip"), ~is_real * beyond, out=columns[:, some])
     return Slabs(entries.ravel(), columns.ravel(), rows)
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _LINE, np.uint8)
-    start = -memory.ctypes.data % _LINE
-    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def multiply(slabs: Slabs, dtype: Any, operand: Array, height: int) -> Array:

@@ -3,15 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import Jaxpr
 
 from graal_jax.data import tables
 from graal_jax.data.arrays import as_numbers
-from graal_jax.support import jaxprs
 
 _JAX_SPARSE = "jax.experimental.sparse"
-PRODUCT = "graal_jax_sparse_product"
-_FIRST_SLAB = 3  # among its inputs, after the operand, the entries and their positions
 
 
 class Triplets(NamedTuple):
@@ -31,18 +27,15 @@ def is_scipy_sparse(data: Any) -> bool:
     return tables.is_instance(data, "scipy.sparse", "sparray", "spmatrix")
 
 
+def is_jax_sparse(data: Any) -> bool:
+    return tables.is_instance(data, _JAX_SPARSE, "BCOO", "BCSR")
+
+
 def is_sparse(data: Any) -> bool:
     if tables.is_instance(data, "pandas", "DataFrame"):
         kinds = [tables.is_instance(dtype, "pandas", "SparseDtype") for dtype in data.dtypes]
         return bool(kinds) and all(kinds)
-    return is_scipy_sparse(data) or tables.is_instance(data, _JAX_SPARSE, "BCOO", "BCSR")
-
-
-def slab_types(program: Jaxpr) -> set[tuple[Any, Any]]:
-    """The shapes and dtypes of the slabs, which repeat a matrix, in a program's sparse products."""
-    products = (each for each in jaxprs.equations(program) if each.primitive.name == PRODUCT)
-    types: list[Any] = [atom.aval for each in products for atom in each.invars[_FIRST_SLAB:]]
-    return {(aval.shape, aval.dtype) for aval in types if aval.shape}
+    return is_scipy_sparse(data) or is_jax_sparse(data)
 
 
 def as_triplets(name: str, data: Any) -> Triplets:
@@ -60,7 +53,9 @@ def as_triplets(name: str, data: Any) -> Triplets:
         )
     if not is_scipy_sparse(data):
         return _of_frame(name, data)
-    matrix = data.tocoo()
+    matrix = data.tocoo(copy=data.dtype == bool)
+    if matrix.dtype == bool:  # an entry that is listed twice is True, and not 2
+        matrix.sum_duplicates()
     return Triplets(matrix.data, np.column_stack(matrix.coords), tuple(matrix.shape))
 
 

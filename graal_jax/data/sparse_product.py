@@ -14,8 +14,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from graal_jax.data import slabs
+from graal_jax.data.slab_inputs import PRODUCT
 from graal_jax.data.slabs import Slabs
-from graal_jax.data.sparse import PRODUCT
 from graal_jax.numerics import varying
 
 

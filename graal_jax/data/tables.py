@@ -66,6 +66,11 @@ def as_column(data: Any) -> Column:
 
 
 def _from_polars(series: Any) -> Column:
+    if is_instance(series.dtype, "polars", "Struct"):
+        raise TypeError(
+            f"the polars series {series.name!r} holds structs. Turn their fields into columns "
+            "with `unnest`."
+        )
     if series.dtype.is_decimal() or str(series.dtype) in ("Int128", "UInt128", "Null"):
         return as_column(np.array(series.to_list(), object))  # NumPy has no such dtypes
     values, missing = series.to_numpy(), series.is_null().to_numpy()

@@ -10,6 +10,7 @@ from jax import Array
 
 from graal_jax.drivers.judging import messages
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.flax_registry import KnownToFlax
 
 
 class Status(enum.IntEnum):
@@ -40,7 +41,7 @@ class Trace(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Result:
+class Result(metaclass=KnownToFlax):
     """The outcome of a solve. Pass it to `minimize` or `run` in place of `x0` to carry on.
 
     Attributes:

@@ -21,7 +21,7 @@ from graal_jax.drivers.solving.objective import Objective, Sample
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.start import begin, require_resumable
 from graal_jax.drivers.solving.step import Carry, Solver
-from graal_jax.drivers.staging.closures import gate, hoist, sparse_jvp
+from graal_jax.drivers.staging.closures import gate, hoist, sparse_jvp, with_jvp
 from graal_jax.drivers.staging.foreign import marked_function, marked_method, marked_task
 from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.staging.programs import call_compiled
@@ -160,14 +160,10 @@ def _sampler(objective: Objective, example: Tree) -> Callable[[Tree], Sample]:
     """`objective.sample`, except that a non-finite evaluation adds nothing to any derivative."""
     pure, closed = hoist(objective.sample, example)
 
-    @jax.custom_jvp
-    def sample(closed: list[Any], params: Tree) -> Sample:
-        return pure(closed, params)
-
-    def sample_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sample, Sample]:
+    def sample_jvp(sample: Any, primals: Any, tangents: Any) -> tuple[Sample, Sample]:
         new = sample(*primals)
         finite = jnp.isfinite(new.value) & jnp.isfinite(tree.norm(new.gradient))
         return new, sparse_jvp(lambda inputs: pure(*gate(finite, inputs)), primals, tangents)
 
-    sample.defjvp(sample_jvp, symbolic_zeros=True)
+    sample = with_jvp(lambda closed, params: pure(closed, params), sample_jvp)
     return lambda params: sample(closed, params)

@@ -44,7 +44,7 @@ class Stepper:
     ) -> None:
         self._first = first
         self._check: Any = None
-        with jax.enable_x64(True):
+        with jax.core.eval_context(), jax.enable_x64(True):
             prox = proxes.box(*bounds) if np.isfinite(bounds).any() else None
             self._rules = jax.device_put(_Rules(prox, tol))
         self._carry = self._run(_scipy_start, first)
@@ -69,11 +69,12 @@ class Stepper:
         return jax.device_get(self._run(_scipy_result, self._first, self._carry, self._check))
 
     def _run(self, program: Callable[..., Any], *inputs: Any) -> Any:
-        with jax.enable_x64(True):
+        # The solve is on the host, also if its caller is being traced.
+        with jax.core.eval_context(), jax.enable_x64(True):
             key = program, self._first.point.size
             if key not in _jitted:
                 traced = jax.jit(program).trace(self._rules, *inputs)
-                _jitted[key] = jax.jit(program, compiler_options=quick_options(traced.jaxpr.jaxpr))
+                _jitted[key] = jax.jit(program, compiler_options=quick_options(traced.jaxpr))
             return _jitted[key](self._rules, *inputs)
 
 

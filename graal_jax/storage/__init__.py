@@ -1,13 +1,10 @@
 """Stores results and optimiser states, and opens those of earlier releases."""
 
-from graal_jax.drivers.result import Result
 from graal_jax.storage import stamps, stand_ins
 from graal_jax.storage.checkpoints import load, save
-from graal_jax.storage.flax_registry import register_with_flax
 
 __all__ = ["load", "save"]
 
 # Plain `pickle` calls nothing of ours first, so importing the package has to prepare it.
 stamps.register()
 stand_ins.register()
-register_with_flax(Result)

@@ -15,6 +15,7 @@ def save(path: str | os.PathLike[str], result: Tree) -> None:
 
     Raises:
       FileExistsError: if `path` exists. Nothing is overwritten.
+      ValueError: if the keys of two leaves are the same once they are joined with dots.
     """
     folders.write(path, result)
 

@@ -13,6 +13,7 @@ from graal_jax.storage.versions import require_known
 from graal_jax.support.extras import require
 
 _VERSION_KEY = "graal_jax_format"  # an optimiser state has no field for it
+_EMPTY_KEY = "graal_jax_empty"  # Orbax refuses an empty array, so its shape is kept here
 
 
 def write(path: str | os.PathLike[str], item: Tree) -> None:
@@ -22,8 +23,14 @@ def write(path: str | os.PathLike[str], item: Tree) -> None:
             f"{folder} already exists, and `gj.save` overwrites nothing. Choose a new path, or "
             "delete that one first."
         )
+    leaves = _by_name(item)
+    empty = {name: list(leaf.shape) for name, leaf in leaves.items() if _is_empty(leaf)}
+    item = jax.tree.map(lambda leaf: np.zeros(1, leaf.dtype) if _is_empty(leaf) else leaf, item)
+    metadata: dict[str, Any] = {_VERSION_KEY: FORMAT_VERSION} | (
+        {_EMPTY_KEY: empty} if empty else {}
+    )
     with _orbax().StandardCheckpointer() as checkpointer:
-        checkpointer.save(folder, item, custom_metadata={_VERSION_KEY: FORMAT_VERSION})
+        checkpointer.save(folder, item, custom_metadata=metadata)
         checkpointer.wait_until_finished()
 
 
@@ -40,14 +47,42 @@ def read(path: str | os.PathLike[str]) -> Tree:
     orbax = _orbax()
     with orbax.StandardCheckpointer() as checkpointer:
         metadata = checkpointer.metadata(folder)
-        require_known((metadata.custom_metadata or {}).get(_VERSION_KEY, 1))
+        notes = metadata.custom_metadata or {}
+        require_known(notes.get(_VERSION_KEY, 1))
 
         def blank(leaf: Any) -> Any:
             array = np.empty(leaf.shape, leaf.dtype)
             is_number = isinstance(leaf, orbax.metadata.ScalarMetadata)
             return np.zeros_like(array).item() if is_number else array
 
-        return checkpointer.restore(folder, jax.tree.map(blank, metadata.item_metadata.tree))
+        stored = checkpointer.restore(folder, jax.tree.map(blank, metadata.item_metadata.tree))
+
+    def emptied(path: Any, leaf: Any) -> Any:
+        shape = notes.get(_EMPTY_KEY, {}).get(_name(path))
+        return leaf if shape is None else np.zeros(shape, leaf.dtype)
+
+    return jax.tree.map_with_path(emptied, stored)
+
+
+def _by_name(item: Tree) -> dict[str, Any]:
+    paths: dict[str, Any] = {}
+    leaves = jax.tree.leaves_with_path(item)
+    for path, _ in leaves:
+        if (other := paths.setdefault(_name(path), path)) != path:
+            first, second = map(jax.tree_util.keystr, (other, path))
+            raise ValueError(
+                f"Orbax joins keys with dots, so the leaves {first} and {second} would both be "
+                f"stored as `{_name(path)}`. Rename one of those keys."
+            )
+    return {_name(path): leaf for path, leaf in leaves}
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def _is_empty(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray) and not leaf.size
 
 
 def _orbax() -> Any:

@@ -1,19 +1,34 @@
-"""Looks inside traced programs, on every supported release of JAX."""
+"""Looks inside traced programs, on every supported release of JAX.
 
+Older JAX wraps a jaxpr and its constants in a `ClosedJaxpr`. In newer JAX they are one class.
+"""
+
+import copy
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.extend.core
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn
 
 _core: Any = jax.extend.core if hasattr(jax.extend.core, "jaxprs_in_params") else jax.core
+_IS_ONE_CLASS = hasattr(Jaxpr, "consts")
+_CLASSES = Jaxpr if _IS_ONE_CLASS else (Jaxpr, jax.extend.core.ClosedJaxpr)
 
 
-def without_constants(traced: ClosedJaxpr) -> Jaxpr:
-    """Newer JAX has one class for both kinds of jaxpr, and its `.jaxpr` keeps the constants."""
-    return ClosedJaxpr(traced.jaxpr, []).jaxpr if isinstance(traced, Jaxpr) else traced.jaxpr
+def is_jaxpr(thing: Any) -> bool:
+    return isinstance(thing, _CLASSES)
+
+
+def body(traced: Any) -> Jaxpr:
+    """What has the variables and the equations."""
+    return traced if isinstance(traced, Jaxpr) else traced.jaxpr
+
+
+def without_constants(traced: Any) -> Jaxpr:
+    """A jaxpr that takes the constants as inputs, and does not keep them alive."""
+    return traced.with_consts([]) if _IS_ONE_CLASS else body(traced)
 
 
 def is_host_array(constant: Any) -> bool:
@@ -21,17 +36,59 @@ def is_host_array(constant: Any) -> bool:
     return isinstance(constant, np.ndarray) or type(constant).__name__ == "TypedNdArray"
 
 
-def inner(equation: JaxprEqn) -> Iterator[Jaxpr]:
-    """The bodies of a call, a loop or a branch."""
-    return _core.jaxprs_in_params(equation.params)
+def is_array(constant: Any) -> bool:
+    return isinstance(constant, jax.Array) or is_host_array(constant)
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+def equations(traced: Any) -> Iterator[JaxprEqn]:
     """At every depth."""
-    for equation in jaxpr.eqns:
+    for equation in body(traced).eqns:
         yield equation
-        for body in inner(equation):
-            yield from equations(body)
+        for inner in _core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def expanded(traced: Any) -> Any:
+    """The jaxpr of a `jit(f).trace(...)`, with JAX's high-level primitives written out.
+
+    Those hold Python functions, and arrays with them.
+    """
+    return getattr(traced, "lojax", traced).jaxpr
+
+
+def with_copied_constants(traced: Any) -> Any:
+    """At every depth, since a constant may share its memory with an array that the user changes."""
+    with jax.core.eval_context():
+        return _copied(traced, {})
+
+
+def _copied(thing: Any, done: dict[int, Any]) -> Any:
+    """`thing` itself if there is nothing to copy."""
+    if isinstance(thing, tuple):
+        parts = [_copied(part, done) for part in thing]
+        if all(new is old for new, old in zip(parts, thing, strict=True)):
+            return thing
+        return getattr(thing, "_make", tuple)(parts)
+    if isinstance(thing, jax.core.Tracer) or not (is_jaxpr(thing) or is_array(thing)):
+        return thing
+    if id(thing) not in done:
+        done[id(thing)] = _rebuilt(thing, done) if is_jaxpr(thing) else copy.deepcopy(thing)
+    return done[id(thing)]
+
+
+def _rebuilt(jaxpr: Any, done: dict[int, Any]) -> Any:
+    old = tuple(getattr(jaxpr, "consts", ())), tuple(tuple(e.params.values()) for e in jaxpr.eqns)
+    # JAX keeps what a backward rule did for a jaxpr that it has seen, so that one is made new too.
+    has_rule = any(equation.primitive.name == "custom_vjp_call" for equation in jaxpr.eqns)
+    if (new := _copied(old, done)) is old and not has_rule:
+        return jaxpr
+    constants, settings = new
+    pairs = zip(jaxpr.eqns, settings, strict=True)
+    eqns = [e.replace(params=dict(zip(e.params, values, strict=True))) for e, values in pairs]
+    bare: Any = without_constants(jaxpr).replace(eqns=eqns)
+    if _IS_ONE_CLASS:
+        return bare.with_consts(constants)
+    return bare if isinstance(jaxpr, Jaxpr) else type(jaxpr)(bare, list(constants))
 
 
 def is_top_level() -> bool:

@@ -10,7 +10,7 @@ from jax import Array
 from graal_jax.drivers.derivatives.linear_solve import solve_sensitivity
 from graal_jax.drivers.judging.best import Point
 from graal_jax.drivers.solving.objective import Objective
-from graal_jax.drivers.staging.closures import gate, hoist, sparse_jvp
+from graal_jax.drivers.staging.closures import gate, hoist, sparse_jvp, with_jvp
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 
@@ -36,11 +36,7 @@ def differentiable(objective: Objective, answer: Point, solved: Array, *, strict
 
     pure, closed = hoist(parts, answer.params, tree.widen(answer.params), answer.stepsize)
 
-    @jax.custom_jvp
-    def attach(closed: list[Any], answer: Point, solved: Array) -> Point:
-        return answer
-
-    def attach_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Point, Point]:
+    def attach_jvp(attach: Any, primals: Any, tangents: Any) -> tuple[Point, Point]:
         closed, _, solved = primals
         best = attach(*primals)  # so that higher derivatives follow the solution too
         x = best.params
@@ -90,8 +86,7 @@ def differentiable(objective: Objective, answer: Point, solved: Array, *, strict
         still = tree.zeros_like(best._replace(aux=None))
         return best, still._replace(params=dx, value=d_value, aux=d_aux)
 
-    attach.defjvp(attach_jvp, symbolic_zeros=True)
-    return attach(closed, answer, solved)
+    return with_jvp(lambda closed, answer, solved: answer, attach_jvp)(closed, answer, solved)
 
 
 def _is_discrete(tangent: Any) -> bool:

@@ -17,7 +17,6 @@ from graal_jax.drivers.following.columns import Reading
 from graal_jax.drivers.solving.inputs import Gradient
 from graal_jax.drivers.solving.objective import Objective
 from graal_jax.drivers.solving.step import Solver
-from graal_jax.drivers.staging.compiling import minor_scatters
 from graal_jax.methods.quasi_newton import lessons, steps
 from graal_jax.methods.quasi_newton.lessons import Lessons
 from graal_jax.numerics import tree
@@ -111,12 +110,11 @@ def narrowed(solver: Solver, start: Progress, budget: Array) -> Progress:
         progress = progress._replace(gradient=gradient, evals=progress.evals + 1)
         return progress, rounds + 1, jnp.any(wants_in) & has_room(progress)
 
-    with minor_scatters():
-        return jax.lax.while_loop(
-            lambda loop: loop[2] & (loop[1] < _MOST_ROUNDS),
-            one_round,
-            (start, jnp.int32(0), has_room(start)),
-        )[0]
+    return jax.lax.while_loop(
+        lambda loop: loop[2] & (loop[1] < _MOST_ROUNDS),
+        one_round,
+        (start, jnp.int32(0), has_room(start)),
+    )[0]
 
 
 def _pull(problem: _Problem, gradient: Tree) -> Array:
@@ -134,7 +132,7 @@ def _solved_on(
 ) -> Progress:
     whole = _flat(progress.point)
     used = jnp.zeros(whole.shape, bool).at[chosen].set(True, unique_indices=True)
-    blocks, covered = problem.reading.blocks(used, whole, problem.width)
+    blocks = problem.reading.blocks(used, problem.width)
 
     def spread(part: Array) -> Array:
         zeros = jnp.zeros((*part.shape[:-1], whole.size), part.dtype)
@@ -161,7 +159,7 @@ def _solved_on(
         whole[chosen],
         _mapped(picked, progress.lessons),
         tol,
-        jnp.where(covered, limit - progress.evals, 0),
+        limit - progress.evals,
     )
     learned = lessons.of(state)
     assert learned is not None

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.data.sparse import slab_types
+from graal_jax.data.slab_inputs import slab_types
 from graal_jax.drivers.derivatives import modes
 from graal_jax.drivers.solving.inputs import Gradient, Task
 from graal_jax.drivers.staging.closures import hoist
@@ -83,7 +83,7 @@ def traced(task: Task, example: Tree) -> tuple[Objective, int]:
 
 def _data_size(pure: Callable[..., Any], closed: list[Any], example: Tree) -> int:
     """A sparse matrix counts as a plain BCOO would, since this number fixes the default's state."""
-    slabs = slab_types(jax.make_jaxpr(pure)(closed, example).jaxpr)
+    slabs = slab_types(jax.make_jaxpr(pure)(closed, example))
     return sum(jnp.size(array) for array in closed if (array.shape, array.dtype) not in slabs)
 
 

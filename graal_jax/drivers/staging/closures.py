@@ -49,6 +49,18 @@ def gate(is_open: Any, values: Tree) -> Tree:
     return jax.tree.map(gate_leaf, values)
 
 
+def with_jvp(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A `custom_jvp` with symbolic zeros, whose `rule(itself, primals, tangents)` may call it.
+
+    A rule that named its own function would be a reference cycle, and keep the user's trace until
+    the next garbage collection. While a trace lives, JAX reads its 32-bit copy of a NumPy array in
+    place of the array, and misses any change to that.
+    """
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(lambda *both: rule(with_jvp(function, rule), *both), symbolic_zeros=True)
+    return wrapped
+
+
 def sparse_jvp(function: Callable[[Tree], Any], primals: Tree, tangents: Tree) -> Any:
     """The tangent of `function`, with no work spent on inputs whose tangent is a symbolic zero."""
     leaves, structure = jax.tree.flatten(primals)

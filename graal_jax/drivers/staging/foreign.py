@@ -1,28 +1,26 @@
 """Finds the user's code among a driver's arguments, and marks it for `call_compiled`."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from graal_jax import prox as proxes
+from graal_jax.data.sparse import is_jax_sparse
 from graal_jax.drivers.solving.inputs import Task, checked_method
 from graal_jax.drivers.solving.objective import check_signature
 from graal_jax.drivers.staging.identity import UnkeyableError, recipe
-from graal_jax.drivers.staging.programs import Foreign, Witnessed, is_data
+from graal_jax.drivers.staging.programs import Foreign, is_data
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-from graal_jax.support.jaxprs import is_host_array, without_constants
 
 
 def is_sparse(node: Any) -> bool:
     """A BCOO or BCSR matrix is mapped whole: mapping its leaves would keep the batched shape."""
-    return hasattr(node, "n_batch")
+    return is_jax_sparse(node)
 
 
 def is_input(item: Any) -> bool:
@@ -38,17 +36,16 @@ def marked_task(task: Task) -> Task:
 
 
 def marked_function(function: Callable[..., Any] | None) -> Foreign | None:
-    return None if function is None else Foreign(function, _owner(function))
+    return None if function is None else Foreign(function)
 
 
 def marked_method(method: Any, task: Task) -> Any:
     if _has_recipe(method):
         return method
     has_prox = task.prox is not None
-    return Witnessed(
-        witness=lambda params: _rehearse(lambda: method, params, has_prox),
-        wrap=lambda testify: _watched(method, testify),
-        owner=_owner(method.update),
+    return Foreign(
+        lambda params: _rehearse(lambda: method, params, has_prox),
+        wrap=lambda note: _noted(method, note),
     )
 
 
@@ -58,15 +55,15 @@ def marked_factory(factory: Callable[[Any], Any], task: Task) -> Any:
         return factory
     has_prox = task.prox is not None
 
-    def wrap(testify: Callable[..., None]) -> Callable[[Any], Any]:
-        return lambda stepsize: _watched(
-            checked_method(factory(stepsize)), lambda params: testify(params, stepsize)
+    def wrap(note: Callable[..., None]) -> Callable[[Any], Any]:
+        return lambda stepsize: _noted(
+            checked_method(factory(stepsize)), lambda params: note(params, stepsize)
         )
 
-    def witness(params: Tree, stepsize: Any) -> Any:
+    def rehearse(params: Tree, stepsize: Any) -> Any:
         return _rehearse(lambda: checked_method(factory(stepsize)), params, has_prox)
 
-    return Witnessed(witness, wrap, _owner(factory))
+    return Foreign(rehearse, wrap)
 
 
 def _inputs(args: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -82,14 +79,7 @@ def _bound(function: Callable[..., Any], args: tuple[Any, ...], leading: int) ->
         merged = [next(inputs) if is_input(item) else item for item in items]
         return function(*given[:leading], *jax.tree.unflatten(structure, merged))
 
-    return Foreign(with_args, _owner(function))
-
-
-def _owner(function: Any) -> Any:
-    """A bound method is made anew at each mention; its object is what lasts."""
-    if isinstance(function, jax.tree_util.Partial):
-        function = function.func
-    return function.__self__ if inspect.ismethod(function) else function
+    return Foreign(with_args)
 
 
 def _is_custom_prox(node: Any) -> bool:
@@ -125,29 +115,9 @@ def _rehearse(build: Callable[[], Any], params: Tree, has_prox: bool) -> Any:
         raise UnkeyableError from error
 
 
-def _watched(method: Any, testify: Callable[[Tree], None]) -> optax.GradientTransformation:
+def _noted(method: Any, note: Callable[[Tree], None]) -> optax.GradientTransformation:
     def init(params: Tree) -> Any:
-        testify(params)
-        return _with_copies(lambda: method.init(params))
+        note(params)
+        return method.init(params)
 
-    def update(*arguments: Any, **extras: Any) -> Any:
-        supported = optax.with_extra_args_support(method)
-        return _with_copies(lambda: supported.update(*arguments, **extras))
-
-    return optax.GradientTransformationExtraArgs(init, update)
-
-
-def _with_copies(function: Callable[[], Tree]) -> Tree:
-    """`function()`, reading copies of the arrays that it closes over, for a program to keep."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
-    with jax.ensure_compile_time_eval():
-        copies = list(map(_copied, traced.consts))
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), jax.core.eval_jaxpr(without_constants(traced), copies)
-    )
-
-
-def _copied(constant: Any) -> Any:
-    if is_host_array(constant):
-        return np.array(constant)
-    return constant if isinstance(constant, jax.core.Tracer) else constant.copy()
+    return optax.GradientTransformationExtraArgs(init, optax.with_extra_args_support(method).update)

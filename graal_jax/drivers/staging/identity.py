@@ -1,15 +1,13 @@
-"""Compares the Python objects that a trace cannot stand in for."""
+"""Compares our optimisers and Optax's by their arguments, since they are slow to trace."""
 
-import dataclasses
 import functools
-import inspect
 import types
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
-Key: TypeAlias = Any  # hashable
+Key: TypeAlias = Any  # compared by `==`
 
 _ATOMS = (type(None), bool, int, str, bytes, np.dtype, jax.tree_util.PyTreeDef)
 _NUMBERS = (float, complex, np.generic)
@@ -63,68 +61,6 @@ def _ingredients(thing: Any) -> tuple[Key, list[Any]]:
     if is_pure and hasattr(thing, "__dict__"):
         return kind, [vars(thing)]
     raise UnkeyableError
-
-
-class Callback:
-    """A function in a trace. It is equal to one with the same code and the very same captures.
-
-    What they read when they run is then the same too, so it needs no comparing.
-    """
-
-    def __init__(self, function: Any) -> None:
-        self._function = function
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Callback) and _same(self._function, other._function, ())
-
-    @property
-    def is_permanent(self) -> bool:
-        """Whether all that it captures is kept alive by a module anyway."""
-        return _is_permanent(self._function, ())
-
-
-def _same(first: Any, second: Any, enclosing: tuple[tuple[int, int], ...]) -> bool:
-    pair = id(first), id(second)
-    if first is second or pair in enclosing:
-        return True
-    if (key := atom_key(first)) is not None:
-        return key == atom_key(second)
-    one, other = _wrapped(first), _wrapped(second)
-    if one is None or other is None or one[0] != other[0] or len(one[1]) != len(other[1]):
-        return False
-    return all(_same(a, b, (*enclosing, pair)) for a, b in zip(one[1], other[1], strict=True))
-
-
-def _is_permanent(thing: Any, enclosing: tuple[int, ...]) -> bool:
-    if id(thing) in enclosing or atom_key(thing) is not None:
-        return True
-    if (wrapped := _wrapped(thing)) is None:
-        return isinstance(thing, np.ufunc) or inspect.ismodule(getattr(thing, "__self__", thing))
-    return all(_is_permanent(part, (*enclosing, id(thing))) for part in wrapped[1])
-
-
-def _wrapped(thing: Any) -> tuple[Key, list[Any]] | None:
-    """The parts of something that has no state of its own, or None."""
-    kind = type(thing)
-    if kind is types.FunctionType:
-        parts = _captured(thing)
-        if _home(thing) == "jax":  # its wrappers keep static arguments in dicts of their own
-            parts = [tuple(part.items()) if type(part) is dict else part for part in parts]
-        return (thing.__code__, id(thing.__globals__)), parts
-    if kind is types.MethodType:
-        return kind, [thing.__func__, thing.__self__]
-    if kind is types.BuiltinMethodType:
-        return (kind, thing.__qualname__), [thing.__self__]
-    if kind is functools.partial:
-        return kind, [thing.func, thing.args, tuple(thing.keywords.items())]
-    if kind is tuple:
-        return kind, list(thing)
-    if dataclasses.is_dataclass(kind) and _package(kind.__module__) == "jax":
-        return kind, [getattr(thing, field.name) for field in dataclasses.fields(kind)]
-    return None
 
 
 def _captured(function: types.FunctionType) -> list[Any]:

@@ -1,37 +1,37 @@
-"""Compiles a driver once, and uses it again for as long as the user's functions trace the same.
+"""Compiles a driver, and reuses the program only if the user's functions trace the same again.
 
-The driver sees those functions only through stand-ins, which note each use: which function, on
-what types. A later call traces its own functions for the same uses. If every trace is the same, the
-driver would be too, so the program is run with the arrays that the new traces read.
+The driver sees those functions through stand-ins, which note each use: which function, on what
+types. A later call traces its own functions for the same uses. If all traces are equal, the driver
+would be too, so the program runs on copies of the arrays that the new traces read.
+
+A kept program holds no array and no derivative rule of the user's. A plain call keeps only the
+executable. Under a transformation the jaxpr is needed, so it is kept only if it holds neither.
 """
 
+import collections
 import contextlib
 import contextvars
 import dataclasses
-import gc
-import threading
-import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.backend import register_backend_cache
-from jax.extend.core import Jaxpr
 
 from graal_jax.drivers.staging.compiling import quick_options
 from graal_jax.drivers.staging.identity import Key, UnkeyableError, recipe
 from graal_jax.drivers.staging.meshes import mesh_of, on_mesh
-from graal_jax.drivers.staging.shelf import Shelf
-from graal_jax.drivers.staging.trace_keys import Holds, TraceKey, trace_key
+from graal_jax.drivers.staging.traces import Trace, own, placement
 from graal_jax.numerics.tree import Tree
-from graal_jax.support.jaxprs import is_host_array, is_top_level, without_constants
+from graal_jax.support import jaxprs
 
 Output = TypeVar("Output")
 
 _config: Any = jax.config  # its options are not declared
 _CAPACITY = 64
-_COLLECTIONS = 2  # one frees the keys of JAX's weak caches, and the next their values
 
 
 def is_data(leaf: Any) -> bool:
@@ -43,35 +43,20 @@ def is_data(leaf: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Foreign:
-    """Marks a function of the user's, from arrays to arrays, among the arguments of a driver."""
+    """Marks a function of the user's, from arrays to arrays, among the arguments of a driver.
 
-    function: Callable[..., Any]
-    owner: Any  # the object that the user holds
-
-
-@dataclasses.dataclass(frozen=True)
-class Witnessed:
-    """Marks an argument that is no such function. The driver gets `wrap(testify)` in its place.
-
-    `testify(*arrays)` makes the trace of `witness(*arrays)`, constants and all, part of the key.
+    With `wrap`, the driver gets `wrap(note)` in its place, and runs that Python itself. `function`
+    then only does the same work, and `note(*arrays)` makes its trace part of the key.
     """
 
-    witness: Callable[..., Any]
-    wrap: Callable[[Callable[..., None]], Any]
-    owner: Any
+    function: Callable[..., Any]
+    wrap: Callable[[Callable[..., None]], Any] | None = None
 
 
 class _Use(NamedTuple):
     position: int  # of the function among the leaves of the arguments
     structure: Any
     types: tuple[Any, ...]
-
-
-class _Trace(NamedTuple):
-    jaxpr: Jaxpr
-    constants: list[Any]
-    structure: Any
-    key: TraceKey
 
 
 class _MissingInputsError(Exception):
@@ -82,251 +67,189 @@ class _Call:
     """One call of a driver. Only this refers to the user's functions and arrays."""
 
     def __init__(self, driver: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        leaves, self._structure = jax.tree.flatten(arguments)
+        leaves, self.structure = jax.tree.flatten(arguments)
         self.driver = driver
-        self.data = [_unconverted(leaf) if is_data(leaf) else None for leaf in leaves]
-        self._fixed: list[Any] = [None if is_data(leaf) else leaf for leaf in leaves]
-        self.owners = [leaf.owner for leaf in leaves if isinstance(leaf, Foreign | Witnessed)]
-        self._traces: dict[_Use, _Trace] = {}
+        self.data = [own(leaf) if is_data(leaf) else None for leaf in leaves]
+        self.fixed: list[Any] = [None if is_data(leaf) else leaf for leaf in leaves]
+        self.is_plain = jaxprs.is_top_level() and not _config.jax_disable_jit
+        self._traces: dict[_Use, Trace] = {}
 
     def outline(self) -> Key:
         """All that decides the program, but for what the user's functions do."""
-        fixed = [
-            type(leaf) if isinstance(leaf, Foreign | Witnessed) else recipe(leaf)
-            for leaf in self._fixed
-        ]
+        try:
+            fixed = [
+                (Foreign, leaf.wrap is None) if isinstance(leaf, Foreign) else recipe(leaf)
+                for leaf in self.fixed
+            ]
+        except UnkeyableError:
+            return None
         types = [None if leaf is None else jax.typeof(leaf) for leaf in self.data]
-        return (
-            self.driver,
-            self._structure,
-            tuple(fixed),
-            tuple(types),
-            jax.dtypes.result_type(float),
+        # `jit` makes these checks itself, but an executable does not.
+        context = self.is_plain and (
+            _configuration.eval_shape().shape,
+            jax.sharding.get_mesh(),
+            placement(self.data),
         )
+        return self.driver, self.structure, fixed, types, jnp.result_type(float), context
 
-    def trace(self, use: _Use) -> _Trace:
+    def trace(self, use: _Use) -> Trace:
         if use not in self._traces:
-            self._traces[use] = _traced(self._fixed[use.position], use, self.data)
+            self._traces[use] = self.trace_afresh(use)
         return self._traces[use]
 
-    def agrees_with(self, keys: dict[_Use, Hashable]) -> bool:
-        """In order: a use is sure to happen only if those before it have gone the same way."""
-        return all(self._key(use) == key for use, key in list(keys.items()))
+    def trace_afresh(self, use: _Use) -> Trace:
+        marked = self.fixed[use.position]
+        with mesh_of(self.data):
+            try:
+                trace = Trace(marked.function, use.structure, use.types, marked.wrap is None)
+            except UnkeyableError:
+                trace = Trace(lambda *_: None, use.structure, use.types, is_replayed=False)
+                trace.key, trace.may_recur, trace.binds_the_user = object(), False, True
+            if self.is_plain:
+                trace.add_derivatives()
+        return trace
 
-    def _key(self, use: _Use) -> Hashable:
-        trace = self.trace(use)
-        return trace.structure, trace.key.content
-
-    def note(self, use: _Use, keys: dict[_Use, Hashable]) -> _Trace:
-        keys.setdefault(use, self._key(use))
-        return self.trace(use)
-
-    def inputs(self, keys: dict[_Use, Hashable]) -> tuple[list[Any], dict[int, list[Any]]]:
-        constants = (self.trace(use).constants for use in list(keys))
-        return self.data, {index: some for index, some in enumerate(constants) if some}
-
-    def holds(self, keys: dict[_Use, Hashable]) -> Holds:
-        held = Holds.NOTHING
-        for use in keys:
-            held |= self.trace(use).key.holds
-        return held
-
-    def holds_conversions(self, keys: dict[_Use, Hashable]) -> bool:
-        """A second trace leaves out what JAX keeps anyway, for a jitted function."""
-        functions = (use for use in keys if isinstance(self._fixed[use.position], Foreign))
-        again = (_traced(self._fixed[use.position], use, self.data) for use in functions)
-        return any(Holds.CONVERSIONS in trace.key.holds for trace in again)
-
-    def drive(self, data: list[Any], stand_in: Callable[[int, Any], Callable[..., Any]]) -> Any:
-        def resolved(position: int, given: Any, leaf: Any) -> Any:
-            if isinstance(leaf, Foreign):
-                return stand_in(position, leaf)
-            if isinstance(leaf, Witnessed):
-                return leaf.wrap(stand_in(position, leaf))
-            return given if leaf is None else leaf
-
-        with mesh_of(data):
-            pairs = enumerate(zip(on_mesh(data), self._fixed, strict=True))
-            leaves = [resolved(position, *pair) for position, pair in pairs]
-            return self.driver(*jax.tree.unflatten(self._structure, leaves))
+    def inputs(self, keys: dict[_Use, Key]) -> tuple[list[Any], dict[int, list[Any]]]:
+        closed = (self.trace(use).inputs() for use in list(keys))
+        return self.data, {index: some for index, some in enumerate(closed) if some}
 
 
-def _unconverted(leaf: Any) -> Any:
-    """JAX keeps its float32 copy of a NumPy array by identity, whatever happens to the array."""
-    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+_sizes = itertools.count()
 
 
-def _traced(marked: Foreign | Witnessed, use: _Use, data: list[Any]) -> _Trace:
-    is_witness = isinstance(marked, Witnessed)
-    function = marked.witness if isinstance(marked, Witnessed) else marked.function
-
-    # A new function each time, since JAX keeps the trace of one that it has seen.
-    def afresh(*leaves: Any) -> Any:
-        return function(*jax.tree.unflatten(use.structure, leaves))
-
-    with mesh_of(data):
-        traced, shapes = jax.make_jaxpr(afresh, return_shape=True)(*use.types)
-        jaxpr = without_constants(traced)
-        key = trace_key(traced if is_witness else jaxpr)
-    # Copies, so that no computation under way keeps JAX's converted array alive.
-    constants = [np.array(c) if is_host_array(c) else c for c in traced.consts]
-    return _Trace(jaxpr, [] if is_witness else constants, jax.tree.structure(shapes), key)
+@jax.jit
+def _configuration() -> jax.Array:
+    """Has another shape under each configuration of JAX that `jit` tells apart."""
+    return jnp.zeros(next(_sizes))
 
 
-# A cached jaxpr keeps whatever its rules close over, so they reach the call only through these.
-_call: contextvars.ContextVar[_Call] = contextvars.ContextVar("call")
-_constants: contextvars.ContextVar[dict[int, list[Any]]] = contextvars.ContextVar("constants")
+# A kept jaxpr holds whatever its rules close over, so stand-ins reach the call only through this.
+_current: contextvars.ContextVar[tuple[_Call, dict[int, list[Any]]]]
+_current = contextvars.ContextVar("call and traced inputs")
 
 
 @contextlib.contextmanager
-def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
-    token = variable.set(value)
+def _during(call: _Call, closed: dict[int, list[Any]]) -> Iterator[None]:
+    token = _current.set((call, closed))
     try:
         yield
     finally:
-        variable.reset(token)
+        _current.reset(token)
 
 
-def _stand_in(position: int, keys: dict[_Use, Hashable]) -> Callable[..., Any]:
-    def replay(*arguments: Tree) -> Tree:
+def _stand_in(position: int, marked: Foreign, keys: dict[_Use, Key]) -> Any:
+    def note(*arguments: Tree) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         use = _Use(position, structure, tuple(map(jax.typeof, leaves)))
-        trace = _call.get().note(use, keys)
-        constants = _constants.get().get(list(keys).index(use), [])
-        if len(constants) != len(trace.constants):
+        keys.setdefault(use, _current.get()[0].trace(use).key)
+        return use
+
+    def replay(*arguments: Tree) -> Tree:
+        use, (call, closed) = note(*arguments), _current.get()
+        inputs = closed.get(list(keys).index(use), [])
+        if len(inputs) != len(call.trace(use).constants):
             raise _MissingInputsError
-        outputs = jax.core.eval_jaxpr(trace.jaxpr, constants, *leaves)
-        return jax.tree.unflatten(trace.structure, outputs)
+        return call.trace(use).replay(inputs, jax.tree.leaves(arguments))
 
-    return replay
-
-
-def _witness_stand_in(position: int, keys: dict[_Use, Hashable]) -> Callable[..., None]:
-    def testify(*arguments: Tree) -> None:
-        leaves, structure = jax.tree.flatten(arguments)
-        _call.get().note(_Use(position, structure, tuple(map(jax.typeof, leaves))), keys)
-
-    return testify
+    return replay if marked.wrap is None else marked.wrap(note)
 
 
-def _staged(name: str, keys: dict[_Use, Hashable]) -> Any:
-    def stand_in(position: int, marked: Any) -> Callable[..., Any]:
-        return (_stand_in if isinstance(marked, Foreign) else _witness_stand_in)(position, keys)
-
-    def program(data: list[Any], constants: dict[int, list[Any]]) -> Any:
-        with mesh_of(data):
-            constants = on_mesh(constants)
-        with _setting(_constants, constants):
-            return _call.get().drive(data, stand_in)
+def _staged(name: str, keys: dict[_Use, Key]) -> Any:
+    def program(data: list[Any], closed: dict[int, list[Any]]) -> Any:
+        call = _current.get()[0]
+        with mesh_of(data), _during(call, on_mesh(closed)):
+            leaves = on_mesh(data)
+            for position, leaf in enumerate(call.fixed):
+                if leaf is not None:
+                    is_marked = isinstance(leaf, Foreign)
+                    leaves[position] = _stand_in(position, leaf, keys) if is_marked else leaf
+            return call.driver(*jax.tree.unflatten(call.structure, leaves))
 
     program.__name__ = name.lstrip("_")
-    return program
+    return jax.jit(program)
 
 
 class _Program:
-    """A traced driver, and the traces of the user's functions that it was made from."""
+    """A driver, and the keys of the traces that it was made from."""
 
-    def __init__(self, call: _Call) -> None:
-        self._keys: dict[_Use, Hashable] = {}
-        program = _staged(call.driver.__name__, self._keys)
-        self._function: Any = jax.jit(program)
-        self._placement: Hashable | None = None
-        self._rule_owners: list[int] | None = None
-        self.owners: Sequence[Any] = ()
-        self.may_be_kept = True
+    def __init__(self, call: _Call, outline: Key) -> None:
+        self._outline = outline
+        self._keys: dict[_Use, Key] = {}
+        self._function = _staged(call.driver.__name__, self._keys)
+        if call.is_plain:
+            self._function = self._compiled(call)
 
+    def _compiled(self, call: _Call) -> Any:
         traced = self._with_inputs(call, self._function.trace)
-        # JAX refuses options for a program that is traced into another.
-        options = quick_options(traced.jaxpr.jaxpr) if is_top_level() else {}
-        self._alone = jax.jit(program, compiler_options=options) if options else self._function
-        holds, placement = call.holds(self._keys), _placement(call.inputs(self._keys))
-        if not holds:
-            return
-        if Holds.CONVERSIONS in holds:
-            _has_litter.set()
-        if placement is not None and Holds.CALLBACKS not in holds and not traced.jaxpr.effects:
-            # An executable cannot be transformed, but it has let go of the jaxpr.
-            self._function = self._alone = traced.lower().compile(options or None)
-            self._placement = placement
-            return
-        self.owners = _weakly(call.owners)
-        self.may_be_kept = not (Holds.CONVERSIONS in holds and call.holds_conversions(self._keys))
-        if Holds.RULES in holds:  # a later derivative may run these very rules
-            self._rule_owners = list(map(id, call.owners))
+        options = quick_options(traced.jaxpr) or None
+        if self.binds_the_user(call):
+            # An executable keeps its larger constants, and those of a rule are not yet copies.
+            jaxpr = jaxprs.with_copied_constants(jaxprs.expanded(traced))
+            outputs = jax.tree.structure(traced.out_info)
 
-    def suits(self, call: _Call) -> bool:
-        if self._rule_owners not in (None, list(map(id, call.owners))):
+            def program(*inputs: Any) -> Any:
+                leaves = jax.tree.leaves(inputs)
+                flat = jax.core.eval_jaxpr(jaxprs.body(jaxpr), jaxpr.consts, *leaves)
+                return jax.tree.unflatten(outputs, flat)
+
+            program.__name__ = self._function.__name__
+            traced = self._with_inputs(call, jax.jit(program).trace)
+        return traced.lower().compile(options)
+
+    def binds_the_user(self, call: _Call) -> bool:
+        return any(call.trace(use).binds_the_user for use in self._keys)
+
+    def may_be_kept(self, call: _Call) -> bool:
+        if self._outline is None or (self.binds_the_user(call) and not call.is_plain):
             return False
-        if not call.agrees_with(self._keys):
-            return False
-        return self._placement is None or self._placement == _placement(call.inputs(self._keys))
+        # A callback that is made anew in each trace would never be matched, only kept alive.
+        doubtful = (use for use in self._keys if not call.trace(use).may_recur)
+        return all(call.trace_afresh(use).key == self._keys[use] for use in doubtful)
+
+    def suits(self, call: _Call, outline: Key) -> bool:
+        # In order: a use is sure to happen only if those before it have gone the same way.
+        keys = list(self._keys.items())
+        return outline == self._outline and all(call.trace(use).key == key for use, key in keys)
 
     def __call__(self, call: _Call) -> Any:
-        return self._with_inputs(call, self._alone if is_top_level() else self._function)
+        return self._with_inputs(call, self._function)
 
     def _with_inputs(self, call: _Call, function: Callable[..., Any]) -> Any:
-        with _setting(_call, call):
+        with _during(call, {}):
             while True:
                 with contextlib.suppress(_MissingInputsError):
                     return function(*call.inputs(self._keys))
 
 
-def _placement(inputs: Tree) -> Hashable | None:
-    """What an executable is tied to besides types, or None under a transformation."""
-    leaves = jax.tree.leaves(inputs)
-    probe = jax.device_put(np.float32(0))  # traced under `jit`, and else on the default device
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in (*leaves, probe)):
-        return None
-    shardings = (leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
-    return *shardings, probe.sharding, _config.jax_default_matmul_precision
+class _Cache:
+    """The programs that were used last, the latest first. `jax.clear_caches` empties it."""
+
+    def __init__(self) -> None:
+        self.programs: collections.deque[_Program] = collections.deque(maxlen=_CAPACITY)
+
+    def cache_clear(self) -> None:
+        self.programs.clear()
+
+    def cache_info(self) -> str:
+        return f"{len(self.programs)} of {_CAPACITY}"
+
+    def cache_keys(self) -> list[Any]:
+        return list(self.programs)
 
 
-def _weakly(owners: list[Any]) -> list[weakref.ref[Any]]:
-    references = []
-    for owner in owners:
-        with contextlib.suppress(TypeError):
-            references.append(weakref.ref(owner))
-    return references
-
-
-_programs: Shelf[_Program] = Shelf(_CAPACITY)
-register_backend_cache(_programs, "graal_jax's programs")
-_has_litter = threading.Event()
-
-
-def _collect_litter() -> None:
-    """Free the converted arrays in dropped jaxprs, which would hide a change to the originals."""
-    if _has_litter.is_set():
-        _has_litter.clear()
-        for _ in range(_COLLECTIONS):
-            gc.collect()
+_cache = _Cache()
+register_backend_cache(_cache, "graal_jax's programs")
 
 
 def call_compiled(driver: Callable[..., Output], *arguments: Any) -> Output:
     """`driver(*arguments)` as one XLA program, whose inputs are the arrays and floats."""
-    _collect_litter()
     call = _Call(driver, arguments)
-    with contextlib.suppress(UnkeyableError):
-        if not _config.jax_disable_jit:
-            return _program_for(call)(call)
-    return _call_once(call)
-
-
-def _program_for(call: _Call) -> _Program:
-    outline = call.outline()
-    program = next((known for known in _programs.under(outline) if known.suits(call)), None)
-    program = program or _Program(call)
-    if program.may_be_kept:
-        _programs.put(outline, program, program.owners)
-    return program
-
-
-def _call_once(call: _Call) -> Any:
-    def itself(_: int, marked: Any) -> Callable[..., Any]:
-        return marked.function if isinstance(marked, Foreign) else lambda *_: None
-
-    def program(data: list[Any]) -> Any:
-        return call.drive(data, itself)
-
-    program.__name__ = call.driver.__name__.lstrip("_")
-    return jax.jit(program)(call.data)
+    outline = None if _config.jax_disable_jit else call.outline()
+    known = next((each for each in _cache.programs.copy() if each.suits(call, outline)), None)
+    program = known or _Program(call, outline)
+    output = program(call)
+    if known or program.may_be_kept(call):
+        with contextlib.suppress(ValueError):
+            _cache.programs.remove(program)
+        _cache.programs.appendleft(program)
+    return output
