@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 DATA = $(if $(LIBSVM),--libsvm "$(LIBSVM)")
 
-.PHONY: demo test test-long lint docs bench bench-clock experiments notebooks matrix installs
+.PHONY: demo test test-long test-all lint docs bench bench-clock experiments notebooks matrix installs
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m graal_jax --problem breast_cancer --plot demo.png
@@ -15,6 +15,9 @@ test: $(VENV)/has-test
 
 test-long: $(VENV)/has-test
 	$(PYTEST) -m long
+
+test-all: $(VENV)/has-test
+	$(PYTEST)
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""The BCOO for one of SciPy's `*_matrix` classes, whose `*` and `**` are not entrywise as BCOO's."""
+"""The BCOO for one of SciPy's `*_matrix` classes, whose `*` and `**` are not entrywise."""
 
 from collections.abc import Callable
 from typing import Any
@@ -32,9 +32,9 @@ def as_spmatrix(matrix: BCOO) -> SpmatrixBCOO:
 
 def _ambiguous(operator: str, meaning: str) -> TypeError:
     return TypeError(
-        f"`{operator}` is {meaning} for SciPy's `*_matrix` classes, but entrywise for the BCOO that "
-        "your function gets in place of one. Write `@` for a matrix product. For the entrywise "
-        "operation, pass `scipy.sparse.csr_array(matrix)`."
+        f"`{operator}` is {meaning} for SciPy's `*_matrix` classes, but entrywise for the BCOO "
+        "that your function gets in place of one. Write `@` for a matrix product. For the "
+        "entrywise operation, pass `scipy.sparse.csr_array(matrix)`."
     )
 
 

@@ -129,7 +129,9 @@ def as_finite(entries: Entries, dtype: DTypeLike | None = None, ignored: Any = N
         values = values if is_clean and isinstance(values, jax.Array) else converted
     # A sparse matrix is laid out on the host.
     if positions is None or not (is_clean and isinstance(values, np.ndarray)):
-        values = jnp.asarray(values, dtype)
+        # A copy, since JAX may share the memory of a NumPy array, which its owner may then change.
+        is_shared = isinstance(values, np.ndarray)
+        values = jnp.asarray(arrays.device_copy(values) if is_shared else values, dtype)
     if ignored is not None and not is_clean:
         values = jnp.where(_of_each_value(entries, ignored) & ~jnp.isfinite(values), 0, values)
     return values if positions is None else Triplets(values, positions, entries.shape).as_bcoo()

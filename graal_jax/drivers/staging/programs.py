@@ -252,4 +252,14 @@ def call_compiled(driver: Callable[..., Output], *arguments: Any) -> Output:
         with contextlib.suppress(ValueError):
             _cache.programs.remove(program)
         _cache.programs.appendleft(program)
+    elif not call.is_plain and program.binds_the_user(call):
+        # It may be reading an array of the user's, who is free to change it once this returns.
+        jax.block_until_ready(jax.tree.map(_untraced, output))
     return output
+
+
+def _untraced(leaf: Any) -> Any:
+    """The array behind a tracer of `vmap` or of a derivative, outside `jit`."""
+    while isinstance(leaf, jax.core.Tracer):
+        leaf = getattr(leaf, "primal", getattr(leaf, "val", None))
+    return leaf

@@ -37,7 +37,7 @@ class Trace:
                 "Return what you need with `has_aux=True`, or keep it with `record`."
             )
         self._jaxpr = jaxprs.without_constants(traced)
-        self._outputs = jax.tree.structure(shapes)
+        self._outputs: Any = jax.tree.structure(shapes)
         self.constants = list(map(own, traced.consts)) if is_replayed else []
 
         key = TraceKey(self._jaxpr if is_replayed else traced)

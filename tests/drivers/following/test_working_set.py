@@ -21,11 +21,11 @@ SCALES = RNG.uniform(0.5, 2, 600)
 READERS = {
     "plain": lambda w: X @ w,
     "transposed": lambda w: w @ X.T,
-    "scaled and reversed": lambda w: X @ (SCALES * w[::-1]),
+    "split": lambda w: X[:, 5:] @ jnp.split(w, [5])[1],
     "with an intercept": lambda w: X[:, 1:] @ w[1:] + w[0],
     "classes": lambda w: X[:, :300] @ w.reshape(300, 2),
     "jitted": jax.jit(lambda w: jnp.einsum("ij,j->i", X - X.mean(0), w)),
-    "twice": lambda w: X @ w + X[::-1] @ w**2 + w @ w,
+    "twice": lambda w: X @ w + X[::-1] @ w + X @ w**2 + w @ w,
 }
 
 
@@ -40,11 +40,10 @@ def test_a_few_columns_give_the_same_value_and_gradient(reader):
     @jax.jit
     def narrow(point):
         reading = Reading(fun, point)
-        blocks, covered = reading.blocks(used, point, 8)
-        return jax.value_and_grad(reading.value)(point, blocks), covered, blocks
+        blocks = reading.blocks(used, 8)
+        return jax.value_and_grad(reading.value)(point, blocks), blocks
 
-    (value, gradient), covered, blocks = narrow(point)
-    assert covered
+    (value, gradient), blocks = narrow(point)
     assert blocks
     assert all(block.columns.size == 30 * 8 for block in blocks)
     np.testing.assert_allclose(value, fun(point))
@@ -52,7 +51,7 @@ def test_a_few_columns_give_the_same_value_and_gradient(reader):
 
 
 @pytest.mark.parametrize("name", ["plain", "transposed", "with an intercept", "classes", "twice"])
-def test_a_returned_gradient_reads_a_few_columns_on_the_way_back(name):
+def test_a_returned_gradient_is_the_same_from_a_few_columns(name):
     both = jax.value_and_grad(lambda w: jnp.sum(jnp.cosh(READERS[name](w) / 9)))
     used = np.isin(np.arange(600), [0, 7, 8, 311, 599])
     point = np.where(used, np.linspace(-1, 2, 600), 0)
@@ -60,27 +59,57 @@ def test_a_returned_gradient_reads_a_few_columns_on_the_way_back(name):
     @jax.jit
     def narrow(point):
         reading = Reading(both, point)
-        blocks, _ = reading.blocks(used, point, 8)
+        blocks = reading.blocks(used, 8)
         return reading.value(point, blocks), blocks
 
     (value, gradient), blocks = narrow(point)
-    narrowed = [block.columns.size for block in blocks if block is not None]
-    assert narrowed == [30 * 8] * 2  # for "twice" both are forward: the way back is ambiguous
+    assert [block.columns.size for block in blocks] == [30 * 8] * (1 + (name == "twice"))
     expected = jax.jit(both)(point)
     np.testing.assert_allclose(value, expected[0])
     np.testing.assert_allclose(gradient[used], expected[1][used])
 
 
-def test_an_operand_that_comes_from_a_loop_is_left_alone():
+def shrunk(w):
+    return jax.lax.while_loop(lambda v: ~(v @ v < 1), lambda v: v / 2, w)
+
+
+INDIRECT = {
+    "loop": shrunk,
+    "loop behind a rule": jax.custom_jvp(shrunk),
+    "callback": lambda w: jax.pure_callback(np.asarray_chkfinite, w, w),
+    "nan_to_num": jnp.nan_to_num,
+    "positive part": lambda w: jnp.where(w > 0, w, 0),
+    "cumsum": jnp.cumsum,
+    "repeated": lambda w: jnp.repeat(w[:75], 8),
+}
+INDIRECT["loop behind a rule"].defjvps(lambda tangent, *_: tangent)
+
+
+@pytest.mark.parametrize("operand", INDIRECT.values(), ids=INDIRECT)
+def test_an_operand_that_is_computed_gets_no_working_set(operand):
+    objective = Objective(lambda w: (jnp.sum((X @ operand(w)) ** 2), None), gj.prox.l1(0.1))
+    assert not working_set.applies(objective, jnp.zeros(600))
+
+
+def test_to_take_the_columns_computes_nothing_from_the_parameters():
+    seen = []
+
+    def host(w):
+        seen.append(w)
+        return w
+
+    reading = Reading(lambda w: jnp.sum(X @ w + X @ jax.pure_callback(host, w, w)), jnp.zeros(600))
+    (block,) = reading.blocks(np.arange(600) == 3, 8)
+    assert block.positions[0] == 3
+    assert not seen
+
+
+def test_a_matrix_may_have_more_columns_than_there_are_unknowns():
     def fun(w):
-        return jnp.sum(X @ jax.lax.while_loop(lambda v: ~(v @ v < 1), lambda v: v / 2, w))
+        return jnp.sum((jnp.ones((600, 4800)) @ jnp.repeat(w, 8) - 1) ** 2)
 
-    assert not Reading(fun, jnp.zeros(600)).shapes
-
-
-def test_an_operand_that_is_not_sparse_is_not_covered():
-    reading = Reading(lambda w: jnp.sum(X @ jnp.cumsum(w)), jnp.zeros(600))
-    assert not reading.blocks(np.arange(600) == 3, jnp.zeros(600), 8)[1]
+    shapes = jax.eval_shape(lambda: gj.path(fun, np.zeros(600), [1.0, 0.1], prox=gj.prox.l1))
+    assert shapes.params.shape == (2, 600)
 
 
 @pytest.mark.parametrize(
@@ -115,6 +144,17 @@ def test_a_wide_path_is_scikit_learns(share, tol):
     assert result.converged.all()
     np.testing.assert_allclose(result.params, expected.T, atol=1e-6)
     np.testing.assert_array_equal(result.params[1:] != 0, expected.T[1:] != 0)
+
+
+@pytest.mark.long
+def test_a_wide_path_of_an_objective_that_drops_nan_is_scikit_learns():
+    def fun(w):
+        return squares(jnp.nan_to_num(w), X, Y)
+
+    strengths, expected, _ = enet_path(X, Y, l1_ratio=1, alphas=6, eps=0.05, tol=1e-13)
+    result = gj.path(fun, np.zeros(600), strengths, prox=gj.prox.l1, tol=1e-9)
+    assert result.converged.all()
+    np.testing.assert_allclose(result.params, expected.T, atol=1e-6)
 
 
 def looped_squares(w, X, y):

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
 from support import assert_trees_close, driver_work, long
 
 import graal_jax as gj
@@ -87,7 +86,7 @@ def test_top_level_is_outside_every_transformation():
 def options_for(optimised, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     return lambda function, size: compiling.quick_options(
-        jax.make_jaxpr(jax.jit(function))(np.ones(size)).jaxpr
+        jax.make_jaxpr(jax.jit(function))(np.ones(size))
     )
 
 
@@ -95,32 +94,17 @@ def halved(x):
     return jax.lax.while_loop(lambda x: x.sum() > 1, lambda x: x / 2, x)
 
 
-@pytest.mark.skipif(jax.__version_info__ >= (0, 13), reason="no options have been tried")
 def test_only_one_loop_of_tiny_steps_goes_unoptimised(options_for, monkeypatch):
-    def level(function, size):
-        return options_for(function, size).get("xla_backend_optimization_level")
-
-    assert level(halved, 10) == 0
-    assert level(lambda x: jax.lax.fori_loop(0, 9, lambda _, x: halved(x), x), 10) == 1
-    assert level(halved, 100_000) == 1
-    assert level(halved, 10**6) is None
-    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=true")
+    assert options_for(halved, 10)["xla_backend_optimization_level"] == 0
+    assert not options_for(lambda x: jax.lax.fori_loop(0, 9, lambda _, x: halved(x), x), 10)
+    assert not options_for(halved, 100_000)
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
     assert not options_for(halved, 10)
 
 
-@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="XLA has only one emitter")
-def test_the_older_emitter_is_spared_long_scatters(options_for):
-    def scatter(x):
-        return x.at[np.arange(100) % 7].add(1)
-
-    def minor(x):
-        with compiling.minor_scatters():
-            return jax.jit(scatter)(x)
-
-    problem = gj.problems.least_squares(scipy.sparse.eye_array(10), np.ones(10))
-    functions = jnp.sin, minor, scatter, problem
-    found = ["xla_cpu_use_fusion_emitters" in options_for(function, 10) for function in functions]
-    assert found == [True, True, False, False]
+def test_an_option_that_xla_has_dropped_is_left_out(options_for, monkeypatch):
+    monkeypatch.setitem(compiling._UNOPTIMISED, "xla_cpu_no_such_option", 1)
+    assert not options_for(halved, 10)
 
 
 PROCESS = """

@@ -14,9 +14,11 @@ import pandas as pd
 import pytest
 from flax import nnx
 from jax import vmap
+from jax.scipy import special
 from support import driver_work
 
 import graal_jax as gj
+from graal_jax.drivers.staging.programs import Foreign, call_compiled
 
 START = np.zeros(2)
 # Plain gradient descent compiles fastest, and solves |x - centre|^2 in one step.
@@ -223,12 +225,18 @@ def with_a_callback(centre):
     return lambda x: distance(x, jax.pure_callback(lambda: centre.copy(), x))
 
 
-KINDS = [plain, with_a_library_rule, jitted, with_a_jvp, with_a_vjp, with_a_callback]
+def with_a_jitted_library_rule(centre):
+    return lambda x: distance(x, centre) + 0 * jax.nn.softplus(x).sum()
+
+
+ALWAYS_REUSED = [plain, jitted, with_a_jitted_library_rule]
+WITH_RULES = [with_a_library_rule, with_a_jvp, with_a_vjp]
+KINDS = [*ALWAYS_REUSED, *WITH_RULES, with_a_callback]
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("transform", [lambda f: f, vmap], ids=["eager", "vmap"])
-def test_a_function_has_its_own_answer_compiles_once_and_is_freed(kind, transform):
+def test_a_function_has_its_own_answer_is_reused_if_that_is_safe_and_is_freed(kind, transform):
     def solve(fun):
         starts = np.zeros((3, 2)) if transform is vmap else START
         result = transform(lambda x0: gj.run(fun, x0, num_evals=2, **QUICK))(starts)
@@ -240,7 +248,7 @@ def test_a_function_has_its_own_answer_compiles_once_and_is_freed(kind, transfor
         assert (solve(first), solve(second)) == (1, 2)
         with driver_work() as work:
             assert solve(first) == 1
-        assert not work
+        assert bool(work) != (kind in ALWAYS_REUSED + WITH_RULES * (transform is not vmap))
         return one, two, first, second
 
     assert freed(use)
@@ -298,11 +306,122 @@ def test_a_change_that_only_a_second_derivative_shows_is_seen():
 
     derivative = jax.grad(lambda pull: gj.minimize(fun, 0.0, args=pull, **QUICK).params)
     assert derivative(1.0) == pytest.approx(1 / 2)
-    with driver_work() as work:
-        assert derivative(3.0) == pytest.approx(1 / 2)
-    assert not work
     settings["curvature"] = 4.0
     assert derivative(1.0) == pytest.approx(1 / 4)
+
+
+@pytest.mark.parametrize("custom", [jax.custom_jvp, jax.custom_vjp])
+def test_a_plain_solve_sees_a_change_to_its_hessian_products(custom):
+    def newton_step(curvature):
+        slope = jax.custom_jvp(lambda x: 2 * x)
+        slope.defjvp(lambda xs, ts: (2 * xs[0], curvature * ts[0]))
+        square = custom(lambda x: x**2)
+        if custom is jax.custom_jvp:
+            square.defjvp(lambda xs, ts: (xs[0] ** 2, slope(*xs) * ts[0]))
+        else:
+            square.defvjp(lambda x: (x**2, x), lambda x, bar: (slope(x) * bar,))
+        return call_compiled(newton, Foreign(square), 1.0)
+
+    assert [newton_step(curvature) for curvature in (2.0, 4.0, 2.0)] == [1, 0.5, 1]
+
+
+def newton(fun, x):
+    gradient, curvature = jax.jvp(jax.grad(fun), (x,), (jnp.ones_like(x),))
+    return gradient / curvature
+
+
+def test_the_derivative_of_a_logistic_solve_compiles_once():
+    def logit(share):
+        options = {"args": share, "method": optax.sgd(4.0), "tol": 1e-9}
+        return gj.minimize(lambda x, share: jax.nn.softplus(x) - share * x, 0.0, **options).params
+
+    assert jax.grad(logit)(0.5) == pytest.approx(4)
+    with driver_work() as work:
+        assert jax.grad(logit)(0.25) == pytest.approx(16 / 3)
+    assert not work
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        special.entr,
+        special.i0,
+        lambda x: x[jnp.nonzero(x > 0, size=2)],
+        lambda x: jax.lax.custom_root(lambda y: y - x, x, lambda *_: x, lambda _, y: y),
+    ],
+    ids=["entr", "i0", "nonzero", "custom_root"],
+)
+def test_an_objective_of_jax_s_own_functions_compiles_once(part):
+    def value(x):
+        return gj.minimize(lambda x: part(x).sum(), x, max_evals=1, **QUICK).value
+
+    value(np.ones(2))
+    with driver_work() as work:
+        assert value(np.full(2, 3.0)) == pytest.approx(float(part(jnp.full(2, 3.0)).sum()))
+    assert not work
+
+
+def test_a_configuration_that_changes_the_program_is_seen():
+    def noise():
+        return jax.random.normal(jax.random.key(0), (2,))
+
+    for partitionable in (True, False):
+        with jax.threefry_partitionable(partitionable):
+            assert answer(lambda x: distance(x, noise())) == float(noise()[0])
+
+
+def test_a_ref_is_read_in_each_call_and_may_not_be_written():
+    centre = jax.new_ref(jnp.ones(2))
+
+    def fun(x):
+        return distance(x, centre[...])
+
+    def writes(x):
+        centre[...] = x
+        return distance(x, 0)
+
+    staged = jax.jit(lambda: gj.minimize(fun, START, **QUICK).params[0])
+    assert answer(fun) == float(staged()) == 1
+    centre[...] = jnp.full(2, 2.0)
+    with driver_work() as work:
+        assert answer(fun) == float(staged()) == 2
+    assert not work
+    with pytest.raises(TypeError, match=r"writes to a `jax\.Ref`"):
+        answer(writes)
+
+
+def test_callbacks_of_one_code_are_told_apart_and_each_compiles_once():
+    def objective(centre):
+        def host():
+            return np.full(2, host.centre)
+
+        host.centre = centre
+        return lambda x: distance(x, jax.pure_callback(host, x))
+
+    first, second = objective(1.0), objective(5.0)
+    assert (answer(first), answer(second)) == (1, 5)
+    with driver_work() as work:
+        assert (answer(first), answer(second)) == (1, 5)
+    assert not work
+
+
+def test_a_callback_writes_to_its_own_closure():
+    def farthest(centre):
+        reach = 0.0
+
+        def note(x):
+            nonlocal reach
+            reach = max(reach, float(x[0]))
+
+        def fun(x, centre):
+            jax.debug.callback(note, x)
+            return distance(x, centre)
+
+        answer(fun, centre)
+        jax.effects_barrier()
+        return reach
+
+    assert [farthest(centre) for centre in (0.0, 5.0)] == [0, 5]
 
 
 def test_each_callback_hears_only_its_own_solve():
@@ -317,10 +436,8 @@ def test_each_callback_hears_only_its_own_solve():
     funs = listening(first), listening(second)
     for fun in funs:
         answer(fun)
-    with driver_work() as work:
-        answer(funs[0])
+    answer(funs[0])
     jax.effects_barrier()
-    assert not work
     assert len(first) == 2 * len(second) > 0
 
 

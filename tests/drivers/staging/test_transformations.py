@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from support import assert_trees_equal
 
 import graal_jax as gj
@@ -82,6 +83,14 @@ def test_softmax_needs_no_rank_promotion(prox):
     with jax.numpy_rank_promotion("raise"):
         shapes = jax.eval_shape(solve, np.ones((4, 2)), np.arange(4), np.ones(4))
     assert shapes["coef"].shape == (2, 3)
+
+
+def test_scipy_s_solve_on_the_host_gives_a_constant_to_a_trace():
+    def shifted(y):
+        fit = scipy.optimize.minimize(lambda x: (x[0] - 3) ** 2, [0.0], method=gj.scipy_method)
+        return y + fit.x[0]
+
+    assert jax.jit(shifted)(1.0) == pytest.approx(4)
 
 
 def test_a_result_goes_through_flax_and_resumes():
