@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 DATA = $(if $(LIBSVM),--libsvm "$(LIBSVM)")
 
-.PHONY: demo test test-long test-all lint docs bench bench-clock experiments notebooks matrix installs
+.PHONY: demo test test-long test-ci lint docs bench bench-clock experiments notebooks matrix installs
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m graal_jax --problem breast_cancer --plot demo.png
@@ -16,8 +16,8 @@ test: $(VENV)/has-test
 test-long: $(VENV)/has-test
 	$(PYTEST) -m long
 
-test-all: $(VENV)/has-test
-	$(PYTEST)
+test-ci: $(VENV)/has-test
+	$(PYTEST) -m "not long or in_ci"
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
@@ -31,6 +31,7 @@ docs: $(VENV)/has-docs
 bench: $(VENV)/has-bench test-long
 	$(BIN)/python -m benchmarks.evaluations $(DATA)
 	$(BIN)/python -m benchmarks.robustness --jobs 2
+	$(BIN)/python -m benchmarks.robustness.ablation --jobs 2
 
 bench-clock: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.clock $(DATA)

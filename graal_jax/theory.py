@@ -23,12 +23,13 @@ from graal_jax.methods.accelerated_graal import (
     AcceleratedGraalState,
     accelerated_graal,
 )
-from graal_jax.methods.guarded_graal import GuardedState
+from graal_jax.methods.lbfgs import guard as guards
+from graal_jax.methods.lbfgs.steps import LbfgsState
 from graal_jax.methods.shared.constants import admissible, largest_gamma, matching_nu
 from graal_jax.methods.shared.states import method_states
 from graal_jax.methods.shared.stretches import StretchState
 from graal_jax.numerics import tree
-from graal_jax.numerics.progress import value_rounding
+from graal_jax.numerics.secant import value_rounding
 from graal_jax.numerics.tree import Tree
 from graal_jax.storage.batches import over_batch
 from graal_jax.support import checks
@@ -47,7 +48,7 @@ __all__ = [
 ]
 
 _ROUNDINGS_PER_STEP = 4
-_CERTIFIABLE = AcceleratedGraalState, StretchState, GuardedState
+_CERTIFIABLE = AcceleratedGraalState, StretchState
 
 
 def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
@@ -57,16 +58,18 @@ def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
 
         (radius^2 + (1 + gamma theta) eta_0^2 |g(x_0)|^2) / (2 H_{K-1}).
 
-    After a restart, and for `guarded_graal`, it is that of the latest run, with the radius raised
-    by the distance from the start to where that run began. It is never less than one rounding of
-    the objective's value. It is inf where nothing is proven:
-    before the first iteration, with constants that break eq. 19, with `curvature="secant"`, and
-    after the method has stepped back from a non-finite evaluation. The state cannot tell if another
-    link of a chain changed gradients or updates; the bound holds only if none did.
+    After a restart it is that of the latest run, with the radius raised by the distance from the
+    start to where that run began. It is never less than one rounding of the objective's value.
+    It is inf where nothing is proven: before the first iteration, with constants that break
+    eq. 19, with `curvature="secant"`, and after the method has stepped back from a non-finite
+    evaluation. The state cannot tell if another link of a chain changed gradients or updates; the
+    bound holds only if none did.
+
+    For `guarded_lbfgs` it is the bound that the guard's cut gives, and inf with a prox.
 
     Args:
-      state: the state of `accelerated_graal`, alone or in a chain or wrapper. A batch of states,
-        as from `gj.sweep`, gives a batch of bounds. Another method, or several, is an error.
+      state: that of `accelerated_graal` or `guarded_lbfgs`, alone or in a chain or wrapper. A
+        batch of states gives a batch of bounds. Another method, or several, is an error.
       radius: an upper bound on the distance from the start to a minimiser.
 
     Example:
@@ -78,7 +81,7 @@ def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
       True
     """
     found = method_states(state)
-    if len(found) != 1 or not isinstance(found[0], _CERTIFIABLE):
+    if len(found) != 1 or not (isinstance(found[0], _CERTIFIABLE) or _is_guarded(found[0])):
         names = [type(method_state).__name__ for method_state in found] or "none of our methods"
         raise ValueError(
             f"The certificate is proven for one `accelerated_graal`, but `state` holds {names}. "
@@ -86,6 +89,8 @@ def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
             "`gap_bound`."
         )
     checks.require_positive("radius", radius, or_zero=True)
+    if _is_guarded(found[0]):
+        return _cut_bound(found[0], found[0].guard.origin, radius)
     method, offset = _latest_run(found[0])
     total = method.previous_stepsize_sum
     distance = jnp.asarray(radius, total.dtype)
@@ -95,9 +100,21 @@ def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
     return jnp.where(proven, jnp.maximum(bound, rounding), jnp.inf)
 
 
+def _is_guarded(state: Any) -> bool:
+    return isinstance(state, LbfgsState) and state.guard is not None
+
+
+def _cut_bound(state: Any, origin: Tree, radius: ArrayLike) -> Array:
+    """On the gap at the best point, if a minimiser lies within `radius` of `origin`."""
+    of_batch = over_batch(lambda parts: guards.bound(*parts), state.stepsize)
+    slope, offset = of_batch((state.guard, state.best, origin))
+    distance = jnp.asarray(radius, slope.dtype)
+    bound = jnp.maximum(slope * distance + offset, state.best.uncertainty(tree.epsilon(origin)))
+    return jnp.where((distance >= 0) & ~jnp.isnan(bound), bound, jnp.inf)
+
+
 def _latest_run(state: Any) -> tuple[AcceleratedGraalState, ArrayLike]:
     """The run of Algorithm 1, and how far from the start it began."""
-    state = state.stretch if isinstance(state, GuardedState) else state
     return (state.run, state.offset) if isinstance(state, StretchState) else (state, 0)
 
 
@@ -111,13 +128,14 @@ def _certificate_of_answer(result: Result, radius: Array) -> Array:
     # A point that has met `tol` is kept even if x-bar is lower.
     floor = last.loss + tree.dot(last.gradient, tree.sub(run.average, last.point))
     excess = jnp.where(result.converged, jnp.maximum(result.value - floor, 0), 0)
-    return bound + (excess + result.monitor.gap.slope * rounding).astype(bound.dtype)
+    return bound + (excess + result.monitor.summary.gap.slope * rounding).astype(bound.dtype)
 
 
 def gap_bound(result: Result, radius: ArrayLike) -> Array:
     """An upper bound on f(`result.params`) - f*, for convex f and any method.
 
-    It is the smaller of `certificate`, where the method has one, and what convexity gives:
+    It is the smaller of `certificate`, where the method has one, as the default does, and what
+    convexity gives:
 
         |g| radius + max(<g, params - x_0>, 0).
 
@@ -146,19 +164,21 @@ def gap_bound(result: Result, radius: ArrayLike) -> Array:
             f"{type(result).__name__}. For an optimiser's state, use `certificate`."
         )
     checks.require_positive("radius", radius, or_zero=True)
-    monitor = result.monitor
-    distance = jnp.asarray(radius, monitor.gap.slope.dtype)
-    # The answer may be one closing step from the best point.
-    closing = jnp.maximum(result.value - monitor.best.value, 0).astype(distance.dtype)
-    bound = jnp.where(monitor.gap.slope > 0, monitor.gap.slope * distance, 0)
-    bound += monitor.gap.offset + closing
+    summary, state = result.monitor.summary, result.state
+    slope, offset = summary.gap
+    distance = jnp.asarray(radius, slope.dtype)
+    bound = jnp.where(slope > 0, slope * distance, 0) + offset
+    if _is_guarded(state):
+        # A point that has met `tol` is kept even if another is lower.
+        above = jnp.maximum(result.value - state.best.loss, 0).astype(bound.dtype)
+        bound = jnp.fmin(bound, _cut_bound(state, result.monitor.origin, distance) + above)
     if isinstance(result.state, _CERTIFIABLE):
         of_batch = over_batch(lambda pair: _certificate_of_answer(*pair), result.value)
         radii = jnp.broadcast_to(distance, jnp.shape(result.value))
         bound = jnp.fmin(bound, of_batch((result, radii)))
-    rounding = value_rounding(result.value, tree.epsilon(result.params)) + monitor.levels.noise
+    rounding = value_rounding(result.value, tree.epsilon(result.params)) + summary.noise
     bound = jnp.maximum(bound, rounding.astype(bound.dtype))
-    return jnp.where((distance >= 0) & ~jnp.isnan(bound + monitor.gap.slope), bound, jnp.inf)
+    return jnp.where((distance >= 0) & ~jnp.isnan(bound + slope), bound, jnp.inf)
 
 
 class Sequences(NamedTuple):

@@ -31,6 +31,25 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+# The long tests that `.ci/run` has time for: sharding, resuming, float64, second derivatives, and
+# large solves with XLA's defaults.
+IN_CI = (
+    "test_parallel.py",
+    "test_long_runs.py",
+    "test_truth.py",
+    "test_forward_mode_second_order",
+    "test_as_installed.py",
+    "test_guard.py",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(part in item.nodeid for part in IN_CI):
+            item.add_marker("in_ci")
+
+
 @pytest.fixture(
     params=[np.float32, pytest.param(np.float64, marks=pytest.mark.long)],
     ids=["float32", "float64"],

@@ -21,13 +21,13 @@ from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, che
 from graal_jax.drivers.solving.loop import checked_budget
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.start import bound
-from graal_jax.drivers.solving.step import Solver
-from graal_jax.drivers.staging.closures import frozen
+from graal_jax.drivers.solving.step import Point, Solver
 from graal_jax.drivers.staging.foreign import marked_method, marked_task
 from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
 from graal_jax.numerics import tree, varying
+from graal_jax.numerics.closures import frozen
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 
@@ -151,13 +151,8 @@ def _path(
 def _finished(solver: Solver, outcome: Outcome) -> Result:
     """With the derivatives of a solution, and with the fields that only repeat it."""
     result = outcome.result
-    best = result.monitor.best._replace(params=result.params)
-    answer = best._replace(
-        params=solver.layout.pack(result.params),
-        value=result.value,
-        aux=result.aux,
-        stepsize=outcome.stepsize,
-    )
+    params = solver.layout.pack(result.params)
+    answer = Point(params, None, result.value, result.grad_norm, result.aux, outcome.stepsize)
     answer = differentiable(solver.objective, answer, outcome.solved, strict=True)
     return dataclasses.replace(
         result,
@@ -165,5 +160,4 @@ def _finished(solver: Solver, outcome: Outcome) -> Result:
         value=answer.value,
         aux=answer.aux,
         next_params=result.params,
-        monitor=result.monitor._replace(best=best),
     )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from graal_jax.drivers.judging import messages
+from graal_jax.drivers.stopping import messages
 from graal_jax.numerics.tree import Tree
 from graal_jax.support.flax_registry import KnownToFlax
 
@@ -79,6 +79,8 @@ class Result(metaclass=KnownToFlax):
         status = np.asarray(self.status)
         failures = messages.after_failure(
             self.monitor,
+            self.params,
+            self.value,
             stalled=status == Status.STALLED,
             non_finite=status == Status.NON_FINITE,
             unfinished=status == Status.OUT_OF_EVALS,
@@ -91,8 +93,14 @@ class Result(metaclass=KnownToFlax):
         if np.ndim(self.status):
             return False
         # `num_evals` includes the check of a returned gradient.
-        only_checked = self.monitor.watch.evals == 1 and self.monitor.trail is None
-        return bool(self.converged & ((self.num_evals == 1) | only_checked) & (self.grad_norm == 0))
+        only_checked = (
+            self.monitor.watch.evals == 1 and getattr(self.monitor.reading, "stepsize", 0) is None
+        )
+        return bool(
+            self.converged
+            & ((self.num_evals == 1) | only_checked)
+            & (np.asarray(self.grad_norm) == 0)
+        )
 
     def __repr__(self) -> str:
         scalars = (self.status, self.num_evals, self.value, self.grad_norm)

@@ -10,28 +10,29 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from graal_jax.drivers.derivatives.implicit import differentiable
-from graal_jax.drivers.judging import challenge as challenges
-from graal_jax.drivers.judging import watch as watches
-from graal_jax.drivers.judging.monitor import has_a_candidate
-from graal_jax.drivers.judging.watch import Watch
 from graal_jax.drivers.result import Result, Trace
+from graal_jax.drivers.solving import convergence, ending
 from graal_jax.drivers.solving.audit import audited
 from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.solving.objective import Objective, Sample
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.start import begin, require_resumable
 from graal_jax.drivers.solving.step import Carry, Solver
-from graal_jax.drivers.staging.closures import gate, hoist, sparse_jvp, with_jvp
 from graal_jax.drivers.staging.foreign import marked_function, marked_method, marked_task
 from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
-from graal_jax.numerics import tree, varying
+from graal_jax.drivers.stopping import watch as watches
+from graal_jax.drivers.stopping.watch import Watch
+from graal_jax.numerics import tree
+from graal_jax.numerics.closures import frozen, gate, hoist, sparse_jvp, with_jvp
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 from graal_jax.support import checks
 
 Record = Callable[[Tree, Any], Any]
+
+_HINTS_TO_SETTLE = 3
 
 
 def run(
@@ -104,10 +105,10 @@ def run_task(
     record: Record | None,
     progress: bool,
 ) -> Result:
-    solver, carry = begin(task, method, challenges=False)
+    solver, carry = begin(task, method, tests=False)
     sample = _sampler(solver.objective, carry.params)
     bar = ProgressBar() if progress else None
-    total = carry.monitor.watch.evals + num_evals
+    total = carry.watch.evals + num_evals
 
     def step(loop: tuple[Carry, Array], _: None) -> tuple[tuple[Carry, Array], Trace]:
         carry, unsettled = loop
@@ -117,43 +118,50 @@ def run_task(
         advance, closed = hoist(solver.advance, carry, new)
         carry, entry = advance(*gate(unsettled, (closed, carry, new)))
         if bar:
-            bar.report(carry.monitor, total)
-        unsettled &= ~_has_settled(solver, carry.monitor.watch)
+            bar.report(carry, total)
+        unsettled &= ~_has_settled(solver, carry)
         return (carry, unsettled), entry._replace(value=new.value, record=recorded)
 
-    start = carry, ~_has_settled(solver, carry.monitor.watch) | (carry.monitor.watch.evals == 0)
+    start = carry, ~_has_settled(solver, carry) | (carry.watch.evals == 0)
+    # XLA would fold the constants of a fresh start into the loop, and round unlike a resumed run.
+    start = jax.lax.optimization_barrier(start)
     (carry, unsettled), trace = jax.lax.scan(step, on_mesh(start), length=num_evals)
     if bar:
-        bar.close(carry.monitor, total)
-    answer = solver.answer(carry)
-    watch = carry.monitor.watch if task.tol is not None else _challenged(solver, carry, ~unsettled)
+        bar.close(carry, total)
+    answer = ending.answer(solver, carry)
+    watch = carry.watch if task.tol is not None else _tested(solver, carry)
     carry, watch, _ = audited(solver, carry, watch)
     solved = (~unsettled | watch.converged) & ~watch.failed
     implicit = differentiable(solver.objective, answer, solved, strict=False)
     answer = tree.select(solved, implicit, answer)
-    return solver.result(carry, answer, carry.monitor.watch.evals, watch, trace)
+    return ending.result(solver, carry, answer, carry.watch.evals, watch, trace)
 
 
-def _has_settled(solver: Solver, watch: Watch) -> Array:
-    return watches.settled(watch) | (solver.tol is None) & has_a_candidate(watch)
+def _has_settled(solver: Solver, carry: Carry) -> Array:
+    """Whether the run has got as far as its steps can show."""
+    watch = carry.watch
+    if solver.tol is not None:
+        return watch.settled
+    hinted = watch.tests.hints >= _HINTS_TO_SETTLE
+    return watch.settled | hinted | watches.has_paused(watch, carry.best) | watch.diverges
 
 
-def _challenged(solver: Solver, carry: Carry, has_settled: Array) -> Watch:
-    """The watch, with the verdict of a challenge of the best point, which changes nothing else."""
-    watch = carry.monitor.watch
-    due = (has_settled | (watch.nominations > 0)) & ~watch.converged & ~watch.failed
-    challenge = varying.along(varying.axes_of(carry.params), challenges.dormant(carry.params))
-    start = carry._replace(monitor=carry.monitor._replace(challenge=challenge))
+def _tested(solver: Solver, carry: Carry) -> Watch:
+    """The watch after a convergence test of the best point, which changes nothing else."""
+    watch = carry.watch
+    due = watch._replace(stalled=jnp.asarray(False), tests=watch.tests._replace(due=~watch.failed))
 
-    def probe(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
-        carry = solver.examine(loop[1])
-        return carry.monitor.probing, carry
+    def tested(carry: Carry) -> Watch:
+        return convergence.tested(solver, carry, jnp.int32(2**31 - 1), refines=False).watch
 
-    pure, closed = hoist(probe, on_mesh((due, start)))
-    closed, loop = jax.lax.stop_gradient((closed, on_mesh((due, start))))
-    after = jax.lax.while_loop(lambda loop: loop[0], lambda loop: pure(closed, loop), loop)[1]
-    escape = watch.escape._replace(certain=after.monitor.watch.escape.certain)
-    return watch._replace(converged=after.monitor.watch.converged, escape=escape)
+    after = frozen(tested, on_mesh(carry.with_watch(due)))
+    certain = watch.divergence.certain | after.divergence.certain
+    return after._replace(
+        evals=watch.evals,
+        converged=after.converged & ~certain,
+        stalled=watch.stalled | certain,
+        divergence=after.divergence._replace(certain=certain),
+    )
 
 
 def _sampler(objective: Objective, example: Tree) -> Callable[[Tree], Sample]:

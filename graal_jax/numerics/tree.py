@@ -146,8 +146,16 @@ def total(x: Tree) -> Array:
 
 
 def dot(x: Tree, z: Tree) -> Array:
-    """The real inner product. A sum of products, since `jnp.vdot` fails under explicit sharding."""
-    return total(jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), x, z))
+    """The real inner product."""
+
+    def of_leaves(a: Array, b: Array) -> Array:
+        # `vdot` needs no temporary, but fails under explicit sharding.
+        plain = a.shape == b.shape and a.dtype == b.dtype and a.dtype.itemsize >= 4
+        if plain and is_large(a) and jax.device_count() == 1:
+            return jnp.real(jnp.vdot(a, b, precision="highest"))
+        return jnp.real(jnp.conj(a) * b)
+
+    return total(jax.tree.map(of_leaves, *jax.tree.map(jnp.asarray, (x, z))))
 
 
 @jax.custom_jvp

@@ -1,8 +1,7 @@
 """The directions in which a prox leaves a point free to move; without a prox, all of them.
 
-They are the range of the prox's Jacobian J, so this works for any operator. A metric acts on them,
-and the other directions take a proximal gradient step, as in Bertsekas's two-metric method. Every
-entry of a separable prox has its own stepsize, so the units of the variables do not matter.
+They are the range of the prox's Jacobian J, so this works for any operator. Every entry of a
+separable prox has its own stepsize, so the units of the variables do not matter.
 """
 
 from collections.abc import Callable
@@ -24,7 +23,7 @@ def face_at(prox: Any, point: Tree, gradient: Tree, preferred: Tree, sizes: Tree
     """`preferred` holds a stepsize for each entry, or 0, and `sizes` each entry's size."""
     if prox is None:
         return Face(point, gradient)
-    return _ProxFace(prox, point, gradient, _stepsizes(prox, gradient, preferred, sizes))
+    return ProxFace(prox, point, gradient, _stepsizes(prox, gradient, preferred, sizes))
 
 
 class Face:
@@ -33,7 +32,7 @@ class Face:
     has_edges = False
 
     def __init__(self, point: Tree, gradient: Tree) -> None:
-        self.point = point
+        self.point, self.gradient = point, gradient
         self.free_slope = gradient  # the gradient of f + h along the face
         self.slope = gradient  # with the pull on the entries that are about to be pinned
         self.pinning = tree.zeros_like(point)  # their step to the face
@@ -49,20 +48,35 @@ class Face:
         """The change of the prox's subgradient along a step on the face."""
         return tree.zeros_like(step)
 
-    def direction(self, free_step: Tree, plain: Array) -> Tree:
-        """`free_step` on the face, and pinning off it; if `plain`, the proximal gradient step."""
+    def direction(self, free_step: Tree) -> Tree:
+        """`free_step` on the face, and pinning off it."""
         return free_step
 
-    def land(self, step: Tree) -> tuple[Tree, Array]:
-        """The feasible end of a step, and the change of the penalty along it."""
-        return tree.add(self.point, step), tree.scalar(0, step)
+    def slope_sizes(self, gradient: Tree) -> Tree:
+        """How hard each entry is pulled. At an edge the slope is what the prox leaves of that."""
+        return tree.magnitudes(gradient)
+
+    def slope_rounding(self, scale: Tree) -> Array | float:
+        """The scaled length of the error that the prox adds to the slope."""
+        return 0.0
+
+    def slack(self) -> Array:
+        """The e with F(u) >= F(point) + <slope, u - point> - e for all u, where F = f + h."""
+        return tree.scalar(0, self.point)
+
+    def land(self, step: Tree) -> Tree:
+        """The feasible end of a step."""
+        return tree.add(self.point, step)
+
+    def penalty_change(self, target: Tree) -> Array:
+        return tree.scalar(0, target)
 
 
-class _ProxFace(Face):
+class ProxFace(Face):
     has_edges = True
 
     def __init__(self, prox: Any, point: Tree, gradient: Tree, stepsizes: Tree) -> None:
-        self.point, self._prox, self._stepsizes = point, prox, stepsizes
+        self.point, self.gradient, self._prox, self.stepsizes = point, gradient, prox, stepsizes
         moved = tree.sub(point, tree.times(stepsizes, gradient))
         landing, self._jacobian = _linearised(lambda x: prox._apply(x, stepsizes), moved)
         self._move = tree.sub(landing, point)
@@ -75,7 +89,7 @@ class _ProxFace(Face):
 
     def _without_rounding(self, subgradient: Tree, moved: Tree) -> Tree:
         """A difference of points rounds v, but the derivative in the stepsize is exactly -J v."""
-        t = self._stepsizes
+        t = self.stepsizes
         _, drift = jax.jvp(lambda t: self._prox._apply(moved, t), (t,), (t,))
         return tree.sub(tree.sub(subgradient, self.project_slope(subgradient)), tree.over(drift, t))
 
@@ -86,29 +100,63 @@ class _ProxFace(Face):
         if not self._prox._is_oblique:
             return self.project(slope)
         # J times the stepsizes is symmetric.
-        return tree.over(self.project(tree.times(self._stepsizes, slope)), self._stepsizes)
+        return tree.over(self.project(tree.times(self.stepsizes, slope)), self.stepsizes)
 
     def bending(self, step: Tree) -> Tree:
         # On the face, J is the inverse of I + t h''.
-        return tree.over(self.project(tree.sub(step, self.project(step))), self._stepsizes)
+        return tree.over(self.project(tree.sub(step, self.project(step))), self.stepsizes)
 
-    def direction(self, free_step: Tree, plain: Array) -> Tree:
-        return tree.select(plain, self._move, tree.add(self.pinning, self.project(free_step)))
+    def direction(self, free_step: Tree) -> Tree:
+        return tree.add(self.pinning, self.project(free_step))
 
-    def land(self, step: Tree) -> tuple[Tree, Array]:
+    def slope_sizes(self, gradient: Tree) -> Tree:
+        def size(x: Array, gradient: Array, slope: Array) -> Array:
+            at_edge = (x == 0) | (slope == 0)
+            return jnp.maximum(jnp.abs(slope), jnp.where(at_edge, jnp.abs(gradient), 0))
+
+        return jax.tree.map(size, self.point, gradient, self.slope)
+
+    def slope_rounding(self, scale: Tree) -> Array | float:
+        if self._prox._is_built_in:
+            return 0.0
+        errors = tree.over(tree.magnitudes(self.point), self.stepsizes)
+        return tree.epsilon(self.point) * tree.length(tree.times(scale, self.project(errors)))
+
+    def slack(self) -> Array:
+        landing = tree.add(self.point, self._move)
+        fall = self._prox.penalty(self.point) - self._prox.penalty(landing)
+        return jnp.maximum(fall + tree.dot(self._subgradient, self._move), 0)
+
+    def stopping_stepsizes(self, step: Tree) -> Tree:
+        """Long enough that the prox stops `step` at an edge, and does not carry it across."""
+        parts = tree.magnitudes((step, self._subgradient))
+        return jax.tree.map(
+            _stopping_stepsize, self.stepsizes, *map(self._prox._block_means, parts)
+        )
+
+    def land(self, step: Tree) -> Tree:
         # Pushing along the subgradient and applying the prox changes nothing on the face, but stops
         # a step at the face's edge: an entry that would change sign under l1 ends at exactly 0.
-        prox, v = self._prox, self._subgradient
-        lengths, pulls = (prox._block_means(tree.magnitudes(part)) for part in (step, v))
-        t = jax.tree.map(_stopping_stepsize, self._stepsizes, lengths, pulls)
-        pushed = tree.add(tree.add(self.point, step), tree.times(t, v))
-        target = prox._apply(pushed, t)
-        # Convexity brackets the change, which a difference of penalties loses to rounding.
-        s = tree.sub(target, self.point)
-        change = prox.penalty(target) - prox.penalty(self.point)
-        most = tree.dot(tree.over(tree.sub(pushed, target), t), s)
-        least = tree.dot(v, s)
-        return target, jnp.maximum(jnp.minimum(change, most), jnp.minimum(least, most))
+        t = self.stopping_stepsizes(step)
+        pushed = tree.add(tree.add(self.point, step), tree.times(t, self._subgradient))
+        return self._prox._apply(pushed, t)
+
+    def penalty_change(self, target: Tree) -> Array:
+        start = self._prox.penalty(self.point)
+        change = self._prox.penalty(target) - start
+        linear = tree.dot(self._subgradient, tree.sub(target, self.point))
+        # A difference of penalties loses a small change to rounding.
+        rounding = _FEWEST_ROUNDINGS * tree.epsilon(target) * jnp.abs(start)
+        return jnp.where(jnp.abs(change - linear) <= rounding, linear, change)
+
+    def stepsizes_near(self, preferred: Tree) -> Tree:
+        """Those of a whole step, however far it goes."""
+        curvatures = self._prox._block_means(jax.tree.map(tree.reciprocal, preferred))
+        return tree.maximum(self.stepsizes, jax.tree.map(tree.reciprocal, curvatures))
+
+    def after(self, step: Tree, gradient_change: Tree, stepsizes: Tree) -> "ProxFace":
+        point, gradient = tree.add((self.point, self.gradient), (step, gradient_change))
+        return ProxFace(self._prox, point, gradient, stepsizes)
 
 
 def _stopping_stepsize(stepsize: Array, length: Array, pull: Array) -> Array:

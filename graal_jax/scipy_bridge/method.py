@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from graal_jax.drivers.judging import messages
 from graal_jax.drivers.result import Status
+from graal_jax.drivers.stopping import messages
 from graal_jax.scipy_bridge.objective import HostObjective, HostSample, OutOfCallsError
 from graal_jax.scipy_bridge.stepping import Stepper
 from graal_jax.support import checks
@@ -146,7 +146,7 @@ def _ending(
         with contextlib.suppress(OutOfCallsError):
             stepper.audit(objective.sample)
     result = stepper.result()
-    if result.message == messages.OUT_OF_EVALS:
+    if result.message.startswith(messages.OUT_OF_EVALS):
         return int(result.status), _LIMIT.format("`maxfun`" if objective.is_spent else limit)
     message = messages.CONVERGED if result.converged else result.message
     message = message.replace("`params`", "`x`").replace("`prox=`", "`prox=` of `gj.minimize`")

@@ -13,15 +13,15 @@ import numpy as np
 from jax import Array
 
 from graal_jax import prox as proxes
-from graal_jax.drivers.judging import agreement
-from graal_jax.drivers.judging import watch as watches
-from graal_jax.drivers.judging.agreement import Check, Line
 from graal_jax.drivers.result import Result
-from graal_jax.drivers.solving import audit
+from graal_jax.drivers.solving import audit, ending
+from graal_jax.drivers.solving.convergence import Test
 from graal_jax.drivers.solving.inputs import Task
 from graal_jax.drivers.solving.start import begin
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging.compiling import quick_options
+from graal_jax.drivers.stopping import gradient_check, newton
+from graal_jax.drivers.stopping.gradient_check import Check, Line
 from graal_jax.methods.default import default_method
 from graal_jax.numerics import tree
 from graal_jax.scipy_bridge.objective import HostSample
@@ -44,6 +44,7 @@ class Stepper:
     ) -> None:
         self._first = first
         self._check: Any = None
+        self._testing = False
         with jax.core.eval_context(), jax.enable_x64(True):
             prox = proxes.box(*bounds) if np.isfinite(bounds).any() else None
             self._rules = jax.device_put(_Rules(prox, tol))
@@ -52,8 +53,10 @@ class Stepper:
 
     def tell(self, sample: HostSample) -> None:
         """Take in the evaluation of `next_point`."""
-        self._carry, news = self._run(_scipy_step, sample, self._carry)
-        next_point, point, value, gradient, settled = map(np.asarray, news)
+        program = _scipy_test if self._testing else _scipy_step
+        self._carry, news = self._run(program, sample, self._carry)
+        next_point, point, value, gradient, settled, testing = map(np.asarray, news)
+        self._testing = bool(testing)
         self.next_point, self.settled = next_point, bool(settled)
         self.best = HostSample(point, value.dtype.type(value), gradient)
 
@@ -83,7 +86,7 @@ def _begun(rules: _Rules, sample: HostSample) -> tuple[Solver, Carry]:
     point, *told = sample
     task = Task(lambda _, *told: told, point, tuple(told), rules.prox, rules.tol, False, "returned")
     method = default_method(point.size, _DATA_PER_UNKNOWN * point.size)
-    return begin(task, method, challenges=True)
+    return begin(task, method, tests=True)
 
 
 def _scipy_start(rules: _Rules, sample: HostSample) -> Carry:
@@ -94,13 +97,31 @@ def _scipy_start(rules: _Rules, sample: HostSample) -> Carry:
 def _scipy_step(rules: _Rules, sample: HostSample, carry: Carry) -> tuple[Carry, tuple[Array, ...]]:
     solver, _ = _begun(rules, sample)
     new, _ = solver.advance(carry, solver.objective.sample(sample.point))
-    best, settled = new.monitor.best, watches.settled(new.monitor.watch)
-    news = new.next_point, best.params, best.value, best.gradient, settled
-    return tree.cast_like(new, carry), news
+    return _with_news(solver, tree.cast_like(new, carry))
+
+
+def _scipy_test(rules: _Rules, sample: HostSample, carry: Carry) -> tuple[Carry, tuple[Array, ...]]:
+    """Take in a gradient from which the convergence test gets a product with the Hessian."""
+    test = Test(_begun(rules, sample)[0], carry, refines=True)
+    site = test.site()
+    plan = newton.plan(test.iteration, site)
+    pair = test.difference(plan, sample.point, sample.gradient)
+    it = newton.absorb(test.iteration, site, plan.face, *pair)
+    new = test.concluded(it, test.finding(it, newton.plan(it, site)))
+    return _with_news(test.solver, tree.cast_like(new, carry))
+
+
+def _with_news(solver: Solver, carry: Carry) -> tuple[Carry, tuple[Array, ...]]:
+    test, best, point = Test(solver, carry, refines=True), carry.best_point, carry.params
+    if solver.tol is None:
+        point = tree.select(
+            test.is_due, test.probe(newton.plan(test.iteration, test.site())), point
+        )
+    return carry, (point, best.params, best.value, best.gradient, carry.watch.settled, test.is_due)
 
 
 def _scipy_open_audit(rules: _Rules, sample: HostSample, carry: Carry) -> tuple[Line, Check, Array]:
-    line, check = audit.opened(_begun(rules, sample)[0], carry, carry.monitor.watch)
+    line, check = audit.opened(_begun(rules, sample)[0], carry, carry.watch)
     return line, tree.cast_like(check, check), jnp.asarray(line.start)
 
 
@@ -108,11 +129,12 @@ def _scipy_audit(
     rules: _Rules, sample: HostSample, line: Line, check: Check
 ) -> tuple[Check, Array]:
     new = audit.advance(_begun(rules, sample)[0], line, check, sample.point)
-    return tree.cast_like(new, check), agreement.next_point(new, line, rules.prox)
+    return tree.cast_like(new, check), gradient_check.next_point(new, line, rules.prox)
 
 
 def _scipy_result(rules: _Rules, sample: HostSample, carry: Carry, check: Check | None) -> Result:
-    monitor = carry.monitor
-    watch = monitor.watch if check is None else audit.with_finding(monitor.watch, check)
-    carry = carry._replace(monitor=monitor._replace(watch=watch))
-    return _begun(rules, sample)[0].result(carry, monitor.best, watch.evals, watch, None)
+    watch = carry.watch if check is None else audit.with_finding(carry.watch, check)
+    solver, _ = _begun(rules, sample)
+    return ending.result(
+        solver, carry.with_watch(watch), carry.best_point, watch.evals, watch, None
+    )

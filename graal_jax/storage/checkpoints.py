@@ -3,7 +3,7 @@
 import os
 
 from graal_jax.numerics.tree import Tree
-from graal_jax.storage import folders, format_1, templates
+from graal_jax.storage import folders, migration, templates
 
 
 def save(path: str | os.PathLike[str], result: Tree) -> None:
@@ -27,7 +27,7 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
 
     The structure, shapes and dtypes of `like` must match. Nothing is cast, so keep `jax_enable_x64`
     as it was. These may differ, and the checkpoint's are kept: a result's `tol`, whether it has a
-    trace, and whether its method is `guarded_graal` or `fast_graal`, with what memory. A trace with
+    trace, and whether its method is `guarded_lbfgs` or `fast_graal`, with what memory. A trace with
     a `record` needs a template with that `record`.
 
     The shardings are those of `like`, whichever devices saved it. `jax.eval_shape` keeps only
@@ -45,4 +45,4 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
       FileNotFoundError: if `path` does not exist.
       ValueError: if `like` does not fit, or the checkpoint is from a newer release.
     """
-    return templates.filled(like, format_1.migrated(folders.read(path)))
+    return templates.filled(like, migration.migrated(folders.read(path)))

@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from graal_jax.drivers.judging.monitor import FORMAT_VERSION
 from graal_jax.numerics.tree import Tree
-from graal_jax.storage.versions import require_known
 from graal_jax.support.extras import require
+from graal_jax.support.formats import FORMAT_VERSION, require_known
 
 _VERSION_KEY = "graal_jax_format"  # an optimiser state has no field for it
 _EMPTY_KEY = "graal_jax_empty"  # Orbax refuses an empty array, so its shape is kept here

@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from graal_jax.drivers.judging.monitor import FORMAT_VERSION
 from graal_jax.drivers.result import Result
+from graal_jax.storage import migration
 from graal_jax.storage.versions import require_known
+from graal_jax.support.formats import FORMAT_VERSION
 
 
 class _Stamp:
@@ -32,7 +33,7 @@ def register() -> None:
 
 def rebuilt(version: Any, kind: type, fields: dict[str, Any]) -> Any:
     """Pickles call this by name. Reading `version` has already checked it."""
-    return kind(**fields)
+    return kind(**(migration.upgraded(fields) if kind is Result else fields))
 
 
 def _reduce_result(result: Result) -> tuple[Any, ...]:

@@ -1,12 +1,12 @@
-"""The classes that pickles of format 1 name, under the paths of modules that are gone."""
+"""The classes that pickles of formats 1 and 2 name, under the paths of modules that are gone."""
 
 import importlib
 import sys
-from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-from graal_jax.storage import format_1
+from graal_jax.drivers.result import Result
+from graal_jax.storage import migration
 
 _MOVED_MODULES = {
     "_comparison": "comparing.comparison",
@@ -19,15 +19,16 @@ _MOVED_MODULES = {
 
 # A pickle gives a NamedTuple's fields by position, so their order here is part of the format.
 _FIELDS = {
+    # Format 1:
     "drivers._default_rule.Milestone": "params norm first_norm compliance travelled floor_signs",
     "drivers._solve.Best": "params value grad_norm aux gradient curvature stepsize",
-    "drivers._solve.Monitor": format_1.MONITOR_FIELDS,
+    "drivers._solve.Monitor": migration.MONITOR_1,
     "drivers._solve.Trail": "params gradient curvature",
     "drivers._stopping.Watch": (
         "evals converged failed non_finite_streak idle value_mark norm_mark last_stepsize "
         "growth_streak"
     ),
-    "methods.fast_graal.method.FastGraalState": format_1.STATE_FIELDS,
+    "methods.fast_graal.method.FastGraalState": migration.STATE_1,
     "methods.fast_graal.metric.Metric": "steps changes coupling diagonal slot",
     "methods.fast_graal.quasi_newton.QuasiNewton": (
         "base base_gradient base_penalty base_scales metric radius length penalty_change stepsize "
@@ -36,10 +37,33 @@ _FIELDS = {
     "methods.fast_graal.safeguard.Safeguard": (
         "level idle best best_penalty least_norm fallback_norm"
     ),
-}
-_MIGRATIONS: dict[str, Callable[[format_1.Record], Any]] = {
-    "Monitor": format_1.monitor,
-    "FastGraalState": format_1.state,
+    # Format 2:
+    "drivers.judging.best.Levels": "first mark noise",
+    "drivers.judging.best.Point": (
+        "params value merit grad_norm aux gradient face_slope curvature stepsize penalty"
+    ),
+    "drivers.judging.challenge.Challenge": (
+        "active probe gradient step scale directions budget least resizings probe_rise gain "
+        "rounding earlier_gain"
+    ),
+    "drivers.judging.convexity.GapBound": "slope offset",
+    "drivers.judging.escape.Escape": (
+        "gain latest growth pace fades stride slides marched vanishing certain"
+    ),
+    "drivers.judging.monitor.Monitor": migration.MONITOR_2,
+    "drivers.judging.monitor.Trail": "params gradient curvature",
+    "drivers.judging.watch.Watch": (
+        "evals converged failed non_finite_streak fault progress last_stepsize growth_streak "
+        "escape altered nominations next_challenge"
+    ),
+    "methods.guarded_graal.factory.GuardedState": migration.GUARDED_2,
+    "methods.guarded_graal.schedule.Schedule": (
+        "evals next_check run_end takeovers first_norm stepsize"
+    ),
+    "methods.quasi_newton.acceptance.Doubt": "noise raised",
+    "methods.quasi_newton.metric.Metric": "steps changes coupling slot",
+    "methods.quasi_newton.radius.Radius": "limit tried fraction failures",
+    "methods.quasi_newton.steps.QuasiNewtonState": migration.STATE_2,
 }
 
 
@@ -49,13 +73,19 @@ def register() -> None:
     for path, fields in _FIELDS.items():
         module_name, _, name = f"graal_jax.{path}".rpartition(".")
         module = sys.modules.setdefault(module_name, ModuleType(module_name, __doc__))
-        setattr(module, name, _stand_in(name, fields.split(), _MIGRATIONS.get(name, dict)))
+        setattr(module, name, _stand_in(name, fields.split()))
+    Result.__setstate__ = _fill_result  # type: ignore[attr-defined]
 
 
-def _stand_in(name: str, fields: list[str], build: Callable[[format_1.Record], Any]) -> type:
-    """A class that has no instances: asked for one, it returns what `build` makes of the fields."""
+def _stand_in(name: str, fields: list[str]) -> type:
+    """A class that has no instances: asked for one, it returns the fields, or their migration."""
 
-    def new(_: type, *values: Any) -> Any:
-        return build(dict(zip(fields, values, strict=True)))
+    def new(_: type, *values: Any, **named: Any) -> Any:
+        return migration.upgraded(named or dict(zip(fields, values, strict=True)))
 
     return type(name, (), {"__new__": new})
+
+
+def _fill_result(result: Result, fields: migration.Record) -> None:
+    """A pickle of format 1 makes an empty result, and then hands it its fields."""
+    vars(result).update(migration.upgraded(fields))

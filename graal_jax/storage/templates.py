@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, NamedSharding
 
-from graal_jax.drivers.judging import challenge as challenges
 from graal_jax.drivers.result import Result, Trace
+from graal_jax.drivers.stopping import monitor as monitors
 from graal_jax.methods.fast_graal import fast_graal
-from graal_jax.methods.guarded_graal import guarded_graal
+from graal_jax.methods.lbfgs.factory import guarded_lbfgs
+from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.storage.batches import over_batch
-from graal_jax.storage.versions import require_known
+from graal_jax.support.formats import require_known
 
 # The keys that lead to a leaf. They are the same in a tree and in Orbax's dicts and lists for it.
 Address: TypeAlias = tuple[str, ...]
@@ -40,30 +41,42 @@ def _adapted(like: Result, stored: Leaves) -> Result:
     def outline(init: Any) -> Any:
         return jax.eval_shape(over_batch(init, like.status), like.next_params)
 
-    state, challenge, trace = like.state, like.monitor.challenge, like.trace
+    def whole_monitor(x0: Tree) -> monitors.Monitor:
+        value = tree.scalar(0, (x0, like.value))
+        return monitors.init(x0, value, None, has_prox=False, keeps_best=True, tests=True)
+
+    state, monitor, trace = like.state, like.monitor, like.trace
     method = _default_that_made(_under(stored, ("state",)))
     if method is not None and hasattr(state, "memory"):
         made = outline(method.init)
-        state = state if (type(made), made.memory) == (type(state), state.memory) else made
-    if not _under(stored, ("monitor", "challenge")):
-        challenge = None
-    elif challenge is None:
-        challenge = outline(challenges.dormant)
+        state = state if _kind(made) == _kind(state) else made
+    blank = outline(whole_monitor)
+    for part in ("best", "newton"):
+        kept = bool(_under(stored, ("monitor", part)))
+        monitor = monitor._replace(
+            **{part: (getattr(monitor, part) or getattr(blank, part)) if kept else None}
+        )
+    if monitor.newton is not None:  # It has a metric only if the method has none.
+        metric = monitor.best and (monitor.newton.metric or blank.newton.metric)
+        monitor = monitor._replace(newton=monitor.newton._replace(metric=metric))
     if not _under(stored, ("trace",)):
         trace = None
     elif trace is None:
         columns = "value", "grad_norm", "stepsize"
         trace = Trace(*(jnp.asarray(stored["trace", name]) for name in columns))
-    monitor = like.monitor._replace(challenge=challenge)
     return dataclasses.replace(like, state=state, monitor=monitor, trace=trace)
 
 
 def _default_that_made(state: Leaves) -> Any:
     """The method behind a state, if it is one that a release has had as its default."""
-    for method, head in ((guarded_graal, ("fast",)), (fast_graal, ())):
-        if (coupling := state.get((*head, "metric", "coupling"))) is not None:
-            return method(memory=coupling.shape[-1])
+    if (coupling := state.get(("metric", "coupling"))) is not None:
+        method = guarded_lbfgs if _under(state, ("guard",)) else fast_graal
+        return method(memory=coupling.shape[-1])
     return fast_graal() if _under(state, ("safeguard",)) else None
+
+
+def _kind(state: Any) -> tuple[int, bool]:
+    return state.memory, getattr(state, "guard", None) is None
 
 
 def _require_fit(like: Leaves, stored: Leaves) -> None:
@@ -129,8 +142,8 @@ def _sharding(model: Any) -> Any:
     return sharding
 
 
-def _leaves(tree: Tree) -> Leaves:
-    return {_address(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+def _leaves(holder: Tree) -> Leaves:
+    return {_address(path): leaf for path, leaf in jax.tree.leaves_with_path(holder)}
 
 
 def _address(path: Any) -> Address:

@@ -2,9 +2,12 @@
 
 import dataclasses
 import sys
+from collections.abc import Callable
 from typing import Any
 
 _registered: set[int] = set()
+# By class name: what turns the dicts that an earlier release stored into today's fields.
+migrations: dict[str, Callable[[Any], Any]] = {}
 
 
 class KnownToFlax(type):
@@ -30,6 +33,7 @@ def _register(kind: type, flax: Any) -> None:
         return flax.to_state_dict(fields(instance))
 
     def from_state(like: Any, state: Any) -> Any:
+        state = flax.to_state_dict(migrations.get(kind.__name__, dict)(state))
         return kind(**flax.from_state_dict(fields(like), state))
 
     flax.register_serialization_state(kind, to_state, from_state, override=True)

@@ -136,7 +136,8 @@ def test_many_leaves_solve_as_one_vector_and_come_back_as_a_tree():
 
 
 @pytest.mark.parametrize(
-    ("unknowns", "rows", "memory"), [(100, 1, 20), (10_000, 1, 30), (30_000, 1, 2), (30_000, 10, 5)]
+    ("unknowns", "rows", "memory"),
+    [(100, 1, 100), (10_000, 1, 30), (30_000, 1, 2), (30_000, 10, 5)],
 )
 def test_the_default_metric_is_small_or_no_larger_than_the_data(unknowns, rows, memory):
     shapes = [jax.ShapeDtypeStruct(s, float) for s in [(unknowns,), (rows, unknowns), (rows,)]]

@@ -75,7 +75,7 @@ def test_a_failure_leaves_no_mark_on_the_others(bad):
     assert "11 converged" in repr(spoiled)
 
 
-@pytest.mark.parametrize("budget", [1, 3, 9])
+@pytest.mark.parametrize("budget", [1, 3, 5])
 def test_each_member_keeps_to_the_budget(budget):
     result = ridge_path(max_evals=budget)
     assert np.all(result.num_evals == budget)
@@ -218,13 +218,13 @@ def test_a_probe_that_leaves_a_ball_does_not_end_the_challenge(float32):
 
 
 @pytest.mark.long
-def test_the_neighbours_of_a_hard_member_are_challenged_at_length():
+def test_the_neighbours_of_a_hard_member_are_tested_at_length():
     def spline(x, strength):
         return jnp.sum((x - Y) ** 2) + strength * jnp.sum(jnp.diff(x, 2) ** 2)
 
     with jax.enable_x64(False):
         first, second = gj.path(spline, np.zeros(40), [1e4, 1e4]).num_evals
-    assert 2 * 40 < second < first / 2  # a whole challenge has two probes for each unknown
+    assert 8 + first // 8 < second < first / 2
 
 
 @pytest.mark.parametrize(

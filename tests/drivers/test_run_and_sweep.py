@@ -63,7 +63,7 @@ def test_memory_does_not_grow_with_the_run_beyond_the_scalar_trace():
 
     short, long = bytes_used(10), bytes_used(1010)
     assert long - short <= 1000 * 4 * 8
-    assert short <= 25 * 10_000 * 8
+    assert short <= (25 + 3) * 10_000 * 8  # the closing test keeps a pair and its scale
 
 
 @pytest.mark.long

@@ -11,7 +11,7 @@ from support import all_finite, optax_loop
 import graal_jax as gj
 from benchmarks import families
 from graal_jax.methods.fast_graal import levels, momentum
-from graal_jax.methods.quasi_newton import metric
+from graal_jax.methods.lbfgs import metric
 
 EIGENVALUES = np.logspace(-2, 0, 6)
 
@@ -51,14 +51,15 @@ def test_the_metric_is_the_bfgs_update_of_its_diagonal(seed, pairs):
         s = rng.normal(size=6)
         y = EIGENVALUES * s * rng.uniform(0.5, 2, 6)
         history.append((s / np.sqrt(s @ y), y / np.sqrt(s @ y)))
-        learned = jax.jit(metric.learn)(learned, *history[-1], np.False_)
+        learned = jax.jit(metric.with_pair)(learned, *history[-1], np.True_)
     scale = rng.uniform(0.5, 2, 6)
     expected = np.diag(scale**2)
     for s, y in history[-4:]:
         projector = np.eye(6) - np.outer(s, y)
         expected = projector @ expected @ projector.T + np.outer(s, s)
     vector = rng.normal(size=6)
-    product = jax.jit(metric.apply)(learned, scale, vector)
+    learned = learned._replace(scaling=learned.scaling._replace(scale=scale))
+    product = jax.jit(metric.apply)(learned, vector)
     np.testing.assert_allclose(product, expected @ vector, rtol=1e-8)
 
 
@@ -78,7 +79,7 @@ def test_reckless_constants_cost_time_but_not_the_answer(monkeypatch):
 
 
 def test_a_broken_metric_gives_way_to_plain_steps(monkeypatch):
-    monkeypatch.setattr(metric, "apply", lambda _, scale, vector: -vector)
+    monkeypatch.setattr(metric, "apply", lambda _, vector: -vector)
     params, state, _ = optax_loop(gj.fast_graal(memory=3), quadratic, jnp.zeros(6), 2000)
     np.testing.assert_allclose(gj.eval_params(state, params), 1, atol=1e-6)
 

@@ -2,11 +2,10 @@
 
 import copy
 import dataclasses
-import functools
+import io
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -15,21 +14,29 @@ import optax
 import orbax.checkpoint as ocp
 import pytest
 from checkpoints import catalogue, every_method, stored
+from checkpoints.opening import (
+    FIXTURES,
+    FORMAT_1,
+    FORMAT_2,
+    PUBLIC_FIELDS,
+    as_written,
+    assert_holds,
+    assert_identical,
+    opened,
+    template,
+)
 from contract.cases import CASES
 from support import assert_trees_close, assert_trees_equal, long, optax_loop
 
 import graal_jax as gj
-from graal_jax.drivers.judging.monitor import FORMAT_VERSION
+from graal_jax.support.formats import FORMAT_VERSION
 
 pytestmark = [
     pytest.mark.usefixtures("float32"),
     pytest.mark.filterwarnings("ignore:Sharding info not provided"),
 ]
 
-FIXTURES = Path(catalogue.__file__).parent
-FORMAT_1 = FIXTURES / "release-2fa6b90"
-RELEASES = [FORMAT_1, FIXTURES / "format-2"]
-PUBLIC_FIELDS = "params", "value", "grad_norm", "num_evals", "status", "aux", "trace", "next_params"
+RELEASES = [FORMAT_1, FIXTURES / "format-2", FORMAT_2]
 
 train = jax.jit(catalogue.train, static_argnums=(0, 1))
 
@@ -37,44 +44,6 @@ train = jax.jit(catalogue.train, static_argnums=(0, 1))
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
 def release(request):
     return request.param
-
-
-@functools.cache
-def template(item):
-    kind, _, name = item.partition("-")
-    if item == "result-batch":
-        return jax.eval_shape(catalogue.solve_batch, catalogue.batch_of_starts())
-    if kind == "result":
-        return jax.eval_shape(lambda: catalogue.solve(name))
-    return jax.eval_shape(lambda: catalogue.train(name, 0))
-
-
-def opened(release, item):
-    """By `gj.load` and by pickle, which must agree to the bit."""
-    loaded = gj.load(release / item, template(item))
-    unpickled = pickle.loads((release / f"{item}.pickle").read_bytes())
-    assert_identical(loaded, unpickled)
-    return loaded
-
-
-def as_written(folder):
-    """Onto the host, since the names of devices differ between releases of JAX."""
-    with ocp.PyTreeCheckpointer() as checkpointer:
-        leaves = checkpointer.metadata(folder).item_metadata.tree
-        to_host = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), leaves)
-        return checkpointer.restore(folder, restore_args=to_host)
-
-
-def assert_identical(actual, expected):
-    jax.tree.map(functools.partial(np.testing.assert_array_equal, strict=True), actual, expected)
-
-
-def assert_holds(tree, written):
-    def by_name(tree):
-        paths = jax.tree.leaves_with_path(tree)
-        return {jax.tree_util.keystr(path, simple=True, separator="."): x for path, x in paths}
-
-    assert_identical(by_name(tree), by_name(written))
 
 
 def small_state():
@@ -184,9 +153,9 @@ def test_a_state_that_had_fallen_back_to_momentum_starts_afresh_from_its_answer(
     assert_identical(checkpoint["state"], fresh)
 
 
-@pytest.mark.parametrize("name", ["default", "default-prox"])
+@pytest.mark.parametrize("name", ["no-memory", "chain"])
 def test_a_slope_that_format_1_did_not_store_is_unknown_rather_than_zero(name):
-    slope = opened(FORMAT_1, f"result-{name}").monitor.best.slope
+    slope = opened(FORMAT_1, f"result-{name}").monitor.best.gradient
     assert all(np.isnan(leaf).all() for leaf in jax.tree.leaves(slope))
 
 
@@ -210,14 +179,14 @@ def test_a_result_of_format_1_opens_and_resumes():
     assert_trees_close(finished.params, stored.SOLUTION, atol=1e-4)
 
 
-def test_an_old_pickle_opens_in_a_process_that_has_imported_nothing():
+def test_an_old_pickle_opens_in_a_process_that_has_imported_nothing(release):
     program = """
 import pickle, sys
 result = pickle.loads(open(sys.argv[1], "rb").read())
 assert result.num_evals == 6 and result.state.memory == 20
 assert "orbax.checkpoint" not in sys.modules
 """
-    command = [sys.executable, "-c", program, FORMAT_1 / "result-default.pickle"]
+    command = [sys.executable, "-c", program, release / "result-default.pickle"]
     subprocess.run(command, check=True, timeout=300)
 
 
@@ -282,7 +251,22 @@ def test_a_result_of_a_newer_format_says_to_upgrade(tmp_path):
         gj.load(tmp_path / "newer", result)
     # The version must be met before a class that this release lacks.
     with pytest.raises(ValueError, match="upgrade"):
-        pickle.loads(pickle.dumps(newer).replace(b"judging.monitor", b"judging.unknown"))
+        pickle.loads(pickle.dumps(newer).replace(b"stopping.monitor", b"stopping.unknown"))
+
+
+def test_a_pickle_first_names_what_release_d66f53c_needs_to_refuse_it():
+    names = []
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.append(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(pickle.dumps(small_state()))).load()
+    assert names[:2] == [
+        "graal_jax.storage.stamps.rebuilt",
+        "graal_jax.storage.versions.require_known",
+    ]
 
 
 @pytest.mark.parametrize("name", catalogue.OPTIMISERS)
@@ -300,7 +284,7 @@ def test_a_state_of_a_newer_format_says_to_upgrade(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("like", "cause"),
     [
-        ("result-default-prox", r"`monitor\.best\.face_slope\.b` is absent in the checkpoint"),
+        ("result-default-prox", r"`monitor\.reading\.stepsize` is absent in the checkpoint"),
         ("result-batch", r"`params\.b` is float32\[\] in the checkpoint but float32\[2\] in"),
         ("result-accelerated", r"`state\."),
         ("state-memory", "in the checkpoint but"),

@@ -88,9 +88,9 @@ def test_the_bound_holds_where_rounding_stops_the_steps(method, float32):
 
     result = gj.run(fun, np.full(5, 1e4), method=method, num_evals=10_000)
     radius = 1.001 * np.linalg.norm(shift)
-    assert (
-        theory.certificate(result.state, radius) < result.value <= theory.gap_bound(result, radius)
-    )
+    assert result.value <= theory.gap_bound(result, radius)
+    # The paper's certificate is for exact steps, while the guard's cut allows for rounding.
+    assert (result.value <= theory.certificate(result.state, radius)) == (method is None)
 
 
 def test_what_proves_nothing_gives_inf_or_an_error():

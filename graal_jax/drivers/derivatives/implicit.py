@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.drivers.derivatives.linear_solve import solve_sensitivity
-from graal_jax.drivers.judging.best import Point
 from graal_jax.drivers.solving.objective import Objective
-from graal_jax.drivers.staging.closures import gate, hoist, sparse_jvp, with_jvp
+from graal_jax.drivers.solving.step import Point
 from graal_jax.numerics import tree
+from graal_jax.numerics.closures import gate, hoist, sparse_jvp, with_jvp
 from graal_jax.numerics.tree import Tree
 
 

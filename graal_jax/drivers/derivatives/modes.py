@@ -10,8 +10,8 @@ from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
 from graal_jax.drivers.derivatives import jacobians
-from graal_jax.drivers.staging.closures import sparse_jvp
 from graal_jax.numerics import tree
+from graal_jax.numerics.closures import sparse_jvp
 from graal_jax.numerics.tree import Tree
 
 Output = tuple[Array, Any]  # the value and aux

@@ -17,11 +17,10 @@ from graal_jax.drivers.following.columns import Reading
 from graal_jax.drivers.solving.inputs import Gradient
 from graal_jax.drivers.solving.objective import Objective
 from graal_jax.drivers.solving.step import Solver
-from graal_jax.methods.quasi_newton import lessons, steps
-from graal_jax.methods.quasi_newton.lessons import Lessons
+from graal_jax.methods.lbfgs import steps
+from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.progress import value_rounding
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._entrywise import entrywise
 
@@ -37,7 +36,7 @@ _ROUNDINGS = 8
 class Progress(NamedTuple):
     point: Tree
     gradient: Tree  # in all variables, at the point or near it
-    lessons: Lessons
+    metric: Metric
     evals: Array
 
 
@@ -48,13 +47,6 @@ class _Problem(NamedTuple):
     penalty: Any
     width: int
     gradient: Gradient
-
-
-class _Descent(NamedTuple):
-    point: Array
-    state: steps.QuasiNewtonState
-    evals: Array
-    idle: Array
 
 
 def applies(objective: Objective, x0: Tree) -> bool:
@@ -157,15 +149,13 @@ def _solved_on(
         evaluate,
         problem.penalty.on(chosen),
         whole[chosen],
-        _mapped(picked, progress.lessons),
+        _mapped(picked, progress.metric),
         tol,
         limit - progress.evals,
     )
-    learned = lessons.of(state)
-    assert learned is not None
     return progress._replace(
-        point=_shaped(spread(state.base.point), progress.point),
-        lessons=_mapped(lambda part: _shaped(spread(part), progress.point), learned),
+        point=_shaped(spread(state.best.point), progress.point),
+        metric=_mapped(lambda part: _shaped(spread(part), progress.point), state.metric),
         evals=progress.evals + evals,
     )
 
@@ -174,45 +164,35 @@ def _descended(
     evaluate: Callable[[Array], tuple[Array, Array]],
     prox: Any,
     start: Array,
-    known: Lessons,
+    known: Metric,
     tol: Any,
     limit: Array,
-) -> tuple[steps.QuasiNewtonState, Array]:
-    """The fast steps alone, with no judge: they stop at `tol`, or at the rounding of the slope."""
-    state = lessons.taught(steps.init(start, None, len(known.metric.coupling)), known)
+) -> tuple[steps.LbfgsState, Array]:
+    """The fast steps alone, with no test: they stop at `tol`, or at the rounding of the slope."""
+    state = steps.warm_started(steps.init(start, None, len(known.coupling), False), known)
 
-    def step(descent: _Descent) -> _Descent:
-        point, before = descent.point, descent.state
+    def step(loop: tuple[Array, steps.LbfgsState, Array]) -> tuple[Array, steps.LbfgsState, Array]:
+        point, state, evals = loop
         value, gradient = evaluate(point)
         new = Evaluation(point, gradient, tree.scalar(value, point))
         epsilon = tree.epsilon((value, point))
-        target, state = steps.advance(before, new, prox, jnp.asarray(False), epsilon)
-        idle = jnp.where(_has_gained(before, state, epsilon), 0, descent.idle + 1)
-        return _Descent(target, state, descent.evals + 1, idle)
+        return *steps.advance(state, new, prox, epsilon, trusted=True, given=False), evals + 1
 
-    def goes_on(descent: _Descent) -> Array:
-        _, state, evals, idle = descent
-        floor = _ROUNDINGS * tree.epsilon(start) * tree.length(state.base.gradient)
+    def goes_on(loop: tuple[Array, steps.LbfgsState, Array]) -> Array:
+        best, evals = loop[1].best, loop[2]
+        floor = _ROUNDINGS * tree.epsilon(start) * best.grad_norm
         enough = floor if tol is None else _MARGIN * tree.scalar(tol, start)
-        gains = (state.progress.least_norm > enough) & (idle < _PATIENCE)
-        return (evals < limit) & gains & (state.started | (evals == 0))
+        gains = (best.progress.least_norm > enough) & (best.progress.idle < _PATIENCE)
+        return (evals < limit) & gains & (best.started | (evals == 0))
 
-    end = jax.lax.while_loop(goes_on, step, _Descent(start, state, jnp.int32(0), jnp.int32(0)))
-    return end.state, end.evals
-
-
-def _has_gained(
-    before: steps.QuasiNewtonState, after: steps.QuasiNewtonState, epsilon: float
-) -> Array:
-    """In the value or the slope's norm. Steps that only look downhill go on for ever in noise."""
-    lower = before.base.loss - after.base.loss > value_rounding(after.base.loss, epsilon)
-    return lower | (after.progress.least_norm < before.progress.least_norm)
+    return jax.lax.while_loop(goes_on, step, (start, state, jnp.int32(0)))[1:]
 
 
-def _mapped(function: Callable[[Tree], Tree], known: Lessons) -> Lessons:
-    metric = known.metric
-    metric = metric._replace(steps=function(metric.steps), changes=function(metric.changes))
-    return known._replace(scale=function(known.scale), metric=metric)
+def _mapped(function: Callable[[Tree], Tree], known: Metric) -> Metric:
+    scaling = known.scaling._replace(scale=function(known.scaling.scale))
+    return known._replace(
+        scaling=scaling, steps=function(known.steps), changes=function(known.changes)
+    )
 
 
 def _flat(vectors: Tree, like: Tree = None) -> Array:

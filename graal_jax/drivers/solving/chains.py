@@ -57,15 +57,17 @@ class Chain:
             lambda frozen, leaf: jnp.zeros_like(leaf) if frozen else leaf, self._frozen, gradient
         )
 
+    def passed(self, gradient: Tree, params: Tree) -> Tree:
+        """What the links in front of our methods make of `gradient`."""
+        state = self._update(gradient, self.tapped(muted=True), params)[1] if self.has_ours else ()
+        return self.heard(state, gradient)
+
     def decay(self, params: Tree) -> Array:
         """The penalty whose gradient the links in front add. It is exact for weight decay."""
         zeros = tree.zeros_like(params)
         if not self.has_ours:
             return tree.scalar(0, params)
-        here, at_origin = (
-            self.heard(self._update(zeros, self.tapped(muted=True), x)[1], zeros)
-            for x in (params, zeros)
-        )
+        here, at_origin = self.passed(zeros, params), self.passed(zeros, zeros)
         decay = tree.dot(*tree.widen((tree.add(here, at_origin), params))) / 2
         return jnp.where(jnp.isfinite(decay), decay, 0)
 

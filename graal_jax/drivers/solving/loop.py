@@ -1,16 +1,18 @@
 """The loop that steps until a stopping rule fires, which `minimize` and `path` share."""
 
-from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax.drivers.judging import watch as watches
+from graal_jax.drivers.solving import convergence
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging import lanes
+from graal_jax.drivers.staging.meshes import on_mesh
+from graal_jax.numerics.closures import frozen
 from graal_jax.support import checks
 
 _MOST_EVALS = 2**31 - 1
@@ -27,27 +29,24 @@ def limit_after(evals: Array, budget: Array) -> Array:
     return evals + jnp.minimum(jnp.asarray(budget, jnp.int32), _MOST_EVALS - evals)
 
 
-def is_unfinished(watch: watches.Watch, limit: Array) -> Array:
-    return (watch.evals == 0) | (watch.evals < limit) & ~watches.settled(watch)
+def solve(solver: Solver, carry: Carry, limit: Array, bar: ProgressBar | None = None) -> Carry:
+    """Step, and test when that is due, until a rule fires or the count reaches `limit`."""
 
-
-def solve(
-    solver: Solver,
-    carry: Carry,
-    limit: Array,
-    bar: ProgressBar | None = None,
-    pauses: Callable[[Any], Array] | None = None,
-) -> Carry:
-    """Step until the count reaches `limit`, a rule fires, or the method's state `pauses` it."""
-
-    def goes_on(carry: Carry) -> Array:
-        unfinished = is_unfinished(carry.monitor.watch, limit)
-        return unfinished if pauses is None else unfinished & ~pauses(carry.state)
+    def is_unfinished(carry: Carry) -> Array:
+        return ~carry.watch.settled & ((carry.watch.evals < limit) | ~carry.best.started)
 
     def step(carry: Carry) -> Carry:
-        carry, _ = solver.advance(carry, solver.objective.sample(carry.next_point))
+        carry, _ = solver.advance(carry, solver.objective.sample(carry.params))
         if bar:
-            bar.report(carry.monitor, limit)
+            bar.report(carry, limit)
         return carry
 
-    return lanes.while_loop(goes_on, step, carry.alike_on_devices())
+    if solver.tol is not None:
+        return lanes.while_loop(is_unfinished, step, carry.alike_on_devices())
+
+    def one_round(carry: Carry) -> Carry:
+        carry = lanes.while_loop(lambda c: is_unfinished(c) & ~c.watch.tests.due, step, carry)
+        return convergence.tested(solver, carry, limit, refines=True)
+
+    start = on_mesh(carry.alike_on_devices())
+    return frozen(lambda start: jax.lax.while_loop(is_unfinished, one_round, start), start)

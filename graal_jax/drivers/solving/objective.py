@@ -12,9 +12,9 @@ from jax import Array
 from graal_jax.data.slab_inputs import slab_types
 from graal_jax.drivers.derivatives import modes
 from graal_jax.drivers.solving.inputs import Gradient, Task
-from graal_jax.drivers.staging.closures import hoist
 from graal_jax.drivers.staging.packing import Layout
 from graal_jax.numerics import tree
+from graal_jax.numerics.closures import hoist
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 

@@ -1,13 +1,13 @@
 """One update of any Optax optimiser, fed all that it might ask for."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from graal_jax.drivers.judging.monitor import Report
 from graal_jax.drivers.solving import chains
 from graal_jax.drivers.solving.objective import Objective, Sample
 from graal_jax.methods.shared.states import is_method_state, method_states
@@ -15,7 +15,7 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 
-_NO_PROX = "This `method` cannot use a `prox`. Use `gj.guarded_graal()`, which can."
+_NO_PROX = "This `method` cannot use a `prox`. Use `gj.guarded_lbfgs()`, which can."
 
 
 class _WatchedProx:
@@ -57,33 +57,41 @@ class _WatchedProx:
         return getattr(self._prox, name)
 
 
-def follows_probes(state: Any) -> bool:
-    """Whether the method learns from evaluations that it did not ask for."""
-    return is_method_state(state) and hasattr(state, "precondition")
+class Report(NamedTuple):
+    """What the driver saw of the method's update."""
+
+    gradient: Tree  # as it reached the method
+    decay: Array  # the share of the loss that a chain adds
+    stepsize: Array
+    broken: Array  # a method of ours has lost its stepsize to NaN
+    altered: Array  # a link behind our method has changed its step
+    guarding: Array  # the next point belongs to a safe step, which nothing may interrupt
 
 
-def update(
-    method: optax.GradientTransformation,
-    objective: Objective,
-    sample: Sample,
-    state: Any,
-    unasked: Array,
-) -> tuple[Tree, Any, Report]:
-    """The next point, the new state, and what the judge needs to know of them."""
-    if objective.prox is not None and not method_states(state):
-        raise ValueError(_NO_PROX)
-    prox = None if objective.prox is None else _WatchedProx(objective.prox, sample.params)
-
-    def call(gradient: Tree, state: Any, params: Tree, value: Array = sample.smooth_value) -> Any:
+def _caller(
+    method: optax.GradientTransformation, objective: Objective, prox: Any, known: Array
+) -> Callable[..., Any]:
+    def call(gradient: Tree, state: Any, params: Tree, value: Array = known) -> Any:
         extras: dict[str, Any] = {
             "value": value,
             "grad": gradient,
-            "value_fn": lambda params: objective.smooth(tree.cast_like(params, sample.params))[0],
+            "value_fn": lambda trial: objective.smooth(tree.cast_like(trial, params))[0],
         }
         extras |= {} if prox is None else {"prox": prox}
-        extras |= {"_unasked": unasked} if follows_probes(state) else {}
+        extras |= {"_trusted": True} if is_method_state(state) else {}
         return optax.with_extra_args_support(method).update(gradient, state, params, **extras)
 
+    return call
+
+
+def update(
+    method: optax.GradientTransformation, objective: Objective, sample: Sample, state: Any
+) -> tuple[Tree, Any, Report]:
+    """The next point, the new state, and what the stopping rules need to know of them."""
+    if objective.prox is not None and not method_states(state):
+        raise ValueError(_NO_PROX)
+    prox = None if objective.prox is None else _WatchedProx(objective.prox, sample.params)
+    call = _caller(method, objective, prox, sample.smooth_value)
     if is_method_state(state):
         updates, new_state = call(sample.gradient, state, sample.params)
         gradient, decay, altered = sample.gradient, tree.scalar(0, updates), jnp.asarray(False)
@@ -99,13 +107,21 @@ def update(
 
     params = optax.apply_updates(sample.params, updates)
     stepsize, broken = _stepsize(new_state, updates, sample.gradient)
-    precondition = new_state.precondition if follows_probes(state) else None
-    guarding = jnp.any(
-        jnp.array([getattr(own, "guarding", False) for own in method_states(new_state)], bool)
-    )
-    stepsize = tree.scalar(stepsize, params)
-    report = Report(gradient, decay, stepsize, broken, altered, guarding, precondition)
+    guarding = jnp.asarray(False)
+    for own in method_states(new_state):
+        guarding |= getattr(own, "guarding", False)
+    report = Report(gradient, decay, tree.scalar(stepsize, params), broken, altered, guarding)
     return params, tree.cast_like(new_state, state), report
+
+
+def hearing(
+    method: optax.GradientTransformation, objective: Objective, state: Any, example: Tree
+) -> Callable[[Tree, Tree], Tree]:
+    """From a gradient and its point to what would reach our method, which does not step."""
+    if is_method_state(state):
+        return lambda gradient, _: gradient
+    value = jnp.zeros_like(jax.eval_shape(objective.smooth, example)[0])
+    return chains.Chain(_caller(method, objective, objective.prox, value), state, example).passed
 
 
 def _stepsize(state: Any, updates: Tree, gradient: Tree) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from graal_jax.drivers.judging.monitor import Monitor
+from graal_jax.drivers.solving.step import Carry
 from graal_jax.support.extras import require
 
 _EVALS_PER_REPORT = 10
@@ -19,16 +19,16 @@ class ProgressBar:
         self._tqdm = require("tqdm.auto", "progress").tqdm
         self._bar: Any = None
 
-    def report(self, monitor: Monitor, total: Any) -> None:
-        due = monitor.watch.evals % _EVALS_PER_REPORT == 1
-        jax.lax.cond(due, lambda: self._send(monitor, total, last=False), lambda: None)
+    def report(self, carry: Carry, total: Any) -> None:
+        due = carry.watch.evals % _EVALS_PER_REPORT == 1
+        jax.lax.cond(due, lambda: self._send(carry, total, last=False), lambda: None)
 
-    def close(self, monitor: Monitor, total: Any) -> None:
-        self._send(monitor, total, last=True)
+    def close(self, carry: Carry, total: Any) -> None:
+        self._send(carry, total, last=True)
 
-    def _send(self, monitor: Monitor, total: Any, last: bool) -> None:
-        best = monitor.best
-        self.show(monitor.watch.evals, total, best.value, best.grad_norm, last)
+    def _send(self, carry: Carry, total: Any, last: bool) -> None:
+        best = carry.best_point
+        self.show(carry.watch.evals, total, best.value, best.grad_norm, last)
 
     def show(self, count: Any, total: Any, value: Array, grad_norm: Array, last: bool) -> None:
         def draw(count: Array, total: Array, value: Array, grad_norm: Array) -> None:

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.judging.best import Point
-from graal_jax.drivers.solving.step import Carry, Solver
+from graal_jax.drivers.solving import optimiser
+from graal_jax.drivers.solving.step import Carry, Point, Solver
 from graal_jax.methods.shared.states import is_method_state, method_states
 from graal_jax.numerics import tree, varying
 from graal_jax.numerics.tree import Tree
@@ -18,42 +18,46 @@ _NUDGE = 4  # roundings of the point
 
 
 class Recheck(NamedTuple):
-    best: Point  # evaluated again
+    best: Point  # with its `aux` as it is now
     changed: Array
 
 
 def recheck(solver: Solver, carry: Carry) -> Recheck:
     """Evaluate the best point again, moved into the prox's domain if it is no longer there."""
     carry = jax.lax.stop_gradient(carry)
-    old = carry.monitor.best
+    old, epsilon = carry.best_point, solver.epsilon
+    heard = optimiser.hearing(solver.method, solver.objective, carry.state, carry.params)
+
+    def evaluated(params: Tree) -> Point:
+        sample = solver.objective.sample(params)
+        gradient = tree.widen(heard(sample.gradient, params))
+        return old._replace(params=params, gradient=gradient, value=sample.value, aux=sample.aux)
+
     point, moved = _feasible(solver, old.params)
-    new = solver.recalled(carry, point)
-    epsilon = tree.epsilon((old.params, jax.eval_shape(solver.objective.smooth, point)[0]))
+    new = evaluated(point)
     gaps = _gaps(carry, old, new)
-    sizes = jnp.stack([jnp.abs(old.value), tree.norm(old.gradient).astype(gaps.dtype)])
-    rounding = (_ROUNDINGS * epsilon * sizes).at[0].add(carry.monitor.levels.noise)
+    sizes = jnp.stack([jnp.abs(old.value), carry.best.grad_norm.astype(gaps.dtype)])
+    rounding = (_ROUNDINGS * epsilon * sizes).at[0].add(carry.best.noise.astype(gaps.dtype))
 
     def beyond_noise() -> Array:
         # Near a minimiser the gradient's own size says nothing of its rounding.
-        nudged = solver.recalled(carry, tree.scale(1 - _NUDGE * epsilon, point))
+        nudged = evaluated(tree.scale(1 - _NUDGE * epsilon, point))
         noise = jnp.nan_to_num(_gaps(carry, new, nudged), posinf=0)
         return jnp.any(gaps > rounding + _ROUNDINGS * noise)
 
     differs = varying.cond(jnp.any(gaps > rounding), beyond_noise, lambda: jnp.asarray(False))
-    changed = differs | moved | _has_other_prox(solver, old) | (old.finite != new.finite)
+    finite = jnp.isfinite(new.value) & tree.is_finite(new.gradient)
+    changed = differs | moved | _has_other_prox(solver, old) | ~finite | ~carry.best.started
+    new = new._replace(aux=jax.tree.map(_current, old.aux, new.aux))
     return jax.lax.stop_gradient(Recheck(new, changed))
 
 
-def with_current_aux(old: Point, new: Point) -> Point:
-    """`old`, with each leaf of `aux` replaced if it has changed: the value need not show that."""
-
-    def current(stored: Array, fresh: Array) -> Array:
-        if not jnp.issubdtype(stored.dtype, jnp.inexact):
-            return fresh
-        rounding = _ROUNDINGS * tree.epsilon(stored) * tree.peak(stored)
-        return jnp.where(tree.peak(fresh - stored) <= rounding, stored, fresh)
-
-    return old._replace(aux=jax.tree.map(current, old.aux, new.aux))
+def _current(stored: Array, fresh: Array) -> Array:
+    """A leaf of `aux` is replaced if it has changed, which the value need not show."""
+    if not jnp.issubdtype(stored.dtype, jnp.inexact):
+        return fresh
+    rounding = _ROUNDINGS * tree.epsilon(stored) * tree.peak(stored)
+    return jnp.where(tree.peak(fresh - stored) <= rounding, stored, fresh)
 
 
 def _gaps(carry: Carry, old: Point, new: Point) -> Array:
@@ -61,7 +65,7 @@ def _gaps(carry: Carry, old: Point, new: Point) -> Array:
     slope = tree.norm(tree.sub(*tree.widen((new.gradient, old.gradient))))
     if method_states(carry.state) and not is_method_state(carry.state):
         # A link with a state passes on another gradient each time, which matters only to a verdict.
-        slope = jnp.where(carry.monitor.watch.converged, slope, 0)
+        slope = jnp.where(carry.watch.converged, slope, 0)
     return jnp.stack([jnp.abs(new.value - old.value), slope.astype(old.value.dtype)])
 
 

@@ -7,23 +7,20 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from graal_jax.drivers.judging import monitor as monitors
-from graal_jax.drivers.judging.best import Point
-from graal_jax.drivers.judging.monitor import Monitor
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving.inputs import Task
 from graal_jax.drivers.solving.objective import traced
-from graal_jax.drivers.solving.recheck import recheck, with_current_aux
-from graal_jax.drivers.solving.step import Carry, Solver
+from graal_jax.drivers.solving.recheck import recheck
+from graal_jax.drivers.solving.step import Carry, Point, Solver
 from graal_jax.drivers.staging.packing import Layout
+from graal_jax.drivers.stopping import monitor as monitors
 from graal_jax.methods.default import default_method
-from graal_jax.methods.guarded_graal import GuardedState
-from graal_jax.methods.quasi_newton.steps import QuasiNewtonState
+from graal_jax.methods.lbfgs.steps import LbfgsState
 from graal_jax.numerics import tree, varying
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._proximal import feasible
-from graal_jax.storage.versions import require_known
 from graal_jax.support import checks
+from graal_jax.support.formats import FORMAT_VERSION, require_known
 
 
 def require_resumable(start: Tree | Result) -> None:
@@ -34,101 +31,125 @@ def require_resumable(start: Tree | Result) -> None:
 
 
 def begin(
-    task: Task,
-    method: optax.GradientTransformation | None,
-    *,
-    challenges: bool,
-    with_runs: bool = True,
+    task: Task, method: optax.GradientTransformation | None, *, tests: bool
 ) -> tuple[Solver, Carry]:
-    """With `challenges`, the loop gives the default stopping rule the evaluations it asks for."""
-    solver, x0 = bound(task, method, with_runs)
-    carry = first_carry(solver, x0, challenges and task.tol is None)
+    """With `tests`, the loop holds the convergence tests of the default rule as they fall due."""
+    solver, x0 = bound(task, method)
+    carry = first_carry(solver, x0, tests)
     if not isinstance(task.start, Result):
         return solver, carry
-    resume = _restarted if monitors.is_summary(task.start.monitor) else _resumed
+    resume = _restarted if task.start.monitor.reading is None else _resumed
     return solver, varying.along(varying.axes_of(x0), resume(solver, task.start, carry))
 
 
-def bound(
-    task: Task, method: optax.GradientTransformation | None, with_runs: bool = True
-) -> tuple[Solver, Tree]:
-    """The solver, and its first point in its own layout. `with_runs` is for the default method."""
+def bound(task: Task, method: optax.GradientTransformation | None) -> tuple[Solver, Tree]:
+    """The solver, and its first point in its own layout."""
     earlier = task.start if isinstance(task.start, Result) else None
     x0 = task.start if earlier is None else earlier.next_params
     x0 = tree.cast_like(x0, x0)
     x0 = feasible(task.prox, x0) if earlier is None else x0
     objective, data_size = traced(task, x0)
     if method is None:
-        method = default_method(
-            tree.size(x0), data_size, earlier and earlier.state, with_runs=with_runs
-        )
+        method = default_method(tree.size(x0), data_size, earlier and earlier.state)
+    state = jax.eval_shape(method.init, x0)
+    if earlier is not None:
+        method = _with_stored_memory(method, state, earlier.state)
+    epsilon = tree.epsilon((x0, jax.eval_shape(objective.smooth, x0)[0]))
+    layout = Layout(x0, state)
+    return Solver(objective.packed(layout), method, task.tol, layout, epsilon), layout.pack(x0)
 
-    layout = Layout(x0, jax.eval_shape(method.init, x0))
-    return Solver(objective.packed(layout), method, task.tol, layout), layout.pack(x0)
+
+def _with_stored_memory(method: Any, own: Any, stored: Any) -> optax.GradientTransformation:
+    """Programs name the method of an earlier default to resume it, whose memory was another."""
+    if not (isinstance(own, LbfgsState) and isinstance(stored, LbfgsState)):
+        return method
+
+    def init(x0: Tree) -> LbfgsState:
+        return method.init(x0)._replace(metric=default_method(0, 0, stored).init(x0).metric)
+
+    return method if own.memory == stored.memory else method._replace(init=init)
 
 
-def first_carry(solver: Solver, x0: Tree, challenges: bool) -> Carry:
+def first_carry(solver: Solver, x0: Tree, tests: bool, state: Any = None) -> Carry:
     value, aux = jax.eval_shape(solver.objective.smooth, x0)
-    has_prox = solver.objective.prox is not None
-    zeros = tree.scalar(0, (x0, value)), tree.zeros_like(aux)
-    state = solver.method.init(x0)
-    monitor = monitors.init(x0, *zeros, has_prox, challenges)
-    return Carry(x0, tree.cast_like(state, state), monitor).alike_on_devices()
+    state = solver.method.init(x0) if state is None else state
+    monitor = monitors.init(
+        x0,
+        tree.scalar(0, (x0, value)),
+        tree.zeros_like(aux),
+        has_prox=solver.objective.prox is not None,
+        keeps_best=not isinstance(state, LbfgsState),
+        tests=tests and solver.tol is None,
+    )
+    carry = Carry(x0, tree.cast_like(state, state), monitor, None)
+    return carry._replace(met=None if solver.tol is None else carry.best_point).alike_on_devices()
+
+
+def reopened(carry: Carry) -> Carry:
+    """A resumed solve must meet its rule again, and has its full patience again after a stall."""
+    watch, best, no = carry.watch, carry.best, jnp.asarray(False)
+    idle = jnp.where(watch.stalled, 0, best.progress.idle)
+    tests = watch.tests._replace(stagnant=jnp.where(watch.stalled, 0, watch.tests.stagnant))
+    carry = carry.with_best(best._replace(progress=best.progress._replace(idle=idle)))
+    stalled = watch.divergence.certain
+    return carry.with_watch(watch._replace(converged=no, stalled=stalled, tests=tests))
 
 
 def _restarted(solver: Solver, result: Result, fresh: Carry) -> Carry:
     """A member of a path has kept no state, so it starts afresh from its answer."""
-    best = solver.recalled(fresh, feasible(solver.objective.prox, fresh.params))
-    afresh = _started_afresh(solver, jax.lax.stop_gradient(best), fresh.monitor, result.num_evals)
-    return tree.cast_like(afresh, fresh)
+    start = feasible(solver.objective.prox, fresh.params)
+    new = _afresh(solver, start, fresh, result.num_evals)
+    origin = solver.layout.pack(result.monitor.origin)
+    return tree.cast_like(new._replace(monitor=new.monitor._replace(origin=origin)), fresh)
 
 
 def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:
-    monitor, expected = result.monitor, solver.layout.unpack(fresh)
-    if (monitor.challenge is None) != (expected.monitor.challenge is None):
-        monitor = monitor._replace(challenge=expected.monitor.challenge)
-    state = result.state
-    if isinstance(state, GuardedState) and isinstance(expected.state, QuasiNewtonState):
-        state = state.fast  # programs name `fast_graal` to resume a result of the default
-    carry = Carry(expected.params, state, monitor)
+    monitor, state = result.monitor, result.state
+    expected = solver.layout.unpack(fresh._replace(met=None))
+    if (monitor.newton is None) != (expected.monitor.newton is None):
+        monitor = monitor._replace(newton=expected.monitor.newton)
+    if isinstance(expected.state, LbfgsState) and isinstance(state, LbfgsState):
+        # Programs name `fast_graal` to resume a result of the default.
+        state = state._replace(guard=expected.state.guard and state.guard)
+    carry = Carry(expected.params, state, monitor, None)
     if _outline(carry) != _outline(expected):
         raise ValueError(
             "`x0` is a Result from another kind of solve. To resume, pass the same `method`, "
             "`prox` and `has_aux` as before; to start afresh from its answer, pass `result.params`."
         )
-    carry = tree.cast_like(solver.layout.pack_like(fresh, carry), fresh)
+    model = fresh._replace(met=None)
+    carry = tree.cast_like(solver.layout.pack_like(model, carry), model)
     new, changed = recheck(solver, carry)
     # A traced version could not be refused, so nothing that came with it is trusted.
-    changed |= carry.monitor.version > monitors.FORMAT_VERSION
-    afresh = _started_afresh(solver, new, fresh.monitor, carry.monitor.watch.evals)
-    return tree.select(changed, tree.cast_like(afresh, fresh), _carried_on(solver, carry, new))
+    changed |= carry.monitor.version > FORMAT_VERSION
+    afresh = tree.cast_like(_afresh(solver, new.params, fresh, carry.watch.evals), fresh)
+    # With no best point nothing can be compared, so the start stays what it was.
+    origin = tree.select(carry.best.started, afresh.monitor.origin, carry.monitor.origin)
+    afresh = afresh._replace(monitor=afresh.monitor._replace(origin=origin))
+    return tree.select(changed, afresh, _carried_on(solver, carry, new))
 
 
 def _carried_on(solver: Solver, carry: Carry, new: Point) -> Carry:
-    monitor = carry.monitor
-    # A migrated result did not keep all that is now known of its best point.
-    unknown = jnp.isnan(tree.peak(monitor.best.slope)) & monitor.best.finite
-    known = monitor._replace(best=with_current_aux(monitor.best, new))
-    monitor = tree.select(unknown, _with_best(monitor, new), known)
-    # Only a tolerance can be checked from what is stored; the default rule is put again.
-    meets = False if solver.tol is None else monitor.best.grad_norm <= solver.tol
-    watch = monitor.watch._replace(converged=monitor.watch.converged & meets)
-    return carry._replace(monitor=monitor._replace(watch=watch))
-
-
-def _started_afresh(solver: Solver, best: Point, blank: Monitor, evals: Array) -> Carry:
-    """A new solve from `best`, of which only the count remembers the old one."""
-    watch = blank.watch._replace(evals=evals, failed=~best.finite)
-    trail = blank.trail and blank.trail._replace(params=best.params, gradient=best.gradient)
-    monitor = _with_best(blank, best)._replace(
-        origin=best.params, reach=tree.magnitudes(tree.widen(best.params)), watch=watch, trail=trail
+    """Only a tolerance can be checked from what is stored; the default rule is put again."""
+    assert carry.monitor.reading is not None
+    # A migrated result has NaN for what its format did not keep of the best point.
+    gradient, value = jax.tree.map(
+        lambda old, now: jnp.where(jnp.isnan(old), now.astype(old.dtype), old),
+        (carry.best.gradient, carry.monitor.reading.value),
+        (new.gradient, new.value),
     )
-    return Carry(best.params, solver.method.init(best.params), monitor)
+    reading = carry.monitor.reading._replace(value=value, aux=new.aux)
+    carry = carry.with_best(carry.best._replace(gradient=gradient))
+    meets = False if solver.tol is None else reading.grad_norm <= solver.tol
+    watch = carry.watch._replace(converged=carry.watch.converged & meets)
+    carry = carry._replace(monitor=carry.monitor._replace(reading=reading, watch=watch))
+    return carry._replace(met=None if solver.tol is None else carry.best_point)
 
 
-def _with_best(monitor: Monitor, best: Point) -> Monitor:
-    levels = monitor.levels._replace(first=best.merit, mark=best.merit)
-    return monitor._replace(best=best, levels=levels)
+def _afresh(solver: Solver, start: Tree, model: Carry, evals: Array) -> Carry:
+    """A new solve from `start`, of which only the count remembers the old one."""
+    carry = first_carry(solver, start, model.monitor.newton is not None)
+    return carry.with_watch(carry.watch._replace(evals=evals))
 
 
 def _outline(carry: Carry) -> tuple[Any, list[tuple[int, ...]]]:

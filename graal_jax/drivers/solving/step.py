@@ -1,4 +1,4 @@
-"""The step and the end of a solve, which `minimize` and `run` share."""
+"""One evaluation of a solve, which all the drivers share."""
 
 from typing import Any, NamedTuple
 
@@ -6,34 +6,70 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from graal_jax.drivers.judging import convexity
-from graal_jax.drivers.judging import watch as watches
-from graal_jax.drivers.judging.best import Point
-from graal_jax.drivers.judging.monitor import Judge, Monitor
-from graal_jax.drivers.judging.tolerance import sizes_of
-from graal_jax.drivers.result import Result, Status, Trace
+from graal_jax.drivers.result import Trace
 from graal_jax.drivers.solving import optimiser
 from graal_jax.drivers.solving.objective import Objective, Sample
+from graal_jax.drivers.solving.optimiser import Report
 from graal_jax.drivers.staging.packing import Layout
-from graal_jax.methods.shared.states import is_method_state, method_states
-from graal_jax.numerics import progress, tree, varying
+from graal_jax.drivers.stopping import divergence
+from graal_jax.drivers.stopping import tolerance as tolerances
+from graal_jax.drivers.stopping import watch as watches
+from graal_jax.drivers.stopping.monitor import Monitor, Reading
+from graal_jax.drivers.stopping.tolerance import Tolerance
+from graal_jax.drivers.stopping.watch import Watch
+from graal_jax.numerics import best as bests
+from graal_jax.numerics import tree, varying
+from graal_jax.numerics.best import Best
+from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _residual as residuals
-from graal_jax.prox._proximal import proximal_step
+
+_FIRST_EVALS = 3
+_WAIT = 4  # for the trust region to make use of a Newton step that failed
+
+
+class Point(NamedTuple):
+    """An evaluation, as a result reports it."""
+
+    params: Tree
+    gradient: Tree  # as it reaches the method
+    value: Array
+    grad_norm: Array
+    aux: Any
+    stepsize: Array | None
 
 
 class Carry(NamedTuple):
-    params: Tree  # the point that the method asks for
+    params: Tree  # the point to evaluate next
     state: Any
     monitor: Monitor
+    met: Point | None  # with a `tol`, the best point that has met it
 
     @property
-    def next_point(self) -> Tree:
-        """While a candidate is being challenged, the method waits."""
-        challenge = self.monitor.challenge
-        if challenge is None:
-            return self.params
-        return tree.select(challenge.active, challenge.probe, self.params)
+    def watch(self) -> Watch:
+        return self.monitor.watch
+
+    @property
+    def best(self) -> Best:
+        return self.state.best if self.monitor.best is None else self.monitor.best
+
+    @property
+    def best_point(self) -> Point:
+        assert self.monitor.reading is not None
+        params = tree.cast_like(self.best.point, self.params)
+        return Point(params, self.best.gradient, *self.monitor.reading)
+
+    @property
+    def sizes(self) -> Tree:
+        return tolerances.sizes_of(self.best.point, self.monitor.typical)
+
+    def with_watch(self, watch: Watch) -> "Carry":
+        return self._replace(monitor=self.monitor._replace(watch=watch))
+
+    def with_best(self, best: Best) -> "Carry":
+        if self.monitor.best is None:
+            return self._replace(state=self.state._replace(best=best))
+        return self._replace(monitor=self.monitor._replace(best=best))
 
     def alike_on_devices(self) -> "Carry":
         """Under `shard_map`, with every part marked as varying as the parameters do."""
@@ -47,120 +83,122 @@ class Solver(NamedTuple):
     method: optax.GradientTransformation
     tol: Any
     layout: Layout
+    epsilon: float  # of the coarsest dtype among the parameters and the value
     earlier_evals: Any = 0  # what like problems have cost, which a warm start would hide
 
     @property
     def closing_evals(self) -> int:
-        """Those that `answer` spends."""
+        """Those that `ending.answer` spends."""
         return int(self.objective.prox is not None)
 
+    def tolerance(self, carry: Carry) -> Tolerance:
+        loss = carry.best.loss.astype(carry.watch.first_loss.dtype)
+        return Tolerance(self.epsilon, jnp.abs(loss), jnp.abs(carry.watch.first_loss - loss))
+
     def advance(self, carry: Carry, sample: Sample) -> tuple[Carry, Trace]:
-        """Hand one evaluation to the method and to the judge."""
-        unasked = carry.monitor.probing
-        params, state, report = optimiser.update(
-            self.method, self.objective, sample, carry.state, unasked
+        """Hand one evaluation to the method and to the stopping rules."""
+        params, state, report = optimiser.update(self.method, self.objective, sample, carry.state)
+        watch = carry.watch._replace(
+            failed=carry.watch.failed | report.broken, altered=carry.watch.altered | report.altered
         )
-        if carry.monitor.challenge is not None and not optimiser.follows_probes(state):
-            waiting = carry.params, carry.state, carry.monitor.watch.last_stepsize
-            params, state, stepsize = tree.select(
-                unasked, waiting, (params, state, report.stepsize)
-            )
-            flags = {name: getattr(report, name) & ~unasked for name in ("broken", "altered")}
-            report = report._replace(stepsize=stepsize, **flags)
-        monitor, new = self._judge(state).observe(carry.monitor, sample, report)
-        carry = varying.along(varying.axes_of(carry.params), Carry(params, state, monitor))
-        return carry, Trace(new.value, new.grad_norm, report.stepsize)
-
-    def examine(self, carry: Carry) -> Carry:
-        """One evaluation of a challenge that is held after the solve."""
-        point = tree.select(carry.monitor.probing, carry.next_point, carry.monitor.best.params)
-        sample, unasked = self.objective.sample(point), jnp.asarray(True)
-        _, state, report = optimiser.update(
-            self.method, self.objective, sample, carry.state, unasked
-        )
-        monitor = self._judge(state).examine(carry.monitor, sample, report)
-        state = state if optimiser.follows_probes(state) else carry.state
-        return Carry(carry.params, state, monitor).alike_on_devices()
-
-    def _judge(self, state: Any) -> Judge:
-        has_ours = bool(method_states(state))
-        values_match = is_method_state(state) or not has_ours
-        return Judge(self.objective.prox, self.tol, values_match, has_ours, self.earlier_evals)
-
-    def recalled(self, carry: Carry, point: Tree) -> Point:
-        """An evaluation that is not counted, and from which the method learns nothing."""
-        sample, unasked = self.objective.sample(point), jnp.asarray(True)
-        *_, report = optimiser.update(self.method, self.objective, sample, carry.state, unasked)
-        monitor = self._judge(carry.state).recall(carry.monitor, sample, report)
-        return tree.cast_like(monitor.best, carry.monitor.best)
-
-    def answer(self, carry: Carry) -> Point:
-        """The best point. With a prox, one more step and evaluation make its zeros exact."""
-        monitor, prox = carry.monitor, self.objective.prox
-        best = monitor.best
-        if prox is None or best.stepsize is None or best.curvature is None:
-            return best
-        x, g = tree.widen((best.params, best.gradient))
-        if optimiser.follows_probes(carry.state):
-            # One stepsize cannot suit all units, so the variables that are free stay as they are.
-            face = residuals.face(prox, x, g, best.curvature, sizes_of(x, monitor.reach))
-            landing, _ = face.land(face.pinning)
+        new = carry._replace(params=params, state=state).with_watch(watch)
+        new, point = self._measured(new, carry.best, sample, report)
+        first = ~carry.best.started
+        watch = watches.counted(new.watch, new.best, sample.value, first, report.guarding)
+        new = new.with_watch(watch)
+        if self.tol is None:
+            new = self._with_hints(new, carry, sample, report.guarding)
         else:
-            stepsize = jnp.minimum(best.stepsize, residuals.safe_stepsize(best.curvature))
-            landing = proximal_step(prox, x, g, stepsize)
-        landing = tree.cast_like(landing, best.params)
-        sample = self.objective.sample(tree.select(best.finite, landing, best.params))
-        return self._closed(monitor, sample)
+            new = self._with_tol(new, point)
+        new = varying.along(varying.axes_of(carry.params), new)
+        return new, Trace(point.value, point.grad_norm, report.stepsize)
 
-    def _closed(self, monitor: Monitor, sample: Sample) -> Point:
-        best, prox = monitor.best, self.objective.prox
-        assert prox is not None
-        assert best.curvature is not None
-        norm, _ = residuals.residual(
-            prox, sample.params, sample.gradient, sample.penalty, best.curvature
+    def _measured(
+        self, carry: Carry, before: Best, sample: Sample, report: Report
+    ) -> tuple[Carry, Point]:
+        """The carry with the best point brought up to date, and the evaluation itself."""
+        prox, watch = self.objective.prox, carry.watch
+        x, g = tree.widen((sample.params, report.gradient))
+        norm, stepsize = tree.norm(g), None
+        if prox is not None:
+            s, y = tree.sub((x, g), (before.point, before.gradient))
+            curvature = residuals.track_curvature(watch.curvature, s, y, norm)
+            watch = watch._replace(curvature=jnp.where(before.started, curvature, 0))
+            norm, stepsize = residuals.residual(prox, x, g, sample.penalty, watch.curvature)
+        if carry.monitor.best is not None:
+            watch = watches.with_stepsize(watch, report.stepsize)
+            new = Evaluation(x, g, sample.value + report.decay.astype(sample.value.dtype))
+            carry = carry.with_best(self._observed(carry.with_watch(watch), new, sample, norm))
+        reading = Reading(sample.value, norm, sample.aux, stepsize)
+        taken = tree.select(carry.best.accepted | ~before.started, reading, carry.monitor.reading)
+        monitor = carry.monitor._replace(watch=watch, reading=taken)
+        return carry._replace(monitor=monitor), Point(sample.params, g, *reading)
+
+    def _observed(self, carry: Carry, new: Evaluation, sample: Sample, norm: Array) -> Best:
+        """For a method that keeps no best point."""
+        best, watch, prox = carry.best, carry.watch, self.objective.prox
+        penalty, change = None, tree.scalar(0, new.point)
+        if prox is not None:
+            face = residuals.face(prox, *new[:2], watch.curvature, carry.sizes)
+            subgradient, s = tree.sub(face.slope, new.gradient), tree.sub(new.point, best.point)
+            penalty, change = sample.penalty, jnp.nan_to_num(tree.dot(subgradient, s))
+        best, *_ = bests.observe(best, new, self.epsilon, penalty, change, trusted=True)
+        # Altered steps may lower the value for ever, towards a point where the gradient is not 0.
+        best = best._replace(last_fall=jnp.where(watch.altered, best.loss, best.last_fall))
+        return bests.counted(best, norm, self.epsilon, watches.idleness(watch, best))
+
+    def _with_tol(self, carry: Carry, point: Point) -> Carry:
+        best, watch = carry.best, carry.watch
+        meets = best.finite & ~watch.failed & (point.grad_norm <= tree.scalar(self.tol, best.point))
+        meets &= best.accepted | ~watch.converged & (best.step.change <= best.step.noise)
+        carry = carry._replace(met=tree.select(meets, point, carry.met))
+        return carry.with_watch(watch._replace(converged=watch.converged | meets))
+
+    def _with_hints(self, carry: Carry, before: Carry, sample: Sample, guarding: Array) -> Carry:
+        """Decide whether a convergence test is due."""
+        best, watch, tolerance = carry.best, carry.watch, self.tolerance(carry)
+        diverging = divergence.observe(watch.divergence, best, carry.monitor.typical, tolerance)
+        typical = tree.maximum(carry.monitor.typical, tree.magnitudes(best.point))
+        carry = carry._replace(monitor=carry.monitor._replace(typical=typical))
+        hint = self._step_is_negligible(carry, before, sample, tolerance)
+        paused = watches.has_paused(watch, best) & (watch.evals >= watch.tests.not_before + _WAIT)
+        due = hint | paused | diverging.suspected
+        tests = watch.tests._replace(
+            hints=jnp.where(hint, watch.tests.hints + 1, 0),
+            due=due & ~guarding & (watch.evals >= watch.tests.not_before),
+            at_zero=jnp.asarray(False),
         )
-        epsilon = tree.epsilon((sample.params, sample.smooth_value))
-        blur = progress.value_rounding(best.value, epsilon) + monitor.levels.noise
-        no_worse = sample.value <= best.value + blur
-        if self.tol is not None:
-            no_worse &= (norm <= tree.scalar(self.tol, norm)) | ~monitor.watch.converged
-        closing = best._replace(
-            params=sample.params, value=sample.value, grad_norm=norm, aux=sample.aux
-        )
-        return tree.select(
-            no_worse & jnp.isfinite(sample.value) & jnp.isfinite(norm), closing, best
+        # A squared `norm` has no gradient at 0, so there the value decides.
+        flat = best.accepted & (best.grad_norm == 0) & (carry.best_point.grad_norm == 0)
+        flat &= ~before.best.started | watch.tests.at_zero
+        flat |= watch.tests.at_zero & ~best.finite & (sample.value == 0)
+        return carry.with_watch(
+            watch._replace(
+                converged=watch.converged | flat & ~watch.failed,
+                stalled=watch.stalled | diverging.certain,
+                tests=tests,
+                divergence=diverging,
+            )
         )
 
-    def result(
-        self,
-        carry: Carry,
-        answer: Point,
-        num_evals: Array,
-        watch: watches.Watch,
-        trace: Trace | None,
-    ) -> Result:
-        """`watch` decides the status."""
-        monitor = carry.monitor
-        # In a chain, the gradient that reached our method need not be the objective's.
-        if is_method_state(carry.state) or not method_states(carry.state):
-            gap = convexity.at(monitor.best, monitor.origin, self.objective.prox)
-            carry = carry._replace(monitor=monitor._replace(gap=gap))
-        carry = self.layout.unpack(carry)
-        return Result(
-            params=self.layout.unpack(answer.params),
-            value=answer.value,
-            grad_norm=answer.grad_norm,
-            num_evals=num_evals,
-            status=_status(watch),
-            state=carry.state,
-            trace=trace,
-            aux=answer.aux,
-            next_params=carry.params,
-            monitor=carry.monitor,
-        )
+    def _step_is_negligible(
+        self, carry: Carry, before: Carry, sample: Sample, tolerance: Tolerance
+    ) -> Array:
+        """L-BFGS's next full step; for other methods, that to the least point on the last line.
 
-
-def _status(watch: watches.Watch) -> Array:
-    code = jnp.where(watches.stalled(watch), int(Status.STALLED), int(Status.OUT_OF_EVALS))
-    code = jnp.where(watch.failed, int(Status.NON_FINITE), code)
-    return jnp.where(watch.converged, int(Status.CONVERGED), code).astype(jnp.int32)
+        Neither depends on the stepsize, so a tiny one triggers nothing.
+        """
+        best, step = carry.best, carry.best.step
+        to_least = step.descent / step.curvature
+        little = (step.curvature > 0) & (to_least * step.descent <= 2 * tolerance.invisible)
+        # A start that no step has bettered is suspected by the value alone.
+        unmoved = (carry.watch.evals <= _FIRST_EVALS) & (tolerance.fall <= step.noise) & little
+        if carry.monitor.best is None:
+            move = tree.sub(tree.widen(carry.params), best.point)
+            length = tolerances.relative_length(move, carry.sizes)
+            short = length <= tolerance.rtol * jnp.minimum(carry.state.region.fraction, 1)
+            short |= carry.best_point.grad_norm == 0
+            return unmoved | short & before.best.started
+        move = tree.sub(tree.widen(sample.params), before.best.point)
+        length = jnp.abs(to_least) * tolerances.relative_length(move, carry.sizes)
+        return unmoved | little & (length <= tolerance.rtol) | (carry.best_point.grad_norm == 0)

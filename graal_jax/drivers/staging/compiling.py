@@ -13,15 +13,15 @@ _LITTLE_WORK = 300_000  # numbers that all the operations read
 
 
 def quick_options(program: Any) -> dict[str, Any]:
-    """No optimisation for one loop of tiny steps on a CPU, unless the user has set any option.
+    """No optimisation for one solve of tiny steps on a CPU, unless the user has set any option.
 
-    That saves seconds of compiling, and costs the solve a fraction of a millisecond.
+    That saves seconds of compiling, and costs the solve about a millisecond. A `scan` means many
+    solves or many steps.
     """
     if "--xla_cpu" in os.environ.get("XLA_FLAGS", "") or jax.default_backend() != "cpu":
         return {}
     equations = list(jaxprs.equations(program))
-    loops = [name for each in equations if (name := each.primitive.name) in ("while", "scan")]
-    if loops != ["while"]:
+    if any(each.primitive.name == "scan" for each in equations):
         return {}
     sizes = ([getattr(atom.aval, "size", 0) for atom in each.invars] for each in equations)
     is_tiny = sum(max(read, default=0) for read in sizes) <= _LITTLE_WORK

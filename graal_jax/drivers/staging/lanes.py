@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.staging.closures import hoist
 from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.numerics import tree
+from graal_jax.numerics.closures import hoist
 from graal_jax.numerics.rare import on_one_cpu
 from graal_jax.numerics.tree import Tree
 

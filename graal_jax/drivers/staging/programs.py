@@ -181,7 +181,9 @@ class _Program:
 
     def _compiled(self, call: _Call) -> Any:
         traced = self._with_inputs(call, self._function.trace)
-        options = quick_options(traced.jaxpr) or None
+        # A loop of the user's may hide any amount of work.
+        has_loop = any(call.trace(use).has_loop for use in self._keys)
+        options = None if has_loop else quick_options(traced.jaxpr) or None
         if self.binds_the_user(call):
             # An executable keeps its larger constants, and those of a rule are not yet copies.
             jaxpr = jaxprs.with_copied_constants(jaxprs.expanded(traced))

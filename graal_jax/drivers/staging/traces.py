@@ -43,6 +43,7 @@ class Trace:
         key = TraceKey(self._jaxpr if is_replayed else traced)
         self.key: Key = self._outputs, key.content, placement(self.constants)
         self.may_recur = key.may_recur
+        self.has_loop = any(each.primitive.name == "while" for each in jaxprs.equations(traced))
         # Whether a jaxpr made from this would hold a rule or an array of the user's.
         self.binds_the_user = key.has_rules or (key.has_arrays and not is_replayed)
         self._has_rules = key.has_rules and is_replayed

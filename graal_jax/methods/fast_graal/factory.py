@@ -1,5 +1,6 @@
 """The factory, and the update that joins the parts."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax.typing import ArrayLike
 
 from graal_jax.methods.fast_graal import levels, momentum
 from graal_jax.methods.fast_graal.reading import read
-from graal_jax.methods.quasi_newton import steps as quasi_newton
+from graal_jax.methods.lbfgs import steps as lbfgs
 from graal_jax.methods.shared.adaptation import given_stepsize
 from graal_jax.methods.shared.contract import as_transformation
 from graal_jax.numerics import tree
@@ -46,7 +47,7 @@ def fast_graal(
     and overflow. The answer is `gj.eval_params(state, params)`.
 
     It is a heuristic of ours for smooth convex functions with exact gradients: no theorem covers
-    it. `guarded_graal` takes the same quasi-Newton steps and has one.
+    it. `guarded_lbfgs` takes the same quasi-Newton steps and has one.
 
     Args:
       initial_stepsize: the stepsize of the first step. None finds one; a wrong one costs about one
@@ -73,23 +74,22 @@ def fast_graal(
     if checks.is_concrete(memory):
         checks.require_count("memory", memory, least=0)
 
-    def init(x0: Tree) -> MomentumState | quasi_newton.QuasiNewtonState:
+    def init(x0: Tree) -> MomentumState | lbfgs.LbfgsState:
         pairs = checks.require_count("memory", memory, least=0)
         if pairs:
-            return quasi_newton.init(x0, initial_stepsize, pairs)
+            return lbfgs.init(x0, initial_stepsize, pairs, guarded=False)
         eta = given_stepsize(initial_stepsize, x0)
         return MomentumState(jnp.asarray(False), eta, levels.init(x0), momentum.init(x0, eta))
 
+    advance = functools.partial(_advance, given=initial_stepsize is not None)
     return as_transformation(
-        "fast_graal", init, _advance, uses_value=True, takes_prox=True, follows=True
+        "fast_graal", init, advance, uses_value=True, takes_prox=True, keeps_best=True
     )
 
 
-def _advance(
-    state: Any, evaluation: Evaluation, prox: Any, unasked: Array, epsilon: float | None = None
-) -> tuple[Tree, Any]:
-    if isinstance(state, quasi_newton.QuasiNewtonState):
-        return quasi_newton.advance(state, evaluation, prox, unasked, epsilon)
+def _advance(state: Any, evaluation: Evaluation, prox: Any, **options: Any) -> tuple[Tree, Any]:
+    if isinstance(state, lbfgs.LbfgsState):
+        return lbfgs.advance(state, evaluation, prox, **options)
     new = read(evaluation, prox)
     guard, fall_back = levels.observe(state.safeguard, new, ~state.started)
     constants = levels.constants(guard.level, new.point)

@@ -23,7 +23,7 @@ def as_transformation(
     needs_value: bool = False,
     uses_value: bool = False,
     takes_prox: bool = False,
-    follows: bool = False,
+    keeps_best: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Wrap `init(point) -> state` and `advance(state, evaluation) -> (next point, state)`.
 
@@ -34,7 +34,7 @@ def as_transformation(
     With `needs_value`, `advance` also gets `epsilon=`, the precision of the values. With
     `uses_value` it gets that only if a scalar value came. Otherwise `evaluation.loss` is 0, or NaN
     if a non-finite value came anyway. With `takes_prox` it gets `prox=`, which may be None. With
-    `follows` it gets `unasked=`: whether a driver chose this point, and not the method.
+    `keeps_best` it gets `trusted=`: whether a driver has said that the values go with the gradient.
     """
     call = f"opt.update(grads, state, params{', value=value' if needs_value else ''})"
 
@@ -52,16 +52,16 @@ def as_transformation(
         return varying.along(varying.axes_of(params), state)
 
     def step(
-        updates: Tree, state: State, params: Tree, value: Any, prox: Any, unasked: Any
+        updates: Tree, state: State, params: Tree, value: Any, prox: Any, trusted: bool
     ) -> tuple[Tree, State]:
         if params is None and updates is not None:
             raise ValueError(f"{name} needs `params`. Call `{call}`.")
         if prox is not None and not takes_prox:
-            raise ValueError(f"{name} cannot use a `prox`. Use `gj.guarded_graal()`, which can.")
+            raise ValueError(f"{name} cannot use a `prox`. Use `gj.guarded_lbfgs()`, which can.")
         point = tree.widen(params)
         options: dict[str, Any] = {"prox": prox} if takes_prox else {}
-        if follows:
-            options["unasked"] = jnp.asarray(unasked)
+        if keeps_best:
+            options["trusted"] = trusted
         loss = tree.scalar(0, point)
         if needs_value or (uses_value and value is not None and not jnp.ndim(value)):
             loss = tree.scalar(_checked_value(name, value, call), point)
@@ -83,11 +83,11 @@ def as_transformation(
         *,
         value: Any = None,
         prox: Any = None,
-        _unasked: Any = False,
+        _trusted: bool = False,
         **ignored: Any,
     ) -> tuple[Tree, State]:
         def update(own: State) -> tuple[Tree, State]:
-            return step(updates, own, params, value, prox, _unasked)
+            return step(updates, own, params, value, prox, _trusted)
 
         return state.pass_on(updates, update) if isinstance(state, Tap) else update(state)
 

@@ -44,16 +44,6 @@ def init(x0: Tree, run: Any) -> StretchState:
     return StretchState(jnp.asarray(False), x0, zero, first_stepsize.begin(zero, False), run)
 
 
-def launched(
-    state: StretchState, anchor: Evaluation, stepsize: Array, prox: Any
-) -> tuple[Tree, StretchState]:
-    """The first probe of a stretch from `anchor`, and the state that awaits it."""
-    offset = tree.length(tree.sub(anchor.point, state.origin))
-    probing, run = first_stepsize.begin(stepsize), state.run.anew(anchor, stepsize)
-    probe = proximal_step(prox, anchor.point, anchor.gradient, stepsize)
-    return probe, StretchState(jnp.asarray(True), state.origin, offset, probing, run)
-
-
 def advance(
     state: StretchState,
     new: Evaluation,

@@ -11,7 +11,7 @@ from support import assert_trees_close, driver_work, long
 import graal_jax as gj
 from graal_jax.drivers.solving.inputs import checked_task
 from graal_jax.drivers.solving.objective import traced
-from graal_jax.methods.guarded_graal import schedule
+from graal_jax.methods.lbfgs import guard
 
 CENTRE = np.array([1.0, 2.0, 3.0])
 QUICK = {"method": optax.sgd(0.4), "tol": 1e-9}
@@ -182,8 +182,7 @@ def test_sparse_data_and_a_tree_of_parameters(mode):
 
 @pytest.mark.long
 def test_the_count_is_true_when_the_guard_takes_over(monkeypatch):
-    monkeypatch.setattr(schedule, "PACE", 0)
-    monkeypatch.setattr(schedule, "FIRST_CHECK", 32)
+    monkeypatch.setattr(guard, "PACE", 0)
     calls = []
 
     def fun(x, factor):

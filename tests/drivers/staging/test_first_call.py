@@ -1,4 +1,4 @@
-"""What shortens a first call: stages compiled on demand, and JAX's persistent cache."""
+"""What shortens a first call: fewer optimisations for tiny problems, and JAX's persistent cache."""
 
 import os
 import subprocess
@@ -8,44 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_trees_close, driver_work, long
+from support import long
 
 import graal_jax as gj
-from graal_jax.drivers.staging import compiling
-from graal_jax.methods.guarded_graal import schedule
+from graal_jax.drivers.staging import compiling, programs
 from graal_jax.numerics import rare
 from graal_jax.support import jaxprs
-
-
-def chain(x):
-    return jnp.sum(jnp.diff(jnp.pad(x, 1, constant_values=(1, 0))) ** 2)
-
-
-@pytest.mark.parametrize("prox", [None, long(gj.prox.box(0, 0.9))], ids=["free", "box"])
-def test_the_guard_is_compiled_when_it_takes_over_and_changes_nothing(monkeypatch, prox):
-    monkeypatch.setattr(schedule, "PACE", 0)
-    monkeypatch.setattr(schedule, "FIRST_CHECK", 32)
-
-    def solve(budget, start=None, **options):
-        start = {"a": np.zeros(20), "b": np.zeros(10)} if start is None else start
-        fun = lambda x: chain(jnp.concatenate([x["a"], x["b"]]))  # noqa: E731
-        return gj.minimize(fun, start, tol=0.0, max_evals=budget, prox=prox, **options)
-
-    jax.clear_caches()
-    closing = prox is not None
-    assert solve(31).state.takeovers == 0
-    with driver_work() as events:
-        solve(20)
-        assert not events
-        assert solve(32 + closing).state.guarding
-        assert events
-    for budget in (32 + closing, 34, 40):
-        staged, whole = solve(budget), solve(budget, method=gj.guarded_graal())
-        assert staged.num_evals == budget
-        assert staged.state.takeovers == 1
-        assert_trees_close(staged.state.stretch, whole.state.stretch, rtol=1e-5, atol=1e-9)
-        assert_trees_close(staged.next_params, whole.next_params, atol=1e-9)
-    jax.clear_caches()
 
 
 def test_a_batch_skips_a_branch_that_no_member_takes():
@@ -94,12 +62,22 @@ def halved(x):
     return jax.lax.while_loop(lambda x: x.sum() > 1, lambda x: x / 2, x)
 
 
-def test_only_one_loop_of_tiny_steps_goes_unoptimised(options_for, monkeypatch):
+def test_only_one_solve_of_tiny_steps_goes_unoptimised(options_for, monkeypatch):
     assert options_for(halved, 10)["xla_backend_optimization_level"] == 0
     assert not options_for(lambda x: jax.lax.fori_loop(0, 9, lambda _, x: halved(x), x), 10)
     assert not options_for(halved, 100_000)
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
     assert not options_for(halved, 10)
+
+
+def test_a_loop_in_the_objective_keeps_the_optimisations(monkeypatch):
+    asked = []
+    monkeypatch.setattr(programs, "quick_options", asked.append)
+    options = {"method": gj.gd(0.1), "tol": 1e-3, "gradient": "forward"}
+    gj.minimize(lambda x: jnp.sum(halved(x) ** 2), np.ones(2), **options)
+    assert not asked
+    gj.minimize(lambda x: jnp.sum(x**4 + x**2), np.ones(2), **options)
+    assert asked
 
 
 def test_an_option_that_xla_has_dropped_is_left_out(options_for, monkeypatch):

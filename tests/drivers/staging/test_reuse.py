@@ -506,7 +506,7 @@ def test_a_result_resumed_with_other_bounds_gives_the_new_answer():
     for upper in (1.0, 3.0):
         new = solve(old, upper)
         assert new.converged
-        assert new.monitor.best.params[0] == new.params[0] == upper
+        assert new.monitor.best.point[0] == new.params[0] == upper
 
 
 def test_a_difference_of_rounding_does_not_restart_the_method():
@@ -517,7 +517,7 @@ def test_a_difference_of_rounding_does_not_restart_the_method():
     old = dataclasses.replace(old, monitor=old.monitor._replace(best=best))
     new = gj.run(distance, old, num_evals=1, **options)
     assert new.converged
-    assert new.monitor.levels.first == old.monitor.levels.first
+    assert new.monitor.watch.first_loss == old.monitor.watch.first_loss
 
 
 @pytest.mark.parametrize("driver", DRIVERS)

@@ -1,0 +1,86 @@
+"""The end of a solve: its answer, and its `Result`."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.drivers.result import Result, Status, Trace
+from graal_jax.drivers.solving.step import Carry, Point, Solver
+from graal_jax.drivers.stopping import gap
+from graal_jax.drivers.stopping.monitor import Summary
+from graal_jax.drivers.stopping.watch import Watch
+from graal_jax.methods.shared.states import is_method_state, method_states
+from graal_jax.numerics import tree
+from graal_jax.prox import _residual as residuals
+from graal_jax.prox._proximal import proximal_step
+
+
+def answer(solver: Solver, carry: Carry) -> Point:
+    """The best point. With a prox, one more step and evaluation make its zeros exact."""
+    best, prox, watch = carry.best_point, solver.objective.prox, carry.watch
+    if carry.met is not None:
+        best = tree.select(watch.converged, carry.met, best)
+    if prox is None or best.stepsize is None:
+        return best
+    x, g = tree.widen((best.params, best.gradient))
+    if carry.monitor.best is None:
+        # One stepsize cannot suit all units, so the variables that are free stay as they are.
+        face = residuals.face(prox, x, g, watch.curvature, carry.sizes)
+        landing = face.land(face.pinning)
+    else:
+        stepsize = jnp.minimum(best.stepsize, residuals.safe_stepsize(watch.curvature))
+        landing = proximal_step(prox, x, g, stepsize)
+    landing = tree.select(carry.best.started, tree.cast_like(landing, best.params), best.params)
+    sample = solver.objective.sample(landing)
+    norm, _ = residuals.residual(prox, landing, sample.gradient, sample.penalty, watch.curvature)
+    noise = carry.best.uncertainty(solver.epsilon).astype(best.value.dtype)
+    keeps = (sample.value <= best.value + noise) & jnp.isfinite(sample.value) & jnp.isfinite(norm)
+    if solver.tol is not None:
+        keeps &= (norm <= tree.scalar(solver.tol, norm)) | ~watch.converged
+    closing = best._replace(params=landing, value=sample.value, grad_norm=norm, aux=sample.aux)
+    return tree.select(keeps, closing, best)
+
+
+def result(
+    solver: Solver, carry: Carry, answer: Point, num_evals: Array, watch: Watch, trace: Trace | None
+) -> Result:
+    """`watch` decides the status."""
+    summary = _summary(solver, *jax.lax.stop_gradient((carry, answer.value, watch)))
+    carry = solver.layout.unpack(carry._replace(monitor=carry.monitor._replace(summary=summary)))
+    return Result(
+        params=solver.layout.unpack(answer.params),
+        value=answer.value,
+        grad_norm=answer.grad_norm,
+        num_evals=num_evals,
+        status=_status(watch),
+        state=carry.state,
+        trace=trace,
+        aux=answer.aux,
+        next_params=carry.params,
+        monitor=carry.monitor,
+    )
+
+
+def _summary(solver: Solver, carry: Carry, value: Array, watch: Watch) -> Summary:
+    best, point, origin = carry.best, carry.best_point, carry.monitor.origin
+    bound = gap.unknown(best.point)
+    # In a chain, the gradient that reached our method need not be the objective's.
+    if is_method_state(carry.state) or not method_states(carry.state):
+        prox = solver.objective.prox
+        bound = gap.at(best.point, best.gradient, best.grad_norm, origin, prox, point.stepsize)
+    # The answer need not be the best point.
+    above = jnp.where(best.started, jnp.maximum(value - point.value, 0), jnp.inf)
+    bound = bound._replace(offset=bound.offset + tree.scalar(above, bound))
+
+    gain = watch.tests.gain - (watch.tests.loss - tree.scalar(best.loss, best.point))
+    tested = (gain >= 0) & (gain < jnp.inf)
+    guess = jnp.full_like(gain, jnp.inf)
+    if carry.monitor.best is None:
+        guess = tree.divide(carry.state.region.planned, carry.state.region.fraction) / 2
+    return Summary(tree.scalar(best.noise, gain), jnp.where(tested, gain, guess), tested, bound)
+
+
+def _status(watch: Watch) -> Array:
+    code = jnp.where(watch.stalled, int(Status.STALLED), int(Status.OUT_OF_EVALS))
+    code = jnp.where(watch.failed, int(Status.NON_FINITE), code)
+    return jnp.where(watch.converged, int(Status.CONVERGED), code).astype(jnp.int32)

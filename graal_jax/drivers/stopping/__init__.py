@@ -1,0 +1,1 @@
+"""When a solve ends, and what is said of its result."""

@@ -1,0 +1,123 @@
+"""Why a solve ended, and what to do about it, read from its monitor on the host."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from graal_jax.drivers.stopping import gradient_check
+from graal_jax.drivers.stopping import watch as watches
+from graal_jax.numerics.best import is_noisy
+
+CONVERGED = "The tolerance was met."
+STATIONARY_START = (
+    "The gradient is exactly 0 at the start. If the objective is not convex, that may be a saddle, "
+    "as zeros are for a product of parameters: start elsewhere."
+)
+_NAN_SOURCES = (
+    "The derivative of `norm` or `sqrt` is not finite at 0, and `where` passes on a NaN from the "
+    "branch that it does not take. Write a squared norm as `sum(w**2)`, give `where` safe inputs "
+    "on both sides, or move a kink into `prox=`."
+)
+_GRADIENT_NAN = f"The value was finite, but the gradient was NaN or infinite. {_NAN_SOURCES}"
+_GRADIENT_BLOCKED = (
+    "Points with a finite value but a NaN or infinite gradient blocked the way; `params` is the "
+    f"best point before them. {_NAN_SOURCES}"
+)
+_WRONG_GRADIENT = (
+    "The returned gradient disagrees with the values: near `params` they do not change as it says, "
+    "so that point may be no minimiser. Look for a wrong sign, a missing term or a factor, as by "
+    "comparing it with finite differences. If it is only approximate, give a `tol` above its error."
+)
+_UNCONFIRMED_GRADIENT = (
+    "A returned gradient that does not fit the values also ends a solve this way. Our check of it "
+    "can miss that amid rounding or mixed units, so compare it with finite differences."
+)
+_NON_FINITE = (
+    "The objective or its gradient was NaN or infinite; `params` is the best finite point, or the "
+    "start if there was none. Check `x0` and the data for NaN and inf, that `x0` is in the "
+    "objective's domain, that the value there does not overflow the dtype, and that the stepsize "
+    "is positive and not too large."
+)
+_BLOCKED = (
+    "NaN or infinite values blocked the way; `params` is the best point before them. Rewrite the "
+    "objective so that it stays finite, as with `log_sigmoid` or `logsumexp` in place of the log "
+    "of a probability, or keep the solve in its domain with bounds in `prox=`."
+)
+_NO_MINIMISER = (
+    "There seems to be no minimiser: the value kept falling as the parameters grew, as it does if "
+    "classes are separable, all counts are zero or the objective is unbounded. `params` is the "
+    "best point so far. Add a penalty, such as a ridge term, or bounds."
+)
+_ALTERED = (
+    "A link behind our method in the chain changed its steps, so it cannot converge; `params` is "
+    "the best point. Pass a constraint as `prox=`, as in `prox=gj.prox.non_negative()`, and put "
+    "links such as weight decay in front of the method."
+)
+OUT_OF_EVALS = (
+    "The evaluations ran out; `params` is the best point so far. Allow more, or pass this result "
+    "as `x0` to carry on. Centring and scaling the features saves many. A value that keeps "
+    "falling may be unbounded."
+)
+_NOISY = (
+    "The objective is too coarse to get nearer: its values are off by far more than the dtype's "
+    "rounding. `params` is the best point that those values show. GPUs and TPUs "
+    "round the inputs of matrix products, unless the solve is inside "
+    "`jax.default_matmul_precision('highest')`. Large offsets cancel, which centring and scaling "
+    "the features mends. Random draws must be the same in every call. {precision}"
+)
+_UNDERFLOW = (
+    "The objective's values are so small that they underflow; `params` is the best point. Measure "
+    "the residuals in a smaller unit before squaring them, or use float64."
+)
+_STALLED = (
+    "Progress stopped short of the tolerance, most likely at the dtype's precision; `params` is "
+    "the best point. {precision} Centring and scaling the features helps. An objective that is "
+    "noisy or not smooth also ends this way; a kink belongs in `prox=`."
+)
+
+
+def after_failure(
+    monitor: Any, params: Any, value: Any, *, stalled: Any, non_finite: Any, unfinished: Any
+) -> list[str]:
+    """One message for each cause among the solves of a batch, whose statuses the masks give."""
+    watch, summary, value = jax.device_get((monitor.watch, monitor.summary, value))
+    # Not `tree.epsilon`: a float64 result may be read after x64 has been turned off.
+    epsilon = max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(params))
+    tiny = float(np.finfo(value.dtype).tiny)
+    precision = (
+        "float64, with x64 on, is the most that JAX offers, so loosen `tol`."
+        if epsilon < 1e-10
+        else "Loosen `tol`, or call `jax.config.update('jax_enable_x64', True)` and use float64."
+    )
+    in_gradient = watch.fault == watches.GRADIENT_FAULT
+    causes = [
+        (watch.fault == gradient_check.FAULT, _WRONG_GRADIENT),
+        (watch.diverges & ~watch.altered, _NO_MINIMISER),
+        (non_finite & in_gradient, _GRADIENT_NAN),
+        (non_finite, _NON_FINITE),
+        (watch.altered, _ALTERED),
+        (stalled & in_gradient, _GRADIENT_BLOCKED),
+        (stalled & (watch.fault == watches.VALUE_FAULT), _BLOCKED),
+        (stalled & (np.maximum(abs(watch.first_loss), abs(value)) < tiny / epsilon**2), _UNDERFLOW),
+        (stalled & is_noisy(summary.noise, value, epsilon), _NOISY),
+        (stalled, _STALLED),
+        (unfinished, OUT_OF_EVALS),
+    ]
+    unexplained, messages = stalled | non_finite | unfinished, []
+    for holds, message in causes:
+        if np.any(holds & unexplained):
+            messages.append(message.format(precision=precision))
+        unexplained = unexplained & ~holds
+    doubted = (watch.fault == gradient_check.DOUBT) & stalled
+    if np.ndim(value) == 0 and (stalled | unfinished) and not watch.diverges:
+        messages[0] += _what_is_left(summary.gain, summary.tested)
+    return messages + [_UNCONFIRMED_GRADIENT] * bool(np.any(doubted))
+
+
+def _what_is_left(gain: Any, tested: Any) -> str:
+    if not 0 < gain < np.inf:
+        return ""
+    source = "the last convergence test" if tested else "the method's own model, which is untested"
+    return f" By {source}, the value can fall by another {float(gain):.2g} or more."

@@ -1,0 +1,75 @@
+"""What a driver remembers of a solve besides the method's state."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.drivers.stopping import gap, newton
+from graal_jax.drivers.stopping import watch as watches
+from graal_jax.drivers.stopping.gap import GapBound
+from graal_jax.drivers.stopping.watch import Watch
+from graal_jax.methods.lbfgs import metric as metrics
+from graal_jax.methods.lbfgs.factory import LARGEST_FULL
+from graal_jax.numerics import best as bests
+from graal_jax.numerics import tree
+from graal_jax.numerics.best import Best
+from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import FORMAT_VERSION
+
+
+class Reading(NamedTuple):
+    """What a result reports of a point."""
+
+    value: Array
+    grad_norm: Array  # with a prox, of the residual
+    aux: Any
+    stepsize: Array | None  # with which that residual was measured
+
+
+class Summary(NamedTuple):
+    """What a result's message and its bound on the gap read. It is set when a solve ends."""
+
+    noise: Array
+    gain: Array  # the fall that seems to be left; inf if nothing is known
+    tested: Array  # whether a convergence test has said so, and not the method's model
+    gap: GapBound  # from the gradient at the best point
+
+
+class Monitor(NamedTuple):
+    """A member of a path keeps only the first four."""
+
+    version: Array
+    watch: Watch
+    summary: Summary
+    origin: Tree  # the start
+    reading: Reading | None = None  # at the best point
+    typical: Tree = None  # the largest size of each variable among the best points
+    best: Best | None = None  # None if the method keeps it
+    newton: "newton.Iteration | None" = None  # only in `minimize` with `tol=None`
+
+
+def init(
+    x0: Tree, value: Array, aux: Any, has_prox: bool, keeps_best: bool, tests: bool
+) -> Monitor:
+    """`value` and `aux` are zeros of the objective's types."""
+    x0 = tree.widen(x0)
+    zero = tree.scalar(0, x0)
+    best = bests.init(x0, value) if keeps_best else None
+    return Monitor(
+        version=jnp.int32(FORMAT_VERSION),
+        watch=watches.init(x0),
+        summary=Summary(zero, zero + jnp.inf, jnp.asarray(False), gap.unknown(x0)),
+        origin=x0,
+        reading=Reading(value, zero, aux, zero if has_prox else None),
+        typical=tree.magnitudes(x0),
+        best=best,
+        newton=untested(x0, best) if tests else None,
+    )
+
+
+def untested(x0: Tree, best: Best | None) -> "newton.Iteration":
+    """A method that keeps no best point has no metric either, so the test brings its own."""
+    unknowns = tree.size(x0)
+    memory = max(unknowns, 1) if unknowns <= LARGEST_FULL else 1
+    return newton.init(x0, None if best is None else metrics.init(x0, memory))

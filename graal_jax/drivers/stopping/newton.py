@@ -1,0 +1,207 @@
+"""Newton's step at the best point, by preconditioned conjugate gradients.
+
+A small gradient can hide a long, shallow valley behind what is left of the steep directions. The
+fall that Newton's step predicts does not. Each call of `plan` asks for one product with the
+Hessian and `absorb` takes it in, so a solve can be paused between any two.
+
+The iteration is written as BFGS with exact line searches, which on a quadratic is the same thing.
+Each direction is then conjugate to all that the memory holds, which rounding would otherwise undo,
+and the method's metric learns what the test finds.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.drivers.stopping import tolerance as tolerances
+from graal_jax.drivers.stopping.tolerance import Remainder, Tolerance
+from graal_jax.methods.lbfgs import metric as metrics
+from graal_jax.methods.lbfgs import model
+from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import _residual as residuals
+from graal_jax.prox._face import Face, face_at
+
+_SHIFT = 30.0  # in roundings; Levenberg's shift is its square
+_REDUNDANT = 10.0  # times that shift
+_LEAST_TERM = 0.1
+_SLOPE_ROUNDINGS, _LEAST_SLOPE = 0.1, 1e-12
+_FORCING, _OVERTIME = 0.3, 4
+_LEAST_SCALE = 0.03
+
+
+class Site(NamedTuple):
+    """Where the test is held."""
+
+    point: Tree
+    gradient: Tree
+    sizes: Tree
+    tolerance: Tolerance
+    prox: Any
+    curvature: Array  # from which a prox gets its stepsize
+    budget: Array  # of directions, unless the last ones still find much
+
+
+class Iteration(NamedTuple):
+    products: Array  # so far; the first only gives `scale` and `floor`
+    needed: Array  # directions, since a late one has found much
+    ended: Array  # by a direction with no positive curvature
+    by_differences: Array
+    gradient_change: Tree  # along `step`
+    step: Tree  # Newton's step, as far as it is known
+    scale: Tree  # of each variable
+    gain: Array
+    energy: Array  # the rise of the value if each variable moved by its size
+    floor: Array
+    metric: Metric | None  # the preconditioner; between tests, None if the method keeps it
+
+
+class Plan(NamedTuple):
+    face: Face
+    direction: Tree
+    length: Array  # the multiple of it at which to take a difference of gradients
+    over: Array  # no more products are wanted
+    solved: Array  # the residual has fallen
+    left: Remainder
+
+
+def init(x0: Tree, metric: Metric | None) -> Iteration:
+    zero, count, no = tree.scalar(0, x0), jnp.int32(0), jnp.asarray(False)
+    zeros = tree.zeros_like(x0)
+    scale = tree.magnitudes(zeros)
+    return Iteration(count, count, no, no, zeros, zeros, scale, zero, zero, zero, metric)
+
+
+def plan(it: Iteration, site: Site) -> Plan:
+    """With a prox, the active set is that of the gradient after the step so far."""
+    assert it.metric is not None
+    gradient = tree.add(site.gradient, it.gradient_change)
+    face = _face(it, site, gradient)
+    epsilon, value, _ = site.tolerance
+    opening, directions = it.products == 0, it.products - 1
+
+    # Projecting again removes what rounding has left of a large gradient across the face.
+    slope = face.project_slope(face.free_slope)
+    scaled = tree.times(it.scale, slope)
+    size = tree.length(scaled)
+    slope = tree.scale(1 / size, slope)
+    # A variable that the metric has frozen shows only in the test's own scale.
+    diagonal = tree.times(it.scale, tree.scale(1 / size, scaled))
+    learned, _ = model.newton_step(it.metric, face, slope, tree.zeros_like(slope), directions > 0)
+    pull = tree.select(directions == 0, tree.scale(-1, diagonal), learned)
+    pull = tree.scale(jax.lax.rsqrt(jnp.abs(tree.dot(pull, slope))), pull)
+    downhill = jax.tree.map(_against, face.free_slope, site.sizes)
+    direction = face.project(tree.select(opening, downhill, pull))
+    if face.has_edges:
+        direction = tree.select(opening, _where_free(direction, downhill), direction)
+    length = max(epsilon**0.5, 1e-6) * jnp.where(opening, 1, jnp.sqrt(it.energy))
+
+    noise = _slope_noise(site.tolerance) + face.slope_rounding(it.scale)
+    exhausted = it.ended | ~opening & ~(size > noise)
+    first_size = tree.length(
+        tree.times(it.scale, tree.sub(face.free_slope, face.project_slope(it.gradient_change)))
+    )
+    solved = exhausted | (size <= _FORCING * first_size)
+    budget = jnp.maximum(jnp.where(solved, 1, _OVERTIME) * site.budget, it.needed)
+    left = Remainder(
+        gain=it.gain - tree.dot(face.slope, face.pinning) if face.has_edges else it.gain,
+        distance=tolerances.relative_length(face.direction(it.step), site.sizes),
+        floor=it.floor + epsilon**2 * value / 4,  # near 0 the gradient's terms still round
+        oversized=4 * it.floor < epsilon**2 * it.energy,
+    )
+    return Plan(face, direction, length, exhausted | (directions >= budget), solved, left)
+
+
+def _face(it: Iteration, site: Site, gradient: Tree) -> Face:
+    if site.prox is None or site.prox._is_built_in:
+        return residuals.face(site.prox, site.point, gradient, site.curvature, site.sizes)
+    # Its slope is a difference of points, which a step that is too short rounds away.
+    return face_at(site.prox, site.point, gradient, tree.squares(it.scale), site.sizes)
+
+
+def _slope_noise(tolerance: Tolerance) -> Array:
+    """A smaller slope, in scaled variables, may be rounding."""
+    return max(_SLOPE_ROUNDINGS * tolerance.epsilon, _LEAST_SLOPE) * jnp.sqrt(tolerance.value)
+
+
+def _where_free(projected: Tree, whole: Tree) -> Tree:
+    """For the first product. A projection that couples variables would mix their units."""
+    return jax.tree.map(lambda part, entry: jnp.where(part == 0, 0, entry), projected, whole)
+
+
+def _against(slope: Array, size: Array) -> Array:
+    return jnp.where(slope == 0, 1, -jnp.sign(slope)) * size.astype(slope.dtype)
+
+
+def absorb(it: Iteration, site: Site, face: Face, p: Tree, product: Tree) -> Iteration:
+    """Take in the `product` of the Hessian with the direction p."""
+    bent = tree.add(product, face.bending(p)) if face.has_edges else product
+    opening = it.products == 0
+    opened = _with_scale(
+        it, site, face, _where_free(face.project_slope(bent), bent) if face.has_edges else bent
+    )
+    explored, pair, usable = _explored(it, site, face, p, product)
+    new = tree.select(opening, opened._replace(metric=None), explored._replace(metric=None))
+    assert it.metric is not None
+    usable &= ~opening
+    s, y = tree.select(usable, pair, tree.zeros_like(pair))
+    metric = metrics.with_pair(it.metric, s, y, usable)
+    # A scale far below the test's own has frozen its variable. NaN changes nothing.
+    scale = jax.tree.map(jnp.fmax, metric.scaling.scale, tree.scale(_LEAST_SCALE, new.scale))
+    metric = metric._replace(scaling=metric.scaling._replace(scale=scale))
+    return new._replace(products=it.products + 1, metric=metric)
+
+
+def _with_scale(it: Iteration, site: Site, face: Face, product: Tree) -> Iteration:
+    """The first product gives a diagonal that owes nothing to the method, and the dtype's floor."""
+    responses, slopes = tree.magnitudes((product, face.slope))
+    pulls = tree.add(responses, slopes)
+    terms = tree.times(site.sizes, pulls)
+    energy = tree.total(terms)
+    energy = jnp.where(energy > 0, energy, jnp.maximum(site.tolerance.value, 1e-30))
+    least = _LEAST_TERM / tree.size(terms) * energy
+
+    def scale(term: Array, pull: Array) -> Array:
+        # A variable may be near 0 by chance, and must not be overlooked for that.
+        return tree.divide(jnp.sqrt(jnp.maximum(term, least.astype(term.dtype))), pull)
+
+    own = tree.magnitudes(site.point)
+    rounded = tree.dot(tree.over(own, site.sizes), tree.times(own, responses))
+    floor = site.tolerance.epsilon**2 * rounded
+    return it._replace(scale=jax.tree.map(scale, terms, pulls), energy=energy, floor=floor)
+
+
+def _explored(
+    it: Iteration, site: Site, face: Face, p: Tree, product: Tree
+) -> tuple[Iteration, tuple[Tree, Tree], Array]:
+    """Move to the least point along p. The shift bounds that along a redundant column."""
+    epsilon, value, _ = site.tolerance
+    scaled = tree.over(p, it.scale)
+    product = tree.add_scaled(product, (_SHIFT * epsilon) ** 2, tree.over(scaled, it.scale))
+    smooth = tree.dot(p, product)
+    pair = tree.scale(jax.lax.rsqrt(smooth), (p, product))
+    if face.has_edges:
+        product = tree.add(product, face.bending(p))
+    curvature, descent = tree.dot(p, product), -tree.dot(face.free_slope, p)
+    # Along a redundant column both the curvature and the slope are rounding.
+    unit = epsilon * tree.length(scaled)
+    redundant = (curvature <= _REDUNDANT * (_SHIFT * unit) ** 2) & (
+        jnp.abs(descent) <= unit * jnp.sqrt(value)
+    )
+    descent = jnp.where(redundant, 0, descent)
+    # With no least point, go as far as would double the value at the diagonal's curvature.
+    far = jnp.sign(descent) * tree.divide(jnp.sqrt(value), tree.length(scaled))
+    share = jnp.where(curvature > 0, descent / curvature, far)
+    gain = jnp.where(jnp.isfinite(curvature), share * descent / 2, jnp.inf)
+    curved = (curvature > 0) & (gain < jnp.inf) & ~redundant
+    new = it._replace(
+        needed=jnp.where(2 * gain > it.gain, 2 * it.products, it.needed),
+        ended=~curved,
+        gradient_change=tree.add_scaled(it.gradient_change, jnp.where(curved, share, 0), product),
+        step=tree.add_scaled(it.step, share, p),
+        gain=it.gain + gain,
+    )
+    return new, pair, curved & (smooth > 0)

@@ -1,0 +1,117 @@
+"""A limited-memory BFGS estimate of the inverse Hessian, on top of a diagonal scaling.
+
+The two-loop recursion is written in its compact form (Byrd, Nocedal and Schnabel, 1994) with the
+triangular factor kept inverted, so that applying it takes four matrix products and no loop.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.methods.lbfgs import scaling as scalings
+from graal_jax.methods.lbfgs.scaling import Scaling
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
+
+_MOST_ASYMMETRY = 0.03
+_LEAST_NOVELTY = 1e-4  # what is left of a pair that repeats the last one is mostly rounding
+
+
+class Metric(NamedTuple):
+    scaling: Scaling
+    steps: Tree  # the last m steps s, along a leading axis, scaled so that s.y = 1
+    changes: Tree  # the gradient changes y that go with them
+    coupling: Array  # the inverse of the matrix with s_i.y_j where pair i is not newer than j
+    slot: Array  # where the next pair goes
+
+
+def init(x0: Tree, memory: int) -> Metric:
+    zeros = tree.zeros_like(x0)
+    rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (memory, *leaf.shape)), zeros)
+    coupling = jnp.zeros((memory, memory), tree.scalar_dtype(x0))
+    return Metric(scalings.init(x0), rows, rows, coupling, jnp.int32(0))
+
+
+def conjugated(metric: Metric, s: Tree, y: Tree) -> tuple[Tree, Tree]:
+    """A pair with s.y = 1, less its part along the one before, if one quadratic fits both.
+
+    BFGS then keeps what that pair taught, as it would after an exact line search. After Vlcek and
+    Luksan's vector corrections.
+    """
+    previous = jnp.where(metric.slot == 0, len(metric.coupling), metric.slot) - 1
+    last_s, last_y = jax.tree.map(lambda rows: _row(rows, previous), (metric.steps, metric.changes))
+    along_y, along_s = tree.dot(last_s, y), tree.dot(last_y, s)  # equal on a quadratic
+    novelty = 1 - along_y * along_s
+    fits = ((along_y - along_s) ** 2 <= _MOST_ASYMMETRY * novelty) & (novelty > _LEAST_NOVELTY)
+
+    def rest() -> tuple[Tree, Tree]:
+        pair = tree.add_scaled(s, -along_s, last_s), tree.add_scaled(y, -along_y, last_y)
+        return tree.scale(jax.lax.rsqrt(jnp.where(fits, novelty, 1)), pair)
+
+    # Without a branch, XLA reads the old row as it writes the new one, and so copies all the rows.
+    return tree.branch(fits, rest, lambda: (s, y), s)
+
+
+def with_pair(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
+    """Put a pair with s.y = 1 in place of the oldest. If it is not `usable`, it must be zeros."""
+    memory = len(metric.coupling)
+    steps, changes = jax.tree.map(
+        lambda rows, row: jax.lax.dynamic_update_index_in_dim(
+            rows, row, metric.slot, 0, allow_negative_indices=False
+        ),
+        (metric.steps, metric.changes),
+        (s, y),
+    )
+    new = jnp.arange(memory, dtype=jnp.int32) == metric.slot
+    kept = jnp.where(new[:, None] | new[None, :], 0, metric.coupling)
+    column = new.astype(kept.dtype) - _times(kept, _products(steps, y, kept))
+    coupling = jnp.where(new[None, :], column[:, None], kept)
+    slot = jax.lax.rem(metric.slot + usable.astype(jnp.int32), jnp.int32(memory))
+    return Metric(metric.scaling, steps, changes, coupling, slot)
+
+
+def forgotten(metric: Metric, forget: Array) -> Metric:
+    """With `forget`, the scaling alone is left."""
+    return metric._replace(coupling=jnp.where(forget, 0, metric.coupling))
+
+
+def apply(metric: Metric, vector: Tree) -> Tree:
+    """The product with the estimate of the inverse Hessian."""
+    coupling, scale = metric.coupling, metric.scaling.scale
+    first = _times(coupling, _products(metric.steps, vector, coupling))
+    unexplained = tree.sub(vector, _combine(first, metric.changes))
+    scaled = tree.times(scale, tree.times(scale, unexplained))
+    second = _combine(first - _products(metric.changes, scaled, coupling), coupling)
+    return tree.add(scaled, _combine(second, metric.steps))
+
+
+def _row(rows: Array, index: Array) -> Array:
+    return jax.lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False)
+
+
+def _times(matrix: Array, vector: Array) -> Array:
+    return jnp.dot(matrix, vector, precision="highest")
+
+
+def _products(rows: Tree, vector: Tree, coupling: Array) -> Array:
+    """The inner product of each row with `vector`."""
+
+    def of_leaf(stack: Array, leaf: Array) -> Array:
+        if any(jax.typeof(stack).sharding.spec):  # explicit sharding rejects this contraction
+            products = jnp.sum(stack * jnp.conj(leaf)[None], axis=tuple(range(1, stack.ndim)))
+        else:
+            products = jnp.tensordot(stack, jnp.conj(leaf), leaf.ndim, precision="highest")
+        return jnp.real(products).astype(coupling.dtype)
+
+    parts = jax.tree.map(of_leaf, rows, vector)
+    return jax.tree.reduce_associative(jnp.add, parts, identity=jnp.zeros_like(coupling[0]))
+
+
+def _combine(weights: Array, rows: Tree) -> Tree:
+    """The weighted sum of the rows."""
+    return jax.tree.map(
+        lambda stack: jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest"),
+        rows,
+    )

@@ -1,0 +1,153 @@
+"""A scale for each variable, learned so that its unit of measurement does not matter.
+
+The square of a scale estimates the inverse curvature along its variable; 0 means that nothing is
+known yet. Every rule here is a heuristic of ours. All but the choice of a common scale are built
+from products of a step and a gradient in one variable, which have the unit of the value. So
+rescaling a variable rescales its scale and nothing else.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
+
+_FIRST_MOVE = 0.1  # as a share of each variable's size
+_LEAST_TERM, _MOST_RAISE = 0.1, 1e3
+_LEAST_FIRST_FALL = 1e-4
+_FIRST_PRIOR, _PRIOR_PER_PAIR = 0.05, 0.2
+_EVIDENCE_KEPT, _MOST_EVIDENCE, _TIE = 0.9, 10.0, 1e-3
+_MOST_CLIP, _TOO_FAR = 100.0, 10.0
+
+
+class Scaling(NamedTuple):
+    scale: Tree
+    pairs: Array  # how many it has learned from
+    unequal: Array  # the evidence that the variables need scales of their own
+
+
+def init(x0: Tree) -> Scaling:
+    zero = tree.scalar(0, x0)
+    return Scaling(tree.magnitudes(tree.zeros_like(x0)), zero, zero)
+
+
+def first_scale(x: Tree, slopes: Tree, loss: Array) -> Tree:
+    """The scale in which a full step against `slopes` moves each variable by a tenth of its size.
+
+    A variable may be near 0 by chance, so a small term |x g| is raised towards the mean.
+    """
+    terms = tree.times(tree.magnitudes(x), slopes)
+    mean = tree.divide(tree.total(terms), tree.count_nonzero(terms))
+    mean = jnp.where(mean > 0, mean, _term_at_origin(slopes, loss))
+
+    def scale_of(term: Array, slope: Array) -> Array:
+        usual = mean.astype(term.dtype)
+        raised = jnp.clip(_LEAST_TERM * usual, term, _MOST_RAISE * term)
+        return tree.divide(tree.sqrt(_FIRST_MOVE * jnp.where(term > 0, raised, usual)), slope)
+
+    return jax.tree.map(scale_of, terms, slopes)
+
+
+def _term_at_origin(slopes: Tree, loss: Array) -> Array:
+    """Nothing has a size yet. Guess a length of 1, unless the value makes that implausible."""
+    count = jnp.maximum(tree.count_nonzero(slopes), 1)
+    logarithms = jax.tree.map(lambda slope: jnp.log(jnp.where(slope > 0, slope, 1)), slopes)
+    guess = jnp.exp(tree.total(logarithms) / count) * jax.lax.rsqrt(count)
+    share = jnp.abs(loss) / count
+    plausible = jnp.clip(guess, _LEAST_FIRST_FALL * share, share / _FIRST_MOVE)
+    return jnp.where(share > 0, plausible, guess)
+
+
+def learn(scaling: Scaling, s: Tree, y: Tree, usable: Array, has_prox: bool) -> Scaling:
+    """Fit the scales to a pair with s.y = 1, or make them equal if that explains it better.
+
+    A scale explains a pair the better, the smaller the angle between s and y in it. One pair can
+    refute equal scales but not prove them, so the evidence against them fades slowly.
+    """
+    old, whole = scaling.scale, y
+    if has_prox:  # A variable that is held in place says nothing of its own curvature.
+        y = jax.tree.map(lambda move, change: jnp.where(move == 0, 0, change), s, y)
+    moves, responses = tree.squares(tree.over(s, old)), tree.squares(tree.times(old, y))
+    moved, responded = tree.total(moves), tree.total(responses)
+    common = tree.length(y)
+    misfit = tree.divide(tree.length(s) * common, tree.sqrt(moved * responded))
+    evidence = jnp.log(jnp.clip(jnp.where(misfit > 0, misfit, 1), 1 / _MOST_EVIDENCE, 1e30))
+    unequal = jnp.maximum(_EVIDENCE_KEPT * scaling.unequal + evidence, 0)
+
+    def equal() -> Tree:
+        return jax.tree.map(lambda leaf: jnp.full_like(leaf, tree.reciprocal(common)), old)
+
+    def own() -> Tree:
+        shares = tree.scale(tree.reciprocal(moved), moves)
+        new = _balanced(
+            old, shares, tree.scale(tree.reciprocal(responded), responses), scaling.pairs
+        )
+        new = tree.scale(tree.reciprocal(tree.length(tree.times(new, y))), new)
+        return jax.tree.map(lambda a, b: jnp.where((a > 0) & (a < jnp.inf), a, b), new, old)
+
+    scale = tree.branch((unequal == 0) & (evidence < -_TIE), equal, own, old)
+    if has_prox:  # But that is at least its y^2, by Cauchy and Schwarz.
+        scale = _cut_by(tree.magnitudes(tree.times(scale, whole)), scale)
+    pairs = scaling.pairs + usable.astype(scaling.pairs.dtype)
+    return Scaling(scale, pairs, jnp.where(usable, unequal, scaling.unequal))
+
+
+def _balanced(scale: Tree, moves: Tree, responses: Tree, pairs: Array) -> Tree:
+    """In the right scale, a variable has the same share of the response y as of the move s."""
+    count = max(tree.size(scale), 1)
+    # Steps echo the scale that made them, so even shares stand in for part of theirs.
+    echo = jnp.maximum(1 / (pairs + 1), 0.5)
+    # What has been learned weighs against this pair, up to the BFGS update of a diagonal, with
+    # half its step (Gilbert and Lemarechal, 1989).
+    prior = jnp.minimum((_FIRST_PRIOR + _PRIOR_PER_PAIR * pairs) / count, 1)
+
+    def update(old: Array, move: Array, response: Array) -> Array:
+        mixed, weight = echo.astype(old.dtype), prior.astype(old.dtype)
+        expected = move + mixed * (1 / count - move)
+        return old * jnp.sqrt(jnp.sqrt((expected + weight) / (response + weight)))
+
+    return jax.tree.map(update, scale, moves, responses)
+
+
+def clipped(scale: Tree, y: Tree) -> Tree:
+    """After an overshoot, whose pair has s.y = 1: the curvature along a variable is at least y^2.
+
+    That is the curvature far away, so no scale is cut by more than `_MOST_CLIP` at a time.
+    """
+    responses = tree.magnitudes(tree.times(scale, y))
+    share = _MOST_CLIP / jnp.maximum(tree.peak(responses), _MOST_CLIP)
+    return _cut_by(tree.scale(share, responses), scale)
+
+
+def _cut_by(factors: Tree, scale: Tree) -> Tree:
+    return jax.tree.map(lambda old, factor: old / jnp.maximum(factor, 1), scale, factors)
+
+
+def within_sizes(scale: Tree, x: Tree, tried: Tree) -> tuple[Tree, Array]:
+    """After an overshoot: the scales, and whether they were cut for moving a variable too far.
+
+    A variable with a small share of the value can move far beyond its own size at no visible cost,
+    until it meets a steep region that holds all the others up.
+    """
+    ratios = tree.over(*tree.magnitudes((tree.sub(tried, x), x)))
+    furthest = tree.peak(ratios)
+    cut = (furthest > _TOO_FAR) & (furthest < jnp.inf)
+
+    def within(old: Array, ratio: Array) -> Array:
+        return old * jax.lax.rsqrt(jnp.where(cut & (ratio > 1), ratio, 1))
+
+    return jax.tree.map(within, scale, ratios), cut
+
+
+def with_newcomers(scale: Tree, slope: Tree, fall: Array, loss: Array) -> Tree:
+    """A variable that has a slope for the first time is given an even share of the `fall`."""
+    fall = jnp.maximum(fall, _LEAST_FIRST_FALL * jnp.abs(loss))
+    root = tree.sqrt(fall / max(tree.size(scale), 1))
+    return jax.tree.map(
+        lambda old, g: jnp.where(old > 0, old, tree.divide(root.astype(old.dtype), jnp.abs(g))),
+        scale,
+        slope,
+    )

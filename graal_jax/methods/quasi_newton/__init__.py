@@ -1,1 +1,0 @@
-"""Quasi-Newton steps with no line search, which no change of units affects."""

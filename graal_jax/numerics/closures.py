@@ -1,0 +1,107 @@
+"""Makes the values that a function closes over explicit, as custom JAX rules need."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from graal_jax.numerics import varying
+from graal_jax.numerics.tree import Tree
+from graal_jax.support.checks import is_concrete
+from graal_jax.support.jaxprs import without_constants
+
+
+def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
+    """Trace `function` once. Return `(pure, closed)`, with `pure(closed, *xs) == function(*xs)`.
+
+    `jax.closure_convert` hoists only what may be differentiated; batching needs integers too.
+    """
+    # The inner jit makes the program one equation, so that replaying it costs nothing.
+    traced, shapes = jax.make_jaxpr(jax.jit(lambda *xs: function(*xs)), return_shape=True)(
+        *examples
+    )
+    jaxpr, structure = without_constants(traced), jax.tree.structure(shapes)
+
+    def pure(closed: list[Any], *xs: Any) -> Any:
+        return jax.tree.unflatten(
+            structure, jax.core.eval_jaxpr(jaxpr, closed, *jax.tree.leaves(xs))
+        )
+
+    return pure, list(traced.consts)
+
+
+def frozen(function: Callable[..., Any], *inputs: Any) -> Any:
+    """`function(*inputs)`, with no derivative of it even traced."""
+    pure, closed = hoist(function, *inputs)
+    closed, inputs = jax.lax.stop_gradient((closed, inputs))
+    return pure(closed, *inputs)
+
+
+def gate(is_open: Any, values: Tree) -> Tree:
+    """`values`, with derivatives passing only where `is_open`. It also stops NaN cotangents."""
+
+    def gate_leaf(leaf: Any) -> Any:
+        if is_concrete(leaf) or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf
+        return jnp.where(is_open, leaf, jax.lax.stop_gradient(leaf))
+
+    return jax.tree.map(gate_leaf, values)
+
+
+def with_jvp(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A `custom_jvp` with symbolic zeros, whose `rule(itself, primals, tangents)` may call it.
+
+    A rule that named its own function would be a reference cycle, and keep the user's trace until
+    the next garbage collection. While a trace lives, JAX reads its 32-bit copy of a NumPy array in
+    place of the array, and misses any change to that.
+    """
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(lambda *both: rule(with_jvp(function, rule), *both), symbolic_zeros=True)
+    return wrapped
+
+
+def sparse_jvp(function: Callable[[Tree], Any], primals: Tree, tangents: Tree) -> Any:
+    """The tangent of `function`, with no work spent on inputs whose tangent is a symbolic zero."""
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {
+        index: tangent
+        for index, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    }
+
+    def of_moving(moved: dict[int, Any]) -> Any:
+        return function(
+            jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
+
+    return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
+
+
+def bounded_while(
+    cond: Callable[[Tree], Any], body: Callable[[Tree], Tree], init: Tree, most: int
+) -> Tree:
+    """`lax.while_loop`, for a loop that ends within `most` turns. Reverse mode gets through it."""
+    init = varying.along(varying.axes_of(init), init)
+    (keep_going, tests), (step, closed) = hoist(cond, init), hoist(body, init)
+
+    def looped(tests: list[Any], closed: list[Any], carry: Tree) -> Tree:
+        return jax.lax.while_loop(partial(keep_going, tests), partial(step, closed), carry)
+
+    def scanned(inputs: tuple[list[Any], list[Any], Tree]) -> Tree:
+        tests, closed, first = inputs
+
+        def turn(carry: Tree, _: None) -> tuple[Tree, None]:
+            going = keep_going(tests, carry)
+            return varying.cond(
+                going, lambda: step(*gate(going, (closed, carry))), lambda: carry
+            ), None
+
+        return jax.lax.scan(turn, first, length=most)[0]
+
+    def rule(itself: Callable[..., Tree], primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
+        return itself(*primals), sparse_jvp(scanned, primals, tangents)
+
+    return with_jvp(looped, rule)(tests, closed, init)
