@@ -12,7 +12,7 @@ from benchmarks import report, suite
 
 LIMIT = 20_000
 OURS = {
-    "guarded_graal": gj.guarded_graal(),
+    "guarded_lbfgs": gj.guarded_lbfgs(),
     "memory=20": gj.fast_graal(memory=20),
     "fast_graal": gj.fast_graal(),
 }
@@ -87,7 +87,7 @@ def _target(case, peers_least):
 
 def _counts(methods, case, target):
     ends = {name: advance(method, case, target) for name, method in methods.items()}
-    return {name: end[0] for name, end in ends.items()} | {"takeovers": ends["guarded_graal"][2]}
+    return {name: end[0] for name, end in ends.items()} | {"takeovers": ends["guarded_lbfgs"][2]}
 
 
 def _takeovers(*tables):
@@ -109,6 +109,25 @@ def composite_counts(case):
     target = _target(case, advance(fista, case, -np.inf, 4000)[1])
     methods = {"FISTA": fista, **OURS}
     return _counts(methods, case, target)
+
+
+def _in_one_unit():
+    """Large problems whose variables share a unit, and the evaluations until `minimize` stops."""
+    i = np.arange(1.0, 5001)
+
+    def squared_bowl(x):
+        return jnp.sum(i * x**2) ** 2
+
+    def variably_dimensioned(x):
+        s = jnp.sum(i[:200] * (x - 1))
+        return jnp.sum((x - 1) ** 2) + s**2 + s**4
+
+    rows = []
+    for fun, x0 in (squared_bowl, np.ones(5000)), (variably_dimensioned, 1 - i[:200] / 200):
+        result = gj.minimize(fun, x0)
+        status = gj.Status(int(result.status)).name.lower()
+        rows.append([fun.__name__, x0.size, status, int(result.num_evals), f"{result.value:.0e}"])
+    return report.table(["problem", "unknowns", "status", "evaluations", "value"], rows)
 
 
 def _cell(count):
@@ -156,6 +175,7 @@ def main():
     report.publish("further", _by_problem(further, columns))
     composite = _count_all(suite.composite(folder), composite_counts)
     report.publish("composite", _by_problem(composite, ["FISTA", *OURS]))
+    report.publish("one-unit", _in_one_unit())
     report.publish("takeovers", _takeovers(smooth, further, composite))
     report.publish("counted-on", report.machine("jax", "scipy"))
 

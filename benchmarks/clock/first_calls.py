@@ -1,12 +1,14 @@
-"""The first call of the default `minimize`, beside that of a jitted `optax.lbfgs` loop."""
+"""First calls on 10,000 x 50 data in float32, beside those of loops written by hand."""
 
 import contextlib
 import functools
 import math
+import re
 import tempfile
 
 import jax
 import numpy as np
+import optax
 from jax.experimental.compilation_cache import compilation_cache
 
 import graal_jax as gj
@@ -16,70 +18,110 @@ from benchmarks.clock.processes import Contender, Setting, take_turns
 from benchmarks.clock.tables import Outcome, Target, figure, milliseconds
 
 HEADER = (
-    *("problem", "call", "first call, ms", "over Optax"),
-    *("kernels", "later calls, ms", "residual"),
+    *("problem", "call", "operations", "first call, ms", "over the loop"),
+    *("kernels", "later calls, ms"),
 )
-_OPTAX = "`optax.lbfgs` loop under `jit`"
-_CACHED = "plain, `tol=None`, from the persistent cache"
+_TOL = 1e-4  # for the peer, and for checking our answers
+_STEPSIZES, _SWEEP_EVALS = np.logspace(-10, 0, 16), 200
 
 
-def _ours(work, jit, cache=None):
+def _table(options):
+    return data.correlated_classes(100 if options.quick else 10_000, 50)
+
+
+def _minimize(work, x0, args):
+    prox = None if work.members is None else gj.prox.l1(float(work.members[0]))
+    return gj.minimize(work.fun, x0, args=args, prox=prox)
+
+
+def _optax_loop(work, x0, args):
+    return jax_solvers.optax_lbfgs(work, _TOL, x0, args)
+
+
+def _sweep(work, x0, args):
+    return gj.sweep(work.fun, x0, args=args, initial_stepsizes=_STEPSIZES, num_evals=_SWEEP_EVALS)
+
+
+def _swept_by_hand(work, x0, args):
+    def run(stepsize):
+        method = gj.accelerated_graal(stepsize)
+
+        def step(carry, _):
+            value, gradient = jax.value_and_grad(work.fun)(carry[0], *args)
+            update, state = method.update(gradient, carry[1], carry[0], value=value)
+            return (optax.apply_updates(carry[0], update), state), value
+
+        return jax.lax.scan(step, (x0, method.init(x0)), length=_SWEEP_EVALS)
+
+    return jax.vmap(run)(_STEPSIZES)
+
+
+def _build(solve, work, jit, cache=None):
     if cache is not None:
         jax.config.update("jax_enable_compilation_cache", True)
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         compilation_cache.reset_cache()
-
-    def solve(tol, x0, args):
-        prox = None if work.members is None else gj.prox.l1(float(work.members[0]))
-        return gj.minimize(work.fun, x0, args=args, prox=prox, tol=tol)
-
-    inputs = jax_solvers.on_device((work.x0, work.shared))
-    call = jax.jit(solve) if jit else solve
-    return lambda tol: call(tol, *inputs)
+    call, inputs = functools.partial(solve, work), jax_solvers.on_device((work.x0, work.shared))
+    call = jax.jit(call) if jit else call
+    return lambda _: call(*inputs)
 
 
-def first_calls(name, options, *, prox):
-    """Optax takes no prox, so it solves the smooth problem either way."""
-    smooth = workloads.logistic(data.cancer(), 1e-3)
-    work = workloads.logistic_l1_path(data.cancer(), np.array([1e-2])) if prox else smooth
-    optax_loop = functools.partial(jax_solvers.peer, solver=jax_solvers.optax_lbfgs)
-    calls = {
-        "plain, `tol=None`": (functools.partial(_ours, jit=False), work, None),
-        "plain, `tol` given": (functools.partial(_ours, jit=False), work, work.tol),
-        "under `jit`, `tol` given": (functools.partial(_ours, jit=True), work, work.tol),
-        _OPTAX: (optax_loop, smooth, smooth.tol),
-    }
-    pairs = {}
+def _operations(solve, work):
+    with jax.enable_x64(False):
+        text = jax.jit(functools.partial(solve, work)).lower(work.x0, work.shared).as_text()
+    return len(re.findall(r"stablehlo\.", text))
+
+
+def _compared(name, options, calls, most, most_operations=None):
+    """`calls` holds the arguments of `_build`. Ours come first, and the loop is the last."""
+    pairs, runs = {}, {call: [] for call in calls}
     with contextlib.ExitStack() as open_contenders:
-        if not prox:
-            folder = open_contenders.enter_context(tempfile.TemporaryDirectory())
-            cached = functools.partial(_ours, jit=False, cache=folder)
-            calls[_CACHED] = cached, work, None
-            with Contender(functools.partial(cached, work)) as filler:
-                filler.run(Setting())
-        runs = {call: [] for call in calls}
-        for _ in range(1 if prox or options.quick else 3):
-            for call, (build, problem, tol) in calls.items():
-                contender = Contender(functools.partial(build, problem))
-                pairs[call] = open_contenders.enter_context(contender), Setting(tol)
-                runs[call].append(contender.run(Setting(tol)))
+        for _ in range(1 if options.quick else 3):
+            for call, parts in calls.items():
+                contender = Contender(functools.partial(_build, *parts), x64=False)
+                pairs[call] = open_contenders.enter_context(contender), Setting()
+                runs[call].append(contender.run(Setting()))
         later = dict(zip(calls, take_turns(pairs.values(), budget=1), strict=True))
         kernels = {call: contender.programs().kernels for call, (contender, _) in pairs.items()}
 
     first = {call: np.median([run.seconds for run in runs[call]]) for call in calls}
-    rows, targets = [], []
-    for call, (_, problem, _) in calls.items():
-        ratio, residual = first[call] / first[_OPTAX], problem.residual(runs[call][0].params)
+    rows, targets, loop = [], [], list(calls)[-1]
+    for call, (solve, work, jit, *cache) in calls.items():
+        ratio, operations = first[call] / first[loop], _operations(solve, work)
         times = milliseconds(first[call]), figure(ratio), kernels[call], milliseconds(later[call])
-        rows.append([name, call, *times, f"{residual:.0e}"])
-        if not prox and call not in (_OPTAX, _CACHED):
-            checked = ratio if residual <= problem.tol else math.nan
-            targets.append(Target(f"{name}: {call}", "ours / `optax.lbfgs`", checked, most=1))
+        rows.append([name, call, f"{operations:,}", *times])
+        if call != loop and not cache:
+            wrong = solve is _minimize and not work.residual(runs[call][0].params) <= _TOL
+            checked = math.nan if wrong else ratio
+            targets.append(Target(f"{name}: {call}", "ours / the loop", checked, most=most))
+        if call != loop and jit and most_operations:
+            targets.append(Target(name, "StableHLO operations", operations, most=most_operations))
     return Outcome(rows, targets)
+
+
+def first_calls(name, options, *, prox):
+    """Optax takes no prox, so it solves the smooth problem either way."""
+    smooth = workloads.logistic(_table(options), 1e-3)
+    work = workloads.logistic_l1_path(_table(options), np.array([1e-2])) if prox else smooth
+    calls = {"plain": (_minimize, work, False), "under `jit`": (_minimize, work, True)}
+    with tempfile.TemporaryDirectory() as folder:
+        if not prox:
+            calls["plain, from the persistent cache"] = cached = _minimize, work, False, folder
+            with Contender(functools.partial(_build, *cached), x64=False) as filler:
+                filler.run(Setting())
+        calls["`optax.lbfgs` loop under `jit`"] = _optax_loop, smooth, True
+        return _compared(name, options, calls, *((3.5, 2000) if prox else (2, 1200)))
+
+
+def first_sweep(name, options):
+    work = workloads.logistic(_table(options), 1e-3)
+    calls = {"plain": (_sweep, work, False), "vmapped loop": (_swept_by_hand, work, True)}
+    return _compared(name, options, calls, 2.5)
 
 
 MEASUREMENTS = {
     "first-call": functools.partial(first_calls, prox=False),
     "first-call-l1": functools.partial(first_calls, prox=True),
+    "first-sweep": first_sweep,
 }

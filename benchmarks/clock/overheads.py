@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 import graal_jax as gj
 from benchmarks import data, losses
@@ -114,6 +115,36 @@ def mnist_step(name, options):
     return _side_by_side(name, "bare gradients", builds, steps)
 
 
+def _smoothed_signal(x, noisy):
+    return jnp.sum((x - noisy) ** 2) / 2 + 5 * jnp.sum(jnp.sqrt(0.01 + jnp.diff(x) ** 2))
+
+
+def _on_a_signal(size, memory, steps, with_optax):
+    def ours(x0, noisy):
+        method = gj.guarded_lbfgs(memory=memory)
+        return gj.minimize(_smoothed_signal, x0, args=(noisy,), method=method, max_evals=steps)
+
+    def without_a_search(x0, noisy):
+        method = optax.lbfgs(0.1, memory_size=memory, linesearch=None)
+
+        def step(carry, _):
+            value, gradient = jax.value_and_grad(_smoothed_signal)(carry[0], noisy)
+            update, state = method.update(gradient, carry[1], carry[0])
+            return (carry[0] + update, state), value
+
+        return jax.lax.scan(step, (x0, method.init(x0)), length=steps)[1]
+
+    inputs = on_device((np.zeros(size), np.random.default_rng(0).normal(size=size)))
+    call = jax.jit(without_a_search if with_optax else ours)
+    return lambda _: call(*inputs)
+
+
+def large_step(name, options, *, memory):
+    size, steps = 1000 if options.quick else 1_000_000, 30
+    builds = [functools.partial(_on_a_signal, size, memory, steps, peer) for peer in (False, True)]
+    return _side_by_side(name, "Optax's L-BFGS with no search", builds, steps, 2, x64=False)
+
+
 def leaves(name, options):
     builds = [functools.partial(_in_leaves, count) for count in (4 if options.quick else 100, 1)]
     return _side_by_side(name, "one leaf", builds, 100)
@@ -125,5 +156,7 @@ MEASUREMENTS = {
     "sweep-256": functools.partial(sweep, members=256, most=1.2),
     "sparse-step": sparse_step,
     "mnist-step": mnist_step,
+    "million-memory-3": functools.partial(large_step, memory=3),
+    "million-memory-10": functools.partial(large_step, memory=10),
     "100-leaves": leaves,
 }

@@ -5,14 +5,9 @@ out the held-out families. `benchmarks.robustness.catalogue.build` rebuilds a ca
 """
 
 import argparse
-import multiprocessing
-import os
-from concurrent.futures import ProcessPoolExecutor
-
-import jax
 
 from benchmarks import report
-from benchmarks.robustness import catalogue, tables
+from benchmarks.robustness import catalogue, processes, tables
 from benchmarks.robustness.cases import DTYPES
 
 # Far from the seeds of tuning. Move it on if the published cases have been used to tune.
@@ -35,22 +30,6 @@ def _parser():
     return parser
 
 
-def _map(function, tasks, jobs):
-    if jobs == 1:
-        return list(map(function, tasks))
-    # JAX has threads, so it cannot be forked.
-    with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
-        return list(pool.map(function, tasks))
-
-
-def _compile_cheaply():
-    """There are hundreds of programs, and only their rounding depends on XLA's optimisations."""
-    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
-    jax.config.update("jax_disable_most_optimizations", True)
-    older_emitter = " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-    os.environ.setdefault("XLA_FLAGS", f"--xla_cpu_parallel_codegen_split_count=1{older_emitter}")
-
-
 def _groups(part, full):
     tuning, held_out = catalogue.TUNING[part], catalogue.HELD_OUT[part]
     listed = {} if full and part == "non-convex" else tuning
@@ -66,7 +45,7 @@ def _run_cases(part, names, options, full):
     dtypes = [options.dtype] if options.dtype else DTYPES
     programs = catalogue.by_program(catalogue.identifiers(names, dtypes, first_seed, options.seeds))
     outcomes = {}
-    for batch in _map(catalogue.attempt_all, programs, options.jobs):
+    for batch in processes.spread(catalogue.attempt_all, programs, options.jobs):
         outcomes |= batch
     print(tables.failures(outcomes, FAILURES_SHOWN if options.show is None else options.show))
     counts = tables.COUNTS if part == "convex" else tables.NON_CONVEX_COUNTS
@@ -83,7 +62,7 @@ def _chosen(part, options, full):
 def main():
     parser = _parser()
     options = parser.parse_args()
-    _compile_cheaply()
+    processes.compile_cheaply()
     full = all(value is None for name, value in vars(options).items() if name != "jobs")
     parts = {part: _chosen(part, options, full) for part in options.part or MARKERS}
     if unknown := set(options.families or ()).difference(*parts.values()):
@@ -93,7 +72,7 @@ def main():
         if not names:
             continue
         if part == "bounds":
-            counts = _map(catalogue.count_evaluations, names, options.jobs)
+            counts = processes.spread(catalogue.count_evaluations, names, options.jobs)
             table = tables.ratios(dict(zip(names, counts, strict=True)))
         else:
             table = _run_cases(part, names, options, full)

@@ -74,8 +74,8 @@ def rounded(array, dtype):
     return np.asarray(array, dtype).astype(float)
 
 
-def attempt(case):
-    result = case.solve()
+def attempt(case, **options):
+    result = case.solve(**options)
     return Outcome(
         converged=bool(result.converged),
         status=gj.Status(int(result.status)).name.lower(),
