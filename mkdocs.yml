@@ -20,8 +20,10 @@ nav:
       - command-line.md
   - How it works:
       - methods.md
-      - fast-graal.md
+      - lbfgs.md
       - The guarantee: guarantee.md
+      - stopping.md
+      - fast-graal.md
       - theory.md
       - numerics.md
   - Measurements:
