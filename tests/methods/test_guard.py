@@ -346,7 +346,10 @@ def test_the_best_weights_match_a_grid_search(angle, decades, first, second, sig
     grid = np.stack([1 / (1 + odds), odds / (1 + odds)], axis=1)
     assert np.all(weights >= 0)
     assert weights.sum() == pytest.approx(1)
-    assert of(weights) >= of(grid).max() * (1 - 2000 * np.finfo(dtype).eps)
+    # Nearly parallel slopes cancel in the closed form, which then keeps two thirds of the digits.
+    epsilon = float(np.finfo(dtype).eps)
+    allowed = 2000 * epsilon + 100 * epsilon ** (2 / 3) * (angle < 0.01)
+    assert of(weights) >= of(grid).max() * (1 - allowed)
 
 
 @functools.cache

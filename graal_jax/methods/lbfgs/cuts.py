@@ -47,7 +47,8 @@ def best_weights(old: Cut, new: Cut, allowance: Array) -> Array:
     limits = jnp.finfo(old.norm.dtype)
     inverse = tree.reciprocal(jnp.maximum(_pair(old.norm, new.norm), limits.tiny**0.75))
     cosine = tree.dot(tree.scale(inverse[0], old.slope), tree.scale(inverse[1], new.slope))
-    cosine = jnp.clip(cosine, 256 * limits.eps - 1, 1 - 256 * limits.eps)  # parallel slopes cancel
+    margin = float(limits.eps) ** (2 / 3)  # balances its own bias against the cancellation below
+    cosine = jnp.clip(cosine, margin - 1, 1 - margin)
     heights = _pair(old.height, new.height) + allowance
 
     def unit(form: Array) -> Array:
