@@ -31,6 +31,7 @@ docs: $(VENV)/has-docs
 bench: $(VENV)/has-bench test-long
 	$(BIN)/python -m benchmarks.evaluations $(DATA)
 	$(BIN)/python -m benchmarks.robustness --jobs 2
+	$(BIN)/python -m benchmarks.robustness.ablation --jobs 2
 
 bench-clock: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.clock $(DATA)

@@ -79,7 +79,7 @@ def main():
     processes.compile_cheaply()
     rows = processes.spread(_row, RULES, parser.parse_args().jobs)
     header = "rule taken out", "failures", "false successes", "evaluations", "on the chain"
-    print(report.table(header, rows))
+    report.publish("ablation", report.table(header, rows))
 
 
 if __name__ == "__main__":
