@@ -22,7 +22,9 @@ from graal_jax.drivers.staging.foreign import marked_function, marked_method, ma
 from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
+from graal_jax.drivers.stopping import newton
 from graal_jax.drivers.stopping import watch as watches
+from graal_jax.drivers.stopping.monitor import preconditioner
 from graal_jax.drivers.stopping.watch import Watch
 from graal_jax.numerics import tree
 from graal_jax.numerics.closures import frozen, gate, hoist, sparse_jvp, with_jvp
@@ -148,7 +150,9 @@ def _has_settled(solver: Solver, carry: Carry) -> Array:
 
 def _tested(solver: Solver, carry: Carry) -> Watch:
     """The watch after a convergence test of the best point, which changes nothing else."""
-    watch = carry.watch
+    watch, x = carry.watch, carry.best.point
+    metric = carry.metric if carry.monitor.best is None else preconditioner(x)
+    carry = carry.with_test(newton.init(x), metric)
     due = watch._replace(stalled=jnp.asarray(False), tests=watch.tests._replace(due=~watch.failed))
 
     def tested(carry: Carry) -> Watch:

@@ -14,7 +14,7 @@ from jax import Array
 
 from graal_jax import prox as proxes
 from graal_jax.drivers.result import Result
-from graal_jax.drivers.solving import audit, ending
+from graal_jax.drivers.solving import audit, ending, products
 from graal_jax.drivers.solving.convergence import Test
 from graal_jax.drivers.solving.inputs import Task
 from graal_jax.drivers.solving.start import begin
@@ -104,19 +104,18 @@ def _scipy_test(rules: _Rules, sample: HostSample, carry: Carry) -> tuple[Carry,
     """Take in a gradient from which the convergence test gets a product with the Hessian."""
     test = Test(_begun(rules, sample)[0], carry, refines=True)
     site = test.site()
-    plan = newton.plan(test.iteration, site)
-    pair = test.difference(plan, sample.point, sample.gradient)
-    it = newton.absorb(test.iteration, site, plan.face, *pair)
-    new = test.concluded(it, test.finding(it, newton.plan(it, site)))
+    plan = newton.plan(test.iteration, carry.metric, site)
+    pair = products.difference(site, plan, sample.point, sample.gradient)
+    it, metric = newton.absorb(test.iteration, carry.metric, site, plan.face, *pair)
+    new = test.concluded(it, metric, test.finding(it, newton.plan(it, metric, site)))
     return _with_news(test.solver, tree.cast_like(new, carry))
 
 
 def _with_news(solver: Solver, carry: Carry) -> tuple[Carry, tuple[Array, ...]]:
     test, best, point = Test(solver, carry, refines=True), carry.best_point, carry.params
     if solver.tol is None:
-        point = tree.select(
-            test.is_due, test.probe(newton.plan(test.iteration, test.site())), point
-        )
+        plan = newton.plan(test.iteration, carry.metric, test.site())
+        point = tree.select(test.is_due, products.probe(test.site(), plan), point)
     return carry, (point, best.params, best.value, best.gradient, carry.watch.settled, test.is_due)
 
 

@@ -51,14 +51,11 @@ def _adapted(like: Result, stored: Leaves) -> Result:
         made = outline(method.init)
         state = state if _kind(made) == _kind(state) else made
     blank = outline(whole_monitor)
-    for part in ("best", "newton"):
+    for part in ("best", "newton", "metric"):
         kept = bool(_under(stored, ("monitor", part)))
         monitor = monitor._replace(
             **{part: (getattr(monitor, part) or getattr(blank, part)) if kept else None}
         )
-    if monitor.newton is not None:  # It has a metric only if the method has none.
-        metric = monitor.best and (monitor.newton.metric or blank.newton.metric)
-        monitor = monitor._replace(newton=monitor.newton._replace(metric=metric))
     if not _under(stored, ("trace",)):
         trace = None
     elif trace is None:

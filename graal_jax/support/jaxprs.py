@@ -4,7 +4,7 @@ Older JAX wraps a jaxpr and its constants in a `ClosedJaxpr`. In newer JAX they 
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -96,3 +96,12 @@ def is_top_level() -> bool:
     here = _core.get_opaque_trace_state()
     with jax.core.eval_context():
         return here == _core.get_opaque_trace_state()
+
+
+def has_jvp(function: Callable[[Any], Any], example: Any) -> bool:
+    """Callbacks have none. Nor has a `custom_vjp` function, which JAX refuses only later."""
+    try:
+        traced = jax.make_jaxpr(lambda x: jax.jvp(function, (x,), (x,)))(example)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return all(each.primitive.name != "custom_lin" for each in equations(traced.jaxpr))

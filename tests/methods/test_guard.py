@@ -116,7 +116,7 @@ def creeping(best, state, problem):
 
 def grudging(best, state, problem):
     """It shows the guard all of L, and then moves only when its allowance is about to run out."""
-    share = jnp.where(guard.spare_evaluations(state) < 4, 4 / (state.evals + 4), 0)
+    share = jnp.where(guard.evaluations_in_credit(state) < 4, 4 / (state.evals + 4), 0)
     onward = share.astype(best.point.dtype) * (problem.solution - best.point)
     return best.point + jnp.where(state.evals == 1, problem.matrix[0], onward)
 
@@ -209,7 +209,7 @@ def test_the_bound_holds_in_an_optax_loop(adversary, prox):
 def test_steps_that_stay_ahead_are_left_alone():
     state = play(grudging, make_problem("spread"), "none").guard
     assert state.takeovers[-1] == 0
-    assert np.min(guard.spare_evaluations(state)[FIRST_HELD:]) < 4
+    assert np.min(guard.evaluations_in_credit(state)[FIRST_HELD:]) < 4
 
 
 @EVERY_PROX

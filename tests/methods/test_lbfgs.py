@@ -76,8 +76,8 @@ def learned_scale(x, slopes, s, y):
     first = scaling.first_scale(x, slopes, jnp.ones(()))
     unequal = scaling.init(x)._replace(scale=first, unequal=jnp.asarray(1e3))
     scale = scaling.learn(unequal, s, y, jnp.asarray(True), has_prox=True).scale
-    scale, _ = scaling.within_sizes(scaling.clipped(scale, 9 * y), x, x + 100 * s)
-    return scaling.with_newcomers(scale, y, jnp.ones(()), jnp.ones(()))
+    scale, _ = scaling.within_sizes(scale, x, x + 100 * s)
+    return scaling.with_unknown_filled(scale, y, jnp.ones(()), jnp.ones(()))
 
 
 @given(st.integers(0, 10_000))

@@ -1,28 +1,26 @@
 """Holds the convergence test of a solve, and acts on its verdict."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.solving import optimiser
+from graal_jax.drivers.solving import products
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging import lanes
 from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.stopping import divergence, newton
-from graal_jax.drivers.stopping import monitor as monitors
 from graal_jax.drivers.stopping import tolerance as tolerances
 from graal_jax.drivers.stopping import watch as watches
 from graal_jax.drivers.stopping.newton import Iteration, Plan, Site
 from graal_jax.drivers.stopping.tolerance import Remainder
 from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs import steps as lbfgs
+from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.numerics import tree, varying
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._proximal import feasible
-from graal_jax.support import jaxprs
 
 _LEAST_DIRECTIONS = 8
 _REST = 3  # evaluations between two tests
@@ -39,6 +37,9 @@ class Finding(NamedTuple):
     trial: Tree  # the end of Newton's step
     descent: Array  # along it
     penalty_change: Array
+
+
+_Loop = tuple[Array, Iteration, Metric, Finding]  # the first says whether it goes on
 
 
 class Test(NamedTuple):
@@ -69,9 +70,8 @@ class Test(NamedTuple):
 
     @property
     def iteration(self) -> Iteration:
-        carry = self.carry
-        it = carry.monitor.newton or monitors.untested(carry.best.point, carry.monitor.best)
-        return it if it.metric else it._replace(metric=carry.state.metric)
+        assert self.carry.monitor.newton is not None
+        return self.carry.monitor.newton
 
     def finding(self, it: Iteration, plan: Plan) -> Finding:
         carry, over = self.carry, plan.over
@@ -79,9 +79,9 @@ class Test(NamedTuple):
             over |= (it.products > 1) & ~self._verdict(plan.left).finished
         elif carry.state.guard is not None:  # The rate allows only so long a pause.
             spent = self.iteration.products
-            spare = guards.spare_evaluations(carry.state.guard)
+            credit = guards.evaluations_in_credit(carry.state.guard)
             allowed = _LEAST_DIRECTIONS + ((carry.watch.evals - spent) >> 3)
-            over |= (it.products > allowed) & ((it.products - spent).astype(spare.dtype) > spare)
+            over |= (it.products > allowed) & ((it.products - spent).astype(credit.dtype) > credit)
         if not self.refines:
             zero = jnp.zeros_like(it.gain)
             return Finding(over, plan.over & plan.solved, plan.left, None, zero, zero)
@@ -94,16 +94,6 @@ class Test(NamedTuple):
         return Finding(
             over, plan.over & plan.solved, plan.left, trial, 2 * share * plan.left.gain, change
         )
-
-    def probe(self, plan: Plan) -> Tree:
-        """Where to take a difference of gradients."""
-        moved = tree.add_scaled(self.carry.best.point, plan.length, plan.direction)
-        return tree.cast_like(feasible(self.solver.objective.prox, moved), self.carry.params)
-
-    def difference(self, plan: Plan, probe: Tree, gradient: Tree) -> tuple[Tree, Tree]:
-        """The direction as it was rounded and projected, and its product with the Hessian."""
-        changes = tree.sub(tree.widen((probe, gradient)), self.carry.best.evaluation[:2])
-        return tree.scale(1 / plan.length, changes)
 
     def _stagnant(self, gain: Array) -> Array:
         """As in iterative refinement: tests in a row whose steps have not cut the gain."""
@@ -119,7 +109,7 @@ class Test(NamedTuple):
         noise = self.carry.best.noise.astype(left.gain.dtype)
         return tolerances.verdict(self.solver.tolerance(self.carry), left, stagnant, noise)
 
-    def concluded(self, it: Iteration, found: Finding) -> Carry:
+    def concluded(self, it: Iteration, metric: Metric, found: Finding) -> Carry:
         """The carry after the products in `it`, and after the verdict if the test is over."""
         carry, watch, gain = self.carry, self.carry.watch, found.left.gain
         evals = watch.evals + (it.products - self.iteration.products)
@@ -148,13 +138,8 @@ class Test(NamedTuple):
             divergence=watch.divergence._replace(certain=diverged),
         )
         watch = tree.select(*on_mesh((found.over, judged, watch)))._replace(evals=evals)
-        if carry.monitor.best is None:
-            carry = carry._replace(state=carry.state._replace(metric=it.metric))
-            it = it._replace(metric=None)
-        if carry.monitor.newton is not None:
-            it = tree.select(found.over, on_mesh(tree.zeros_like(it)), it)
-            carry = carry._replace(monitor=carry.monitor._replace(newton=it))
-        carry = carry.with_watch(watch)
+        it = tree.select(found.over, on_mesh(tree.zeros_like(it)), it)
+        carry = carry.with_test(it, metric).with_watch(watch)
         return self._refined(carry, found) if self.refines else carry
 
     def zeroed(self, point: Tree) -> Tree:
@@ -181,25 +166,25 @@ class Test(NamedTuple):
 def tested(solver: Solver, carry: Carry, limit: Array, refines: bool) -> Carry:
     """Hold the test if one is due, until it is over or the count of evaluations is `limit`."""
     test = Test(solver, carry, refines and carry.monitor.best is None)
-    site, start, multiply = test.site(), test.iteration, _multiplier(test)
+    site, start, multiply = test.site(), test.iteration, products.multiplier(solver, carry)
     last = start.products + jnp.minimum(limit - carry.watch.evals, 2**30)
 
-    def step(loop: tuple[Array, Iteration, Finding]) -> tuple[Array, Iteration, Finding]:
-        it = loop[1]
-        plan = newton.plan(it, site)
+    def step(loop: _Loop) -> _Loop:
+        _, it, metric, _ = loop
+        plan = newton.plan(it, metric, site)
         found = test.finding(it, plan)
         goes_on = ~found.over & (it.products < last)
-        it = varying.cond(goes_on, lambda: multiply(it, site, plan), lambda: it)
-        return varying.along(axes, (goes_on, it, found))
+        new = varying.cond(goes_on, lambda: multiply(it, metric, site, plan), lambda: (it, metric))
+        return varying.along(axes, (goes_on, *new, found))
 
     axes = varying.axes_of(carry.params)
     zero, no = tree.scalar(0, site.point), jnp.asarray(False)
     blank = Finding(
         no, no, Remainder(zero, zero, zero, no), site.point if test.refines else None, zero, zero
     )
-    first = varying.along(axes, (test.is_due, start, blank))
-    _, it, found = lanes.while_loop(lambda loop: loop[0], step, first)
-    carry = test.concluded(it, on_mesh(found))
+    first = varying.along(axes, (test.is_due, start, carry.metric, blank))
+    _, it, metric, found = lanes.while_loop(lambda loop: loop[0], step, first)
+    carry = test.concluded(it, metric, on_mesh(found))
     return (carry if test.refines else _tried_at_zero(test, carry, limit)).alike_on_devices()
 
 
@@ -223,42 +208,3 @@ def _tried_at_zero(test: Test, carry: Carry, limit: Array) -> Carry:
             tests=watch.tests._replace(at_zero=jnp.zeros_like(wanted)),
         )
     )
-
-
-def _multiplier(test: Test) -> Callable[[Iteration, Site, Plan], Iteration]:
-    """Takes a product with the Hessian: exact if JAX can give it, and else by a difference."""
-    solver, carry = test.solver, test.carry
-    heard = optimiser.hearing(solver.method, solver.objective, carry.state, carry.params)
-
-    def gradient(params: Tree) -> Tree:
-        return heard(solver.objective.sample(params).gradient, params)
-
-    exact = solver.objective.gradient != "returned" and _has_jvp(gradient, carry.params)
-
-    def multiply(it: Iteration, site: Site, plan: Plan) -> Iteration:
-        probe = test.probe(plan)
-        if not exact:
-            return newton.absorb(
-                it, site, plan.face, *test.difference(plan, probe, gradient(probe))
-            )
-        at = tree.select(it.by_differences, probe, carry.best_point.params)
-        there, product = jax.jvp(gradient, (at,), (tree.cast_like(plan.direction, at),))
-        pair = plan.direction, tree.widen(product)
-        pair = tree.select(it.by_differences, test.difference(plan, probe, there), pair)
-        new = newton.absorb(it, site, plan.face, *pair)
-        # A second derivative may be NaN where the first is not. Then the test begins again.
-        again = (it.products == 0) & ~it.by_differences & ~tree.is_finite(pair[1])
-        return new._replace(
-            products=jnp.where(again, 0, new.products), by_differences=it.by_differences | again
-        )
-
-    return multiply
-
-
-def _has_jvp(function: Callable[[Tree], Tree], example: Tree) -> bool:
-    """Callbacks have none. Nor has a `custom_vjp` function, which JAX refuses only later."""
-    try:
-        traced = jax.make_jaxpr(lambda x: jax.jvp(function, (x,), (x,)))(example)
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    return all(each.primitive.name != "custom_lin" for each in jaxprs.equations(traced.jaxpr))

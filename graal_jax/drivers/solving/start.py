@@ -107,7 +107,7 @@ def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:
     monitor, state = result.monitor, result.state
     expected = solver.layout.unpack(fresh._replace(met=None))
     if (monitor.newton is None) != (expected.monitor.newton is None):
-        monitor = monitor._replace(newton=expected.monitor.newton)
+        monitor = monitor._replace(newton=expected.monitor.newton, metric=expected.monitor.metric)
     if isinstance(expected.state, LbfgsState) and isinstance(state, LbfgsState):
         # Programs name `fast_graal` to resume a result of the default.
         state = state._replace(guard=expected.state.guard and state.guard)

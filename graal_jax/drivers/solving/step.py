@@ -15,8 +15,10 @@ from graal_jax.drivers.stopping import divergence
 from graal_jax.drivers.stopping import tolerance as tolerances
 from graal_jax.drivers.stopping import watch as watches
 from graal_jax.drivers.stopping.monitor import Monitor, Reading
+from graal_jax.drivers.stopping.newton import Iteration
 from graal_jax.drivers.stopping.tolerance import Tolerance
 from graal_jax.drivers.stopping.watch import Watch
+from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.numerics import best as bests
 from graal_jax.numerics import tree, varying
 from graal_jax.numerics.best import Best
@@ -70,6 +72,16 @@ class Carry(NamedTuple):
         if self.monitor.best is None:
             return self._replace(state=self.state._replace(best=best))
         return self._replace(monitor=self.monitor._replace(best=best))
+
+    @property
+    def metric(self) -> Metric:
+        return self.state.metric if self.monitor.best is None else self.monitor.metric
+
+    def with_test(self, it: Iteration, metric: Metric) -> "Carry":
+        if self.monitor.best is not None:
+            return self._replace(monitor=self.monitor._replace(newton=it, metric=metric))
+        state = self.state._replace(metric=metric)
+        return self._replace(state=state, monitor=self.monitor._replace(newton=it))
 
     def alike_on_devices(self) -> "Carry":
         """Under `shard_map`, with every part marked as varying as the parameters do."""
@@ -166,7 +178,7 @@ class Solver(NamedTuple):
         tests = watch.tests._replace(
             hints=jnp.where(hint, watch.tests.hints + 1, 0),
             due=due & ~guarding & (watch.evals >= watch.tests.not_before),
-            at_zero=jnp.asarray(False),
+            at_zero=jnp.zeros_like(hint),
         )
         # A squared `norm` has no gradient at 0, so there the value decides.
         flat = best.accepted & (best.grad_norm == 0) & (carry.best_point.grad_norm == 0)

@@ -11,6 +11,7 @@ from graal_jax.drivers.stopping.gap import GapBound
 from graal_jax.drivers.stopping.watch import Watch
 from graal_jax.methods.lbfgs import metric as metrics
 from graal_jax.methods.lbfgs.factory import LARGEST_FULL
+from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.numerics import best as bests
 from graal_jax.numerics import tree
 from graal_jax.numerics.best import Best
@@ -47,6 +48,7 @@ class Monitor(NamedTuple):
     typical: Tree = None  # the largest size of each variable among the best points
     best: Best | None = None  # None if the method keeps it
     newton: "newton.Iteration | None" = None  # only in `minimize` with `tol=None`
+    metric: Metric | None = None  # the preconditioner of that test, unless the method keeps one
 
 
 def init(
@@ -64,12 +66,12 @@ def init(
         reading=Reading(value, zero, aux, zero if has_prox else None),
         typical=tree.magnitudes(x0),
         best=best,
-        newton=untested(x0, best) if tests else None,
+        newton=newton.init(x0) if tests else None,
+        metric=preconditioner(x0) if tests and keeps_best else None,
     )
 
 
-def untested(x0: Tree, best: Best | None) -> "newton.Iteration":
-    """A method that keeps no best point has no metric either, so the test brings its own."""
+def preconditioner(x0: Tree) -> Metric:
+    """For conjugate gradients. With one pair they are the usual ones."""
     unknowns = tree.size(x0)
-    memory = max(unknowns, 1) if unknowns <= LARGEST_FULL else 1
-    return newton.init(x0, None if best is None else metrics.init(x0, memory))
+    return metrics.init(x0, max(unknowns, 1) if unknowns <= LARGEST_FULL else 1)

@@ -54,9 +54,8 @@ class Iteration(NamedTuple):
     step: Tree  # Newton's step, as far as it is known
     scale: Tree  # of each variable
     gain: Array
-    energy: Array  # the rise of the value if each variable moved by its size
+    rise: Array  # the rise of the value if each variable moved by its size
     floor: Array
-    metric: Metric | None  # the preconditioner; between tests, None if the method keeps it
 
 
 class Plan(NamedTuple):
@@ -68,16 +67,15 @@ class Plan(NamedTuple):
     left: Remainder
 
 
-def init(x0: Tree, metric: Metric | None) -> Iteration:
+def init(x0: Tree) -> Iteration:
     zero, count, no = tree.scalar(0, x0), jnp.int32(0), jnp.asarray(False)
     zeros = tree.zeros_like(x0)
     scale = tree.magnitudes(zeros)
-    return Iteration(count, count, no, no, zeros, zeros, scale, zero, zero, zero, metric)
+    return Iteration(count, count, no, no, zeros, zeros, scale, zero, zero, zero)
 
 
-def plan(it: Iteration, site: Site) -> Plan:
+def plan(it: Iteration, metric: Metric, site: Site) -> Plan:
     """With a prox, the active set is that of the gradient after the step so far."""
-    assert it.metric is not None
     gradient = tree.add(site.gradient, it.gradient_change)
     face = _face(it, site, gradient)
     epsilon, value, _ = site.tolerance
@@ -90,14 +88,14 @@ def plan(it: Iteration, site: Site) -> Plan:
     slope = tree.scale(1 / size, slope)
     # A variable that the metric has frozen shows only in the test's own scale.
     diagonal = tree.times(it.scale, tree.scale(1 / size, scaled))
-    learned, _ = model.newton_step(it.metric, face, slope, tree.zeros_like(slope), directions > 0)
-    pull = tree.select(directions == 0, tree.scale(-1, diagonal), learned)
-    pull = tree.scale(jax.lax.rsqrt(jnp.abs(tree.dot(pull, slope))), pull)
+    learned, _ = model.newton_step(metric, face, slope, tree.zeros_like(slope), directions > 0)
+    descent = tree.select(directions == 0, tree.scale(-1, diagonal), learned)
+    descent = tree.scale(jax.lax.rsqrt(jnp.abs(tree.dot(descent, slope))), descent)
     downhill = jax.tree.map(_against, face.free_slope, site.sizes)
-    direction = face.project(tree.select(opening, downhill, pull))
+    direction = face.project(tree.select(opening, downhill, descent))
     if face.has_edges:
         direction = tree.select(opening, _where_free(direction, downhill), direction)
-    length = max(epsilon**0.5, 1e-6) * jnp.where(opening, 1, jnp.sqrt(it.energy))
+    length = max(epsilon**0.5, 1e-6) * jnp.where(opening, 1, jnp.sqrt(it.rise))
 
     noise = _slope_noise(site.tolerance) + face.slope_rounding(it.scale)
     exhausted = it.ended | ~opening & ~(size > noise)
@@ -110,7 +108,7 @@ def plan(it: Iteration, site: Site) -> Plan:
         gain=it.gain - tree.dot(face.slope, face.pinning) if face.has_edges else it.gain,
         distance=tolerances.relative_length(face.direction(it.step), site.sizes),
         floor=it.floor + epsilon**2 * value / 4,  # near 0 the gradient's terms still round
-        oversized=4 * it.floor < epsilon**2 * it.energy,
+        shrunken=4 * it.floor < epsilon**2 * it.rise,
     )
     return Plan(face, direction, length, exhausted | (directions >= budget), solved, left)
 
@@ -136,46 +134,48 @@ def _against(slope: Array, size: Array) -> Array:
     return jnp.where(slope == 0, 1, -jnp.sign(slope)) * size.astype(slope.dtype)
 
 
-def absorb(it: Iteration, site: Site, face: Face, p: Tree, product: Tree) -> Iteration:
+def absorb(
+    it: Iteration, metric: Metric, site: Site, face: Face, p: Tree, product: Tree
+) -> tuple[Iteration, Metric]:
     """Take in the `product` of the Hessian with the direction p."""
-    bent = tree.add(product, face.bending(p)) if face.has_edges else product
+    bending = face.bending(p)
+    bent = tree.add(product, bending) if face.has_edges else product
     opening = it.products == 0
     opened = _with_scale(
         it, site, face, _where_free(face.project_slope(bent), bent) if face.has_edges else bent
     )
-    explored, pair, usable = _explored(it, site, face, p, product)
-    new = tree.select(opening, opened._replace(metric=None), explored._replace(metric=None))
-    assert it.metric is not None
+    explored, pair, usable = _explored(it, site, face, p, product, bending)
+    new = tree.select(opening, opened, explored)
     usable &= ~opening
     s, y = tree.select(usable, pair, tree.zeros_like(pair))
-    metric = metrics.with_pair(it.metric, s, y, usable)
+    metric = metrics.with_pair(metric, s, y, usable)
     # A scale far below the test's own has frozen its variable. NaN changes nothing.
     scale = jax.tree.map(jnp.fmax, metric.scaling.scale, tree.scale(_LEAST_SCALE, new.scale))
     metric = metric._replace(scaling=metric.scaling._replace(scale=scale))
-    return new._replace(products=it.products + 1, metric=metric)
+    return new._replace(products=it.products + 1), metric
 
 
 def _with_scale(it: Iteration, site: Site, face: Face, product: Tree) -> Iteration:
     """The first product gives a diagonal that owes nothing to the method, and the dtype's floor."""
     responses, slopes = tree.magnitudes((product, face.slope))
-    pulls = tree.add(responses, slopes)
-    terms = tree.times(site.sizes, pulls)
-    energy = tree.total(terms)
-    energy = jnp.where(energy > 0, energy, jnp.maximum(site.tolerance.value, 1e-30))
-    least = _LEAST_TERM / tree.size(terms) * energy
+    changes = tree.add(responses, slopes)
+    terms = tree.times(site.sizes, changes)
+    rise = tree.total(terms)
+    rise = jnp.where(rise > 0, rise, jnp.maximum(site.tolerance.value, 1e-30))
+    least = _LEAST_TERM / tree.size(terms) * rise
 
-    def scale(term: Array, pull: Array) -> Array:
+    def scale(term: Array, change: Array) -> Array:
         # A variable may be near 0 by chance, and must not be overlooked for that.
-        return tree.divide(jnp.sqrt(jnp.maximum(term, least.astype(term.dtype))), pull)
+        return tree.divide(jnp.sqrt(jnp.maximum(term, least.astype(term.dtype))), change)
 
     own = tree.magnitudes(site.point)
     rounded = tree.dot(tree.over(own, site.sizes), tree.times(own, responses))
     floor = site.tolerance.epsilon**2 * rounded
-    return it._replace(scale=jax.tree.map(scale, terms, pulls), energy=energy, floor=floor)
+    return it._replace(scale=jax.tree.map(scale, terms, changes), rise=rise, floor=floor)
 
 
 def _explored(
-    it: Iteration, site: Site, face: Face, p: Tree, product: Tree
+    it: Iteration, site: Site, face: Face, p: Tree, product: Tree, bending: Tree
 ) -> tuple[Iteration, tuple[Tree, Tree], Array]:
     """Move to the least point along p. The shift bounds that along a redundant column."""
     epsilon, value, _ = site.tolerance
@@ -184,7 +184,7 @@ def _explored(
     smooth = tree.dot(p, product)
     pair = tree.scale(jax.lax.rsqrt(smooth), (p, product))
     if face.has_edges:
-        product = tree.add(product, face.bending(p))
+        product = tree.add(product, bending)
     curvature, descent = tree.dot(p, product), -tree.dot(face.free_slope, p)
     # Along a redundant column both the curvature and the slope are rounding.
     unit = epsilon * tree.length(scaled)

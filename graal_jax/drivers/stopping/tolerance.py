@@ -53,7 +53,7 @@ class Remainder(NamedTuple):
     gain: Array  # the fall that it predicts: half the square of the Newton decrement
     distance: Array  # its `relative_length`
     floor: Array  # the rise of the value that one rounding of the point causes
-    oversized: Array  # whether the sizes owe more to earlier points than to this one
+    shrunken: Array  # whether the sizes owe more to earlier points than to this one
 
 
 class Verdict(NamedTuple):
@@ -66,7 +66,7 @@ def verdict(
     tolerance: Tolerance, left: Remainder, stagnant: Array, noise: Array | float = 0.0
 ) -> Verdict:
     """`stagnant`: further steps have stopped cutting the gain. `noise` is that of the values."""
-    gain, distance, floor, oversized = left
+    gain, distance, floor, shrunken = left
     epsilon, value, fall = tolerance
     short = (distance <= _SLACK * tolerance.rtol) & (gain <= _SLACK * tolerance.invisible)
     on_floor = gain <= FLOOR * floor
@@ -76,11 +76,11 @@ def verdict(
     doubt = jnp.maximum(4 * gain, floor / FLOOR) + noise / 2 + underflow
     accurate = doubt <= max(_MOST_DOUBT, epsilon) * value
     # An exact fit has no value to set the doubt against, so the point must be known instead.
-    exact = (value <= 4 * gain + floor / FLOOR + underflow) & ~oversized
+    exact = (value <= 4 * gain + floor / FLOOR + underflow) & ~shrunken
     exact &= short | (distance <= _NEAR) & (gain <= jnp.where(stagnant, FLOOR**2, 1) * floor)
     exact &= epsilon * (value + fall) > underflow
     return Verdict(
         finished,
         finished & (accurate | exact),
-        finished & ~accurate & oversized,
+        finished & ~accurate & shrunken,
     )

@@ -61,7 +61,7 @@ def init(x0: Tree) -> Guard:
     return Guard(x0, cuts.void(x0), zero, zero, zero, zero, count, blank, zero, count)
 
 
-def spare_evaluations(guard: Guard) -> Array:
+def evaluations_in_credit(guard: Guard) -> Array:
     """How many more evaluations the cut has paid for. NaN, after an overflow, sets no limit."""
     return GRACE + PACE * guard.root * jnp.sqrt(guard.curvature) - guard.evals
 
@@ -88,7 +88,7 @@ def advance(
     best, was_fast = seen.best, guard.phase == FAST
     noise = best.uncertainty(epsilon) + jnp.finfo(best.loss.dtype).tiny  # values may underflow
     guard = _with_curvature(_with_cut(guard, seen, noise), seen, noise)
-    behind = (spare_evaluations(guard) < 0) | _is_overdue(guard, seen, noise)
+    behind = (evaluations_in_credit(guard) < 0) | _is_overdue(guard, seen, noise)
     behind &= best.started & (seen.slope_norm > 0)  # With no slope, A is infinite.
     phase = jnp.where(guard.phase == AT_Y, AT_Z, jnp.where(behind, AT_Y, FAST))
     guard = guard._replace(

@@ -100,9 +100,9 @@ def newton_step(
         share = tree.divide(it.square, jnp.maximum(tree.dot(it.direction, image), 0))
         share = jnp.where(it.number == 0, 1, share)
         residual = tree.add_scaled(it.residual, -share, image)
-        pull = tree.over(tree.over(residual, scale), scale)
-        square = jnp.where(share > 0, tree.dot(residual, pull), 0)
-        direction = tree.add_scaled(pull, tree.divide(square, it.square), it.direction)
+        preconditioned = tree.over(tree.over(residual, scale), scale)
+        square = jnp.where(share > 0, tree.dot(residual, preconditioned), 0)
+        direction = tree.add_scaled(preconditioned, tree.divide(square, it.square), it.direction)
         s, total = tree.add_scaled((it.s, it.w), share, (ds, dw))
         return _Iterate(it.number + 1, s, total, residual, direction, square)
 

@@ -16,11 +16,10 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 
 _FIRST_MOVE = 0.1  # as a share of each variable's size
-_LEAST_TERM, _MOST_RAISE = 0.1, 1e3
 _LEAST_FIRST_FALL = 1e-4
 _FIRST_PRIOR, _PRIOR_PER_PAIR = 0.05, 0.2
 _EVIDENCE_KEPT, _MOST_EVIDENCE, _TIE = 0.9, 10.0, 1e-3
-_MOST_CLIP, _TOO_FAR = 100.0, 10.0
+_TOO_FAR = 10.0
 
 
 class Scaling(NamedTuple):
@@ -37,16 +36,15 @@ def init(x0: Tree) -> Scaling:
 def first_scale(x: Tree, slopes: Tree, loss: Array) -> Tree:
     """The scale in which a full step against `slopes` moves each variable by a tenth of its size.
 
-    A variable may be near 0 by chance, so a small term |x g| is raised towards the mean.
+    A variable at 0 has no size, so it is given the mean of the others' terms |x g|.
     """
     terms = tree.times(tree.magnitudes(x), slopes)
     mean = tree.divide(tree.total(terms), tree.count_nonzero(terms))
     mean = jnp.where(mean > 0, mean, _term_at_origin(slopes, loss))
 
     def scale_of(term: Array, slope: Array) -> Array:
-        usual = mean.astype(term.dtype)
-        raised = jnp.clip(_LEAST_TERM * usual, term, _MOST_RAISE * term)
-        return tree.divide(tree.sqrt(_FIRST_MOVE * jnp.where(term > 0, raised, usual)), slope)
+        term = jnp.where(term > 0, term, mean.astype(term.dtype))
+        return tree.divide(tree.sqrt(_FIRST_MOVE * term), slope)
 
     return jax.tree.map(scale_of, terms, slopes)
 
@@ -90,7 +88,7 @@ def learn(scaling: Scaling, s: Tree, y: Tree, usable: Array, has_prox: bool) -> 
 
     scale = tree.branch((unequal == 0) & (evidence < -_TIE), equal, own, old)
     if has_prox:  # But that is at least its y^2, by Cauchy and Schwarz.
-        scale = _cut_by(tree.magnitudes(tree.times(scale, whole)), scale)
+        scale = jax.tree.map(lambda d, y: d / jnp.maximum(d * jnp.abs(y), 1), scale, whole)
     pairs = scaling.pairs + usable.astype(scaling.pairs.dtype)
     return Scaling(scale, pairs, jnp.where(usable, unequal, scaling.unequal))
 
@@ -112,20 +110,6 @@ def _balanced(scale: Tree, moves: Tree, responses: Tree, pairs: Array) -> Tree:
     return jax.tree.map(update, scale, moves, responses)
 
 
-def clipped(scale: Tree, y: Tree) -> Tree:
-    """After an overshoot, whose pair has s.y = 1: the curvature along a variable is at least y^2.
-
-    That is the curvature far away, so no scale is cut by more than `_MOST_CLIP` at a time.
-    """
-    responses = tree.magnitudes(tree.times(scale, y))
-    share = _MOST_CLIP / jnp.maximum(tree.peak(responses), _MOST_CLIP)
-    return _cut_by(tree.scale(share, responses), scale)
-
-
-def _cut_by(factors: Tree, scale: Tree) -> Tree:
-    return jax.tree.map(lambda old, factor: old / jnp.maximum(factor, 1), scale, factors)
-
-
 def within_sizes(scale: Tree, x: Tree, tried: Tree) -> tuple[Tree, Array]:
     """After an overshoot: the scales, and whether they were cut for moving a variable too far.
 
@@ -142,7 +126,7 @@ def within_sizes(scale: Tree, x: Tree, tried: Tree) -> tuple[Tree, Array]:
     return jax.tree.map(within, scale, ratios), cut
 
 
-def with_newcomers(scale: Tree, slope: Tree, fall: Array, loss: Array) -> Tree:
+def with_unknown_filled(scale: Tree, slope: Tree, fall: Array, loss: Array) -> Tree:
     """A variable that has a slope for the first time is given an even share of the `fall`."""
     fall = jnp.maximum(fall, _LEAST_FIRST_FALL * jnp.abs(loss))
     root = tree.sqrt(fall / max(tree.size(scale), 1))

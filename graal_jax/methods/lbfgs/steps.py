@@ -30,7 +30,7 @@ from graal_jax.prox._proximal import feasible, proximal_step
 
 _FEWEST_ROUNDINGS = 16
 _OVERSHOOT, _QUADRATIC_FIT = 100.0, 0.1
-_FAILURES_TO_FORGET, _LEAST_FRACTION = 5, 1e-9
+_LEAST_FRACTION = 1e-9
 
 
 class LbfgsState(NamedTuple):
@@ -89,7 +89,6 @@ def redirected(state: LbfgsState, now: Array, descent: Array, penalty_change: Ar
     region = old._replace(
         radius=jnp.where(now, descent, old.radius),
         planned=jnp.where(now, descent, old.planned),
-        failures=jnp.where(now, 0, old.failures),
     )
     change = jnp.where(now, penalty_change, state.penalty_change)
     return state._replace(region=region, penalty_change=change)
@@ -112,7 +111,8 @@ def advance(
     if penalty is not None:
         new = new._replace(loss=new.loss + penalty)
     best, s, y = bests.observe(state.best, new, epsilon, penalty, state.penalty_change, trusted)
-    stepsizes = tree.scale(jnp.minimum(state.region.fraction, 1), tree.squares(_scale(state)))
+    diagonal = tree.squares(state.metric.scaling.scale)
+    stepsizes = tree.scale(jnp.minimum(state.region.fraction, 1), diagonal)
     face = face_at(prox, best.point, best.gradient, stepsizes, tree.magnitudes(best.point))
     slope_norm = best.grad_norm if prox is None else tree.norm(face.slope)
     best = bests.counted(best, slope_norm, epsilon or tree.epsilon(new.point))
@@ -144,10 +144,6 @@ def advance(
     )
 
 
-def _scale(state: LbfgsState) -> Tree:
-    return state.metric.scaling.scale
-
-
 def _learned(
     state: LbfgsState, best: Best, face: Face, s: Tree, y: Tree, tried: Tree
 ) -> tuple[Metric, Array]:
@@ -161,22 +157,19 @@ def _learned(
     root = jax.lax.rsqrt(jnp.where(curved, step.curvature, 1))
     pair = tree.scale(root, tree.select(usable, (s, y), tree.zeros_like((s, y))))
     scaling = scalings.learn(metric.scaling, pair[0], pair[1], usable, face.has_edges)
-
-    def after_overshoot() -> tuple[Tree, Array]:
-        scale = scalings.clipped(scaling.scale, tree.scale(jnp.where(curved, root, 0), y))
-        return scalings.within_sizes(scale, best.point, tried)
-
     scale, cut = tree.branch(
-        overshot & ~state.guarding, after_overshoot, lambda: (scaling.scale, jnp.asarray(False)), s
+        overshot & ~state.guarding,
+        lambda: scalings.within_sizes(scaling.scale, best.point, tried),
+        lambda: (scaling.scale, jnp.asarray(False)),
+        s,
     )
     scale = varying.cond(
         state.best.started | (scaling.pairs > 0),
-        lambda: scalings.with_newcomers(scale, face.slope, state.region.planned, best.loss),
+        lambda: scalings.with_unknown_filled(scale, face.slope, state.region.planned, best.loss),
         lambda: scalings.first_scale(best.point, face.slope_sizes(best.gradient), best.loss),
     )
     metric = metrics.with_pair(metric, *metrics.conjugated(metric, *pair), usable)
-    lost = cut | overshot & (state.region.failures >= _FAILURES_TO_FORGET - 1)
-    return metrics.forgotten(metric._replace(scaling=scaling._replace(scale=scale)), lost), curved
+    return metrics.forgotten(metric._replace(scaling=scaling._replace(scale=scale)), cut), curved
 
 
 def _overshot(step: Secant) -> Array:

@@ -26,7 +26,7 @@ SINGLE = Tolerance(float(np.finfo(np.float32).eps), *jnp.array([1.0, 1.0]))
     ],
 )
 def test_what_newtons_step_may_leave(gain, distance, floor, stagnant, accurate):
-    left = Remainder(*jnp.array([gain, distance, floor]), oversized=np.False_)
+    left = Remainder(*jnp.array([gain, distance, floor]), shrunken=np.False_)
     assert tolerance.verdict(SINGLE, left, jnp.asarray(stagnant)).accurate == accurate
 
 
