@@ -12,7 +12,7 @@ from benchmarks.robustness.cases import DTYPES
 
 # Far from the seeds of tuning. Move it on if the published cases have been used to tune.
 FIRST_PUBLISHED_SEED = 2_000_000
-MARKERS = {"convex": "robustness", "non-convex": "non-convex", "bounds": "bounds"}
+MARKERS = {part: part for part in catalogue.TUNING} | {"convex": "robustness"}
 FAILURES_SHOWN = 5
 
 
@@ -33,8 +33,11 @@ def _parser():
 def _groups(part, full):
     tuning, held_out = catalogue.TUNING[part], catalogue.HELD_OUT[part]
     listed = {} if full and part == "non-convex" else tuning
-    groups = {name: [name] for name in listed} | {"**all used in tuning**": tuning}
-    listed = held_out if part == "convex" else {}
+    groups = {name: [name] for name in listed}
+    if not held_out:
+        return groups
+    groups |= {"**all used in tuning**": tuning}
+    listed = {} if part == "non-convex" else held_out
     return (
         groups | {f"{name} (held out)": [name] for name in listed} | {"**all held out**": held_out}
     )
@@ -48,7 +51,7 @@ def _run_cases(part, names, options, full):
     for batch in processes.spread(catalogue.attempt_all, programs, options.jobs):
         outcomes |= batch
     print(tables.failures(outcomes, FAILURES_SHOWN if options.show is None else options.show))
-    counts = tables.COUNTS if part == "convex" else tables.NON_CONVEX_COUNTS
+    counts = tables.NON_CONVEX_COUNTS if part == "non-convex" else tables.COUNTS
     return tables.summary(outcomes, _groups(part, full), counts)
 
 

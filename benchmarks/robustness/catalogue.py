@@ -14,22 +14,32 @@ from benchmarks.robustness import (
     convex_held_out,
     counting,
     curves,
+    derivatives,
     fits,
     non_convex_held_out,
+    operators,
 )
 from benchmarks.robustness.cases import attempt
 
 TUNING = {
     "convex": convex.FAMILIES,
     "non-convex": fits.families(curves.CURVES | classics.FUNCTIONS),
+    "operators": operators.FAMILIES | convex.WITH_A_PROX | derivatives.FAMILIES,
+    "misuse": operators.MISUSED,
     "bounds": bounds.PROBLEMS,
 }
 HELD_OUT = {
     "convex": convex_held_out.FAMILIES,
     "non-convex": fits.families(non_convex_held_out.CURVES | non_convex_held_out.FUNCTIONS),
+    "operators": operators.HELD_OUT | derivatives.HELD_OUT,
+    "misuse": {},
     "bounds": bounds_held_out.PROBLEMS,
 }
-FAMILIES = TUNING["convex"] | HELD_OUT["convex"] | TUNING["non-convex"] | HELD_OUT["non-convex"]
+FAMILIES = {
+    name: family
+    for part in TUNING.keys() - {"bounds"}
+    for name, family in (TUNING[part] | HELD_OUT[part]).items()
+}
 BOUNDED = TUNING["bounds"] | HELD_OUT["bounds"]
 
 

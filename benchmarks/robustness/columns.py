@@ -81,3 +81,20 @@ def with_timestamps(rng, rows, count):
     ticks, span = rng.choice([1, 1000]), rng.choice([DAY, 30 * DAY, YEAR])
     table[:, 0] = 1.7e9 * ticks + rng.integers(0, span * ticks, rows)
     return table
+
+
+def uncentred(rng, rows, count):
+    """Every column lies 10 to 1,000 of its standard deviations from 0."""
+    table = rng.normal(size=(rows, count)) + rng.uniform(0, 1) * rng.normal(size=(rows, 1))
+    return (table + 10 ** rng.uniform(1, 3)) * units(rng, count)
+
+
+def in_one_unit(rng, rows, count):
+    """Correlated, and up to 100 of that unit from 0."""
+    table = rng.normal(size=(rows, count)) + rng.uniform(0, 1) * rng.normal(size=(rows, 1))
+    offsets = rng.choice([0, 3, 100]) * rng.random(count)
+    return (table * rng.uniform(0.5, 2, count) + offsets) * 10 ** rng.uniform(-6, 6)
+
+
+def decades_apart(rng, rows, count):
+    return rng.normal(size=(rows, count)) * 10 ** (rng.uniform(-1, 1, count) * rng.integers(1, 4))

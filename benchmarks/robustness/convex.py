@@ -122,3 +122,7 @@ FAMILIES = {
     "timestamps": family(READY_MADE, columns.with_timestamps, 240),
     "large": family(LARGE, columns.mixed, 12),
 }
+WITH_A_PROX = {
+    "uncentred": family(PENALISED[:3] + BOUNDED[:2], columns.uncentred, 100),
+    "from-unpenalised": family(PENALISED[:3], columns.mixed, 150, regressions.from_unpenalised),
+}

@@ -168,6 +168,13 @@ def from_perturbed(rng, drawn, dtype):
     return solution + error
 
 
+def from_unpenalised(rng, drawn, dtype):
+    problem = drawn.problem
+    return reference.minimiser(
+        unpenalised(*problem[:4], drawn.truth.shape), drawn.truth, drawn.unit
+    )
+
+
 def from_own_answer(cold):
     """The family `cold`, each case started where the solver's first solve of it ended."""
 

@@ -152,7 +152,7 @@ def _finished(solver: Solver, outcome: Outcome) -> Result:
     """With the derivatives of a solution, and with the fields that only repeat it."""
     result = outcome.result
     params = solver.layout.pack(result.params)
-    answer = Point(params, None, result.value, result.grad_norm, result.aux, outcome.stepsize)
+    answer = Point(params, None, result.value, result.grad_norm, result.aux, None)
     answer = differentiable(solver.objective, answer, outcome.solved, strict=True)
     return dataclasses.replace(
         result,

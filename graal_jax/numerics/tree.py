@@ -1,6 +1,7 @@
 """Vector arithmetic on pytrees, in a form that survives sharding, overflow and differentiation."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -56,6 +57,24 @@ def size(tree: Tree) -> int:
 
 def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(jnp.zeros_like, tree)
+
+
+def places(like: Tree) -> Tree:
+    """The number of each entry."""
+    leaves, structure = jax.tree.flatten(like)
+    firsts = itertools.accumulate((leaf.size for leaf in leaves), initial=0)
+    numbers = [jnp.arange(leaf.size, dtype=jnp.int32).reshape(leaf.shape) for leaf in leaves]
+    return jax.tree.unflatten(structure, map(jnp.add, numbers, firsts))
+
+
+def scattered(like: Tree, seed: ArrayLike) -> Tree:
+    """Numbers in (-1, 1) with no pattern. `jax.random` would take long to compile."""
+
+    def entries(place: Array, leaf: Array) -> Array:
+        count, factor = (jnp.asarray(number, leaf.real.dtype) + 1 for number in (place, seed))
+        return jnp.zeros_like(leaf) + jnp.sin(1000 * factor * jnp.sin(count)).astype(leaf.dtype)
+
+    return jax.tree.map(entries, places(like), like)
 
 
 def add(x: Tree, z: Tree) -> Tree:

@@ -33,13 +33,14 @@ def non_negative() -> Prox:
 def simplex(total: ArrayLike = 1.0, *, axis: int | None = None) -> Prox:
     """The constraint x >= 0 and sum(x) = total; with `axis`, for each slice along that axis."""
     checks.require_positive("total", total)
-    return Prox(operators.along_axis(operators.simplex, axis), (as_setting("total", total),))
+    return Prox(operators.along_axis(section.simplex, axis), (as_setting("total", total),))
 
 
-def l2_ball(radius: ArrayLike = 1.0) -> Prox:
-    """The constraint |x| <= radius, in the Euclidean norm."""
+def l2_ball(radius: ArrayLike = 1.0, *, axis: int | None = None) -> Prox:
+    """The constraint |x| <= radius in the Euclidean norm; with `axis`, for each slice along it."""
     checks.require_positive("radius", radius, or_zero=True)
-    return Prox(operators.L2_BALL, (as_setting("radius", radius),))
+    rule = operators.L2_BALL if axis is None else operators.along_axis(operators.l2_balls, axis)
+    return Prox(rule, (as_setting("radius", radius),))
 
 
 def l1_ball(radius: ArrayLike = 1.0) -> Prox:
@@ -64,8 +65,9 @@ def halfspace(normal: Any, offset: ArrayLike) -> Prox:
 def affine(matrix: Any, rhs: Any) -> Prox:
     """The constraint matrix @ x = rhs. Rows may have any scale, and may repeat what others say.
 
-    The matrix is factorised here, as a dense one, and the prox holds equivalent equations with
-    orthonormal rows. So batch or differentiate a function that calls `affine`.
+    The matrix is factorised here, as a dense one, and the prox holds equivalent equations. So
+    batch or differentiate a function that calls `affine`. With up to 64 equations on a vector, the
+    units of the variables do not matter.
 
     Args:
       matrix: a row for each equation and a column for each parameter. The entries of a tree are
@@ -73,8 +75,10 @@ def affine(matrix: Any, rhs: Any) -> Prox:
       rhs: a number, or one for each equation; or a matrix, if x is one and the product is meant
         as it is written.
     """
-    rows, levels = equations.orthonormal(matrix, rhs)
-    return Prox(linear.HYPERPLANE if levels.shape == (1,) else linear.AFFINE, (rows, levels))
+    rows, levels = equations.independent(matrix, rhs)
+    if levels.ndim == 1 and len(levels) <= linear.MOST_EQUATIONS:
+        return Prox(linear.FEW_EQUATIONS, (rows, levels))
+    return Prox(linear.AFFINE, equations.orthonormal(rows, levels))
 
 
 def box_section(lower: Any, upper: Any, weights: Any, total: ArrayLike) -> Prox:

@@ -79,6 +79,11 @@ class ProxFace(Face):
         self.point, self.gradient, self._prox, self.stepsizes = point, gradient, prox, stepsizes
         moved = tree.sub(point, tree.times(stepsizes, gradient))
         landing, self._jacobian = _linearised(lambda x: prox._apply(x, stepsizes), moved)
+        if not prox._is_built_in:  # The derivative of a norm is NaN at 0, where it holds a point.
+            linear = self._jacobian
+            self._jacobian = lambda v: jax.tree.map(
+                lambda a: jnp.where(jnp.isnan(a), 0, a), linear(v)
+            )
         self._move = tree.sub(landing, point)
         self._subgradient = tree.over(tree.sub(moved, landing), stepsizes)
         if prox._is_built_in:

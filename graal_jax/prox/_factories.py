@@ -23,7 +23,7 @@ def custom(
 
     Args:
       operator: `operator(params, stepsize, *args)` returns the u that minimises
-        stepsize * h(u) + |u - params|^2 / 2. A stepsize of 0 must project onto the domain of h.
+        stepsize * h(u) + |u - params|^2 / 2. The stepsize is positive, but may be tiny.
       penalty: `penalty(params, *args)` returns h at a feasible point. Leave it out only if h is a
         constraint and `operator` a projection.
       args: arrays for both, which can then be batched and changed without compiling again.

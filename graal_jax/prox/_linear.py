@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
@@ -20,6 +21,8 @@ from graal_jax.prox._rule import (
     together_where,
 )
 from graal_jax.support import checks
+
+MOST_EQUATIONS = 64  # with more, a factorisation in every step costs too much
 
 
 def _refined(x: Array, excess: Callable[[Array], Array]) -> Array:
@@ -77,11 +80,40 @@ def _affine_operator(params: Tree, stepsizes: Tree, rows: Any, levels: Any) -> T
     return parted(_refined(x, excess).ravel(), params)
 
 
-def _hyperplane_operator(params: Tree, stepsizes: Tree, rows: Any, levels: Any) -> Tree:
-    """One equation needs no factorisation, so each entry can have its own stepsize."""
+def _few_equations_operator(params: Tree, stepsizes: Tree, rows: Any, levels: Any) -> Tree:
+    """Each entry has its own stepsize, so several equations are factorised in every call."""
     x = _unknowns(params, rows, levels)
-    unit, level = jnp.asarray(rows[0], x.real.dtype), jnp.asarray(levels[0], x.dtype)
-    return parted(_onto_plane(x, unit, level, mobilities(stepsizes, params, unit != 0)), params)
+    rows, levels = jnp.asarray(rows, x.real.dtype), jnp.asarray(levels, x.dtype)
+    mobility = mobilities(stepsizes, params, jnp.any(rows != 0, axis=0))
+    if len(rows) == 1:
+        return parted(_onto_plane(x, rows[0], levels[0], mobility), params)
+    with jax.default_matmul_precision("highest"):
+        weights = jnp.sqrt(mobility)
+        basis, triangle = _factorised((rows * weights[None]).T)
+        gram = jax.scipy.linalg.cho_factor((basis.T @ basis).astype(x.dtype))
+
+        def excess(y: Array) -> Array:
+            residual = rows.astype(y.dtype) @ y - levels
+            residual = solve_triangular(triangle.astype(y.dtype), residual, trans="T")
+            shares = jax.scipy.linalg.cho_solve(gram, residual)
+            return (weights[:, None] * basis[: x.size]).astype(y.dtype) @ shares
+
+        return parted(_refined(x, excess), params)
+
+
+def _factorised(columns: Array) -> tuple[Array, Array]:
+    """L and U of Gaussian elimination. L is well conditioned however the rows are scaled.
+
+    That is the method of Peters and Wilkinson (1970). A column of zeros is given a row of its own.
+    """
+    columns = jnp.concatenate([columns, jnp.diag(jnp.all(columns == 0, 0).astype(columns.dtype))])
+    fixed, count = jax.lax.stop_gradient(columns), columns.shape[1]
+    both, _, order = jax.lax.linalg.lu(fixed)
+    lower = jnp.tril(both, -1) + jnp.eye(len(both), count, dtype=both.dtype)
+    upper = jnp.triu(both[:count])
+    # Any U keeps the solutions, so it is a constant, and L has the derivative of `columns` / U.
+    change = solve_triangular(upper, (columns - fixed).T, trans="T").T
+    return jnp.zeros_like(lower).at[order].set(lower, unique_indices=True) + change, upper
 
 
 def _affine_means(amounts: Tree, rows: Any, levels: Any) -> Tree:
@@ -91,4 +123,4 @@ def _affine_means(amounts: Tree, rows: Any, levels: Any) -> Tree:
 
 HALFSPACE = Rule("halfspace", _halfspace_operator, oblique=True)
 AFFINE = Rule("affine", _affine_operator, None, _affine_means)
-HYPERPLANE = Rule("affine", _hyperplane_operator, oblique=True)
+FEW_EQUATIONS = Rule("affine", _few_equations_operator, oblique=True)

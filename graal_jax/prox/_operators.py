@@ -9,12 +9,20 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
-from graal_jax.prox._rule import Rule, all_together, along, fitting, leafwise, require_real, weight
+from graal_jax.prox._rule import (
+    Rule,
+    all_together,
+    along,
+    fitting,
+    leafwise,
+    over_slices,
+    require_real,
+    weight,
+)
 
 
 def _shrink(x: Array, size: Array, threshold: Array) -> Array:
@@ -137,27 +145,6 @@ def _box_operator(params: Tree, stepsizes: Tree, lower: Any, upper: Any) -> Tree
     return leafwise(clip, params, lower, upper)
 
 
-def simplex(axis: int | None) -> Rule:
-    def operator(params: Tree, stepsizes: Tree, total: Any) -> Tree:
-        require_real("simplex", params)
-        total = tree.scalar(jnp.where(total > 0, total, jnp.nan), params)
-
-        def project(x: Tree) -> Tree:
-            # A common shift changes nothing, and a large one would round the answer away.
-            peak = functools.reduce(jnp.maximum, map(jnp.max, jax.tree.leaves(x)))
-            shifted = jax.tree.map(lambda leaf: leaf - jax.lax.stop_gradient(peak), x)
-            return optax.projections.projection_simplex(shifted, total)
-
-        if axis is None:
-            return project(params)
-        return jax.tree.map(lambda leaf: jnp.apply_along_axis(project, axis, leaf), params)
-
-    def block_means(amounts: Tree, total: Any) -> Tree:
-        return all_together(amounts) if axis is None else along(axis, amounts)
-
-    return Rule("simplex", operator, None, block_means, axis)
-
-
 def _ball_operator(params: Tree, stepsizes: Tree, radius: Any) -> Tree:
     # Not optax.projections.projection_l2_ball: its norm overflows, and has no derivative at 0.
     size, radius = tree.norm(params), tree.scalar(radius, params)
@@ -165,15 +152,27 @@ def _ball_operator(params: Tree, stepsizes: Tree, radius: Any) -> Tree:
     return tree.scale(jnp.where(radius >= 0, factor, jnp.nan), params)
 
 
+def l2_balls(axis: int | None) -> Rule:
+    def operator(params: Tree, stepsizes: Tree, radius: Any) -> Tree:
+        return over_slices(lambda x, t: _ball_operator(x, t, radius), axis, params, stepsizes)
+
+    return Rule("l2_ball", operator, None, lambda amounts, _: along(axis, amounts), axis)
+
+
 def _custom_operator(params: Tree, stepsizes: Tree, operator: Any, _: Any, args: Any) -> Tree:
     longest = [jnp.max(leaf, initial=0) for leaf in jax.tree.leaves(stepsizes)]
     stepsize = tree.scalar(longest[0] if len(longest) == 1 else jnp.array(longest).max(), params)
-    return _same_shapes(params, operator(params, stepsize, *args))
+    return _same_shapes(params, operator(params, _positive(stepsize), *args))
 
 
 def _separable_operator(params: Tree, stepsizes: Tree, operator: Any, _: Any, args: Any) -> Tree:
-    stepsizes = leafwise(lambda x, t: jnp.broadcast_to(t, x.shape), params, stepsizes)
+    stepsizes = leafwise(lambda x, t: jnp.broadcast_to(_positive(t), x.shape), params, stepsizes)
     return _same_shapes(params, operator(params, stepsizes, *args))
+
+
+def _positive(stepsize: Array) -> Array:
+    """The operators of other libraries are often 0 / 0 at a stepsize of 0."""
+    return jnp.where(stepsize == 0, float(jnp.finfo(stepsize.dtype).tiny) ** 0.75, stepsize)
 
 
 def _same_shapes(params: Tree, moved: Tree) -> Tree:
@@ -224,6 +223,13 @@ def _per_leaf_penalty(params: Tree, proxes: Tree) -> Any:
     return tree.total(
         [prox.penalty(x) for prox, x in _parts(proxes, params)[0] if prox is not None]
     )
+
+
+def custom_parts(prox: Any, params: Tree) -> list[tuple[Any, Tree]]:
+    """The user's own operators within a prox, each with the parameters that it acts on."""
+    if prox is None or prox._rule.name != "per_leaf":
+        return [] if prox is None or prox._is_built_in else [(prox, params)]
+    return [pair for part in _parts(prox._settings[0], params)[0] for pair in custom_parts(*part)]
 
 
 def _per_leaf_check(params: Tree, proxes: Tree) -> None:

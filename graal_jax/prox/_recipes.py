@@ -18,13 +18,17 @@ _FIXED_RULES = {
     "per_leaf": operators.PER_LEAF,
     "halfspace": linear.HALFSPACE,
     "affine": linear.AFFINE,
-    "hyperplane": linear.HYPERPLANE,
+    "hyperplane": linear.FEW_EQUATIONS,
     "box_section": section.BOX_SECTION,
     "l1_ball": section.L1_BALL,
     "nuclear_norm": spectral.NUCLEAR_NORM,
     "psd_cone": spectral.PSD_CONE,
 }
-_RULES_ALONG_AN_AXIS = {"group_lasso": operators.group_lasso, "simplex": operators.simplex}
+_RULES_ALONG_AN_AXIS = {
+    "group_lasso": operators.group_lasso,
+    "simplex": section.simplex,
+    "l2_ball": operators.l2_balls,
+}
 
 
 def recipe(rule: Rule) -> tuple[str, int | None]:
@@ -34,6 +38,6 @@ def recipe(rule: Rule) -> tuple[str, int | None]:
 
 
 def from_recipe(key: str, axis: int | None) -> Rule:
-    if key in _FIXED_RULES:
+    if key in _FIXED_RULES and axis is None:
         return _FIXED_RULES[key]
     return operators.along_axis(_RULES_ALONG_AN_AXIS[key], axis)

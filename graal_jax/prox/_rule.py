@@ -37,6 +37,21 @@ def along(axis: int | tuple[int, ...] | None, amounts: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.mean(leaf, axis, keepdims=True), amounts)
 
 
+def over_slices(
+    operator: Callable[[Array, Array], Array], axis: int | None, params: Tree, stepsizes: Tree
+) -> Tree:
+    """An operator on vectors, applied to each slice along `axis`, or to all the entries joined."""
+    stepsizes = jax.tree.map(lambda t, x: jnp.broadcast_to(t, x.shape), stepsizes, params)
+    if axis is None:
+        return parted(operator(joined(params), joined(stepsizes)), params)
+
+    def of_leaf(x: Array, t: Array) -> Array:
+        slices = (jnp.moveaxis(leaf, axis, -1) for leaf in tree.widen((x, t)))
+        return jnp.moveaxis(jnp.vectorize(operator, signature="(n),(n)->(n)")(*slices), -1, axis)
+
+    return jax.tree.map(of_leaf, params, stepsizes)
+
+
 class Rule(NamedTuple):
     name: str
     operator: Callable[..., Tree]  # (params, stepsizes, *settings) -> params
@@ -102,11 +117,13 @@ def parted(entries: Array, like: Tree) -> Tree:
 
 
 def mobilities(stepsizes: Tree, params: Tree, coupled: Array) -> Array:
-    """How readily each entry gives way in a projection: its stepsize, over the longest."""
-    each = jax.tree.map(lambda t, x: jnp.broadcast_to(t, x.shape), stepsizes, params)
-    t = joined(each)
-    longest, least = tree.peak(jnp.where(coupled, t, 0)), float(jnp.finfo(t.dtype).tiny) ** 0.75
-    return jnp.where(t < longest, jnp.maximum(tree.divide(t, longest), least), 1)
+    """How readily each entry gives way in a projection: its stepsize, over a middling one."""
+    t = joined(jax.tree.map(lambda t, x: jnp.broadcast_to(t, x.shape), stepsizes, params))
+    fixed, most = jax.lax.stop_gradient(t), float(jnp.finfo(t.dtype).max) ** 0.7
+    longest = tree.peak(jnp.where(coupled, fixed, 0))
+    shortest = jnp.min(fixed, where=coupled & (fixed > 0), initial=most).clip(max=longest)
+    ratios = jnp.clip(tree.divide(t, jnp.sqrt(longest) * jnp.sqrt(shortest)), 1 / most, most)
+    return jnp.where(coupled & (shortest < longest), ratios, 1)
 
 
 def for_each_entry(setting: Any, params: Tree, xp: Any = jnp) -> Any:

@@ -1,4 +1,4 @@
-"""The projection onto a box that is cut by one equation, and through it onto an l1 ball.
+"""The projection onto a box that is cut by one equation, and so onto a simplex or an l1 ball.
 
 The answer is clip(x - shift * weights), with the shift that meets the equation. A search finds it,
 and the derivatives follow from which entries it leaves free.
@@ -159,22 +159,33 @@ def _box_section_operator(params: Tree, stepsizes: Tree, *settings: Any) -> Tree
     return rules.parted(jnp.where(valid, _project(x, section)[0], jnp.nan), params)
 
 
+def _onto_simplex(x: Array, stepsizes: Tree, total: Array) -> Array:
+    ones = jnp.ones_like(x)
+    mobilities = rules.mobilities(stepsizes, x, ones > 0)
+    return _project(x, _Section(0 * ones, jnp.inf * ones, ones, total, mobilities))[0]
+
+
+def simplex(axis: int | None) -> Rule:
+    def operator(params: Tree, stepsizes: Tree, total: Any) -> Tree:
+        def project(x: Array, t: Array) -> Array:
+            return jnp.where(total > 0, _onto_simplex(x, t, tree.scalar(total, x)), jnp.nan)
+
+        rules.require_real("simplex", params)
+        return rules.over_slices(project, axis, params, stepsizes)
+
+    return Rule("simplex", operator, axis=axis, oblique=True)
+
+
 def _l1_ball_operator(params: Tree, stepsizes: Tree, radius: Any) -> Tree:
     # Not optax.projections.projection_l1_ball: it is NaN at a radius of 0, and loses a distant x.
-    x = rules.joined(params)
-    sizes, radius = jnp.abs(x), tree.scalar(radius, x)
-    ones, norm = jnp.ones_like(sizes), jnp.sum(sizes)
-    inside = norm < radius
-    sphere = _Section(
-        0 * ones,
-        jnp.inf * ones,
-        ones,
-        jnp.where(inside, norm, radius),
-        rules.mobilities(stepsizes, params, ones > 0),
-    )
-    signs = tree.divide(x, sizes.astype(x.dtype)) if jnp.iscomplexobj(x) else jnp.sign(x)
-    projected = jnp.where(inside, x, signs * _project(sizes, sphere)[0].astype(x.dtype))
-    return rules.parted(jnp.where(radius >= 0, projected, jnp.nan), params)
+    def project(x: Array, t: Array) -> Array:
+        sizes, limit = jnp.abs(x), tree.scalar(radius, x)
+        inside = jnp.sum(sizes) < limit
+        shrunk = _onto_simplex(sizes, t, jnp.where(inside, jnp.sum(sizes), limit))
+        signs = tree.divide(x, sizes.astype(x.dtype)) if jnp.iscomplexobj(x) else jnp.sign(x)
+        return jnp.where(limit >= 0, jnp.where(inside, x, signs * shrunk.astype(x.dtype)), jnp.nan)
+
+    return rules.over_slices(project, None, params, stepsizes)
 
 
 BOX_SECTION = Rule("box_section", _box_section_operator, check=require_a_section, oblique=True)

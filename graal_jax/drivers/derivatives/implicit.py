@@ -1,13 +1,14 @@
 """Derivatives of a solution, from its optimality condition and not from the iterations."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.derivatives.linear_solve import solve_sensitivity
+from graal_jax.drivers.derivatives.optimality import Optimality, Proximal
 from graal_jax.drivers.solving.objective import Objective
 from graal_jax.drivers.solving.step import Point
 from graal_jax.numerics import tree
@@ -21,56 +22,50 @@ def differentiable(objective: Objective, answer: Point, solved: Array, *, strict
     Where it is not `solved`, every derivative is NaN if `strict`, and else 0.
     """
     answer = jax.lax.stop_gradient(answer)
-    prox = objective.prox
-    has_prox = prox is not None  # the rule outlives this trace, so it must not hold the prox
+    prox, wide = objective.prox, tree.widen(answer.params)
     hides_aux = objective.gradient != "reverse" and bool(jax.tree.leaves(answer.aux))
 
-    # Hoisted together, so that there is one list of closed-over values.
-    def parts(params: Tree, point: Tree, stepsize: Any) -> tuple[Array, Array, Any, Tree]:
+    def parts(params: Tree) -> tuple[Array, Array, Any]:
         value, aux = objective.smooth(params)
         total = tree.scalar(value, answer.value)
-        if prox is None:
-            return value, total, aux, point
-        total += tree.scalar(prox.penalty(tree.widen(params)), total)
-        return value, total, aux, prox(point, stepsize)
+        if prox is not None:
+            total += tree.scalar(prox.penalty(tree.widen(params)), total)
+        return value, total, aux
 
-    pure, closed = hoist(parts, answer.params, tree.widen(answer.params), answer.stepsize)
+    # The rule outlives this trace, so it must hold neither the objective nor the prox.
+    hoisted = [hoist(parts, answer.params)]
+    if has_prox := prox is not None:
+        sizes = tree.magnitudes(wide)
+        hoisted += [hoist(prox._apply, wide, sizes), hoist(prox._block_means, sizes)]
+    functions, closed = zip(*hoisted, strict=True)
 
     def attach_jvp(attach: Any, primals: Any, tangents: Any) -> tuple[Point, Point]:
         closed, _, solved = primals
         best = attach(*primals)  # so that higher derivatives follow the solution too
         x = best.params
-        t: Any = best.stepsize
 
-        def along_closed(function: Callable[[list[Any]], Any]) -> Any:
+        def along_closed(function: Callable[[Any], Any]) -> Any:
             return sparse_jvp(lambda c: function(gate(solved | strict, c)), closed, tangents[0])
 
-        def gradient(closed: list[Any], x: Tree) -> Tree:
-            raw = jax.grad(lambda y: pure(closed, y, tree.widen(y), t)[0])(x)
+        def gradient(closed: Any, x: Tree) -> Tree:
+            raw = jax.grad(lambda y: functions[0](closed[0], y)[0])(x)
             return tree.widen(jax.tree.map(jnp.conj, raw))
 
-        def outputs(closed: list[Any], x: Tree) -> tuple[Array, Any]:
+        def outputs(closed: Any, x: Tree) -> tuple[Array, Any]:
             def at(y: Tree) -> tuple[Array, Any]:
-                return pure(closed, y, tree.widen(y), t)[1:3]
+                return functions[0](closed[0], y)[1:]
 
             value, aux = at(x)
             if hides_aux:  # it has derivatives only where the gradient is taken; see `modes`
                 aux = jax.grad(at, has_aux=True)(x)[1]
             return value, aux
 
-        g, linear = jax.linearize(lambda y: gradient(closed, y), x)
-
-        def hessian(direction: Tree) -> Tree:
-            return linear(tree.cast_like(direction, x))
-
-        g_change = along_closed(lambda c: gradient(c, x))
-        jacobian, rhs = None, tree.scale(-1, g_change)
-        if has_prox:  # from x = prox(x - t g(x)) in place of g(x) = 0
-            z = tree.add_scaled(tree.widen(x), -t, g)
-            _, jacobian = jax.linearize(lambda point: pure(closed, x, point, t)[3], z)
-            prox_change = along_closed(lambda c: pure(c, x, z, t)[3])
-            rhs = tree.add_scaled(jacobian(rhs), 1 / t, prox_change)
-        dx = solve_sensitivity(hessian, jacobian, t, rhs, tree.epsilon(x))
+        proximal = Proximal(*map(partial, functions[1:], closed[1:])) if has_prox else None
+        condition, prox_change = Optimality(partial(gradient, closed), proximal, x), None
+        if has_prox:
+            at = condition.argument, condition.stepsizes
+            prox_change = along_closed(lambda c: functions[1](c[1], *at))
+        dx = condition.change(along_closed(lambda c: gradient(c, x)), prox_change)
         dx = tree.cast_like(dx, x)
 
         d_value, d_aux = along_closed(lambda c: outputs(c, x))

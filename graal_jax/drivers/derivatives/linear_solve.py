@@ -1,104 +1,148 @@
-"""The linear systems of implicit differentiation, solved by conjugate gradients.
+"""Solves a symmetric positive semidefinite system to a known accuracy, or gives NaN.
 
-`jax.scipy.sparse.linalg.cg` would not do: it does not report a failure, it diverges on a singular
-system once only rounding is left, and its inner product fails under explicit sharding.
+As in the convergence test, conjugate gradients run in scaled variables and are written as BFGS,
+which keeps their directions conjugate. `jax.scipy.sparse.linalg.cg` reports no failure, diverges on
+a singular system once only rounding is left, and fails under explicit sharding.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
+from graal_jax.drivers.stopping.monitor import preconditioner
+from graal_jax.methods.lbfgs import metric as metrics
+from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.numerics import tree, varying
 from graal_jax.numerics.tree import Tree
 
-Operator = Callable[[Tree], Tree]
+Operator = Callable[[Tree], Tree]  # on real trees
+
+_PROBES, _PROBES_A_ROUND = 24, 3
+_MOST_PASSES = 5
+_SLOPE_ROUNDINGS = 64
 
 
-class _Iteration(NamedTuple):
+def diagonal(multiply: Operator, like: Tree) -> Tree:
+    """The operator's diagonal: exact for a few unknowns, and else its order of magnitude.
+
+    Then it is estimated by equilibration (Bradley and Murray, 2011). Each round halves the
+    logarithm of the imbalance between the rows, so no first guess is needed.
+    """
+    size, zeros = tree.size(like), varying.along(varying.axes_of(like), tree.zeros_like(like))
+    places = tree.places(zeros)
+
+    def with_entry(number: Array, known: Tree) -> Tree:
+        unit = jax.tree.map(lambda place, zero: zero + (place == number), places, zeros)
+        return tree.add(known, tree.times(unit, tree.magnitudes(multiply(unit))))
+
+    if size <= _PROBES:
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), with_entry, zeros)
+
+    def balanced(turn: Array, scale: Tree) -> Tree:
+        def with_probe(number: Array, peaks: Tree) -> Tree:
+            probe = tree.times(scale, tree.scattered(zeros, _PROBES_A_ROUND * turn + number))
+            return tree.maximum(peaks, tree.magnitudes(multiply(probe)))
+
+        peaks = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES_A_ROUND), with_probe, zeros)
+        return jax.tree.map(lambda d, peak: tree.divide(jnp.sqrt(d), jnp.sqrt(peak)), scale, peaks)
+
+    ones = jax.tree.map(lambda zero: zero + 1, zeros)
+    scale = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES // _PROBES_A_ROUND), balanced, ones)
+    return tree.squares(jax.tree.map(tree.reciprocal, scale))
+
+
+class _Pass(NamedTuple):
+    number: Array
+    x: Tree
+    energy: Array  # x.K x
+    metric: Metric
+    accurate: Array
+    failed: Array
+
+
+def solve(multiply: Operator, scale: Tree, rhs: Tree, epsilon: float) -> Tree:
+    """An x with K x = `rhs`. The square of `scale` is about the inverse of K's diagonal.
+
+    As in iterative refinement, the true residual is solved for again, and that correction measures
+    the error. It is judged in the norm of K, which no change of units or offsets affects.
+    """
+
+    def scaled(vector: Tree) -> Tree:
+        return tree.times(scale, multiply(tree.times(scale, vector)))
+
+    size = tree.norm(tree.times(scale, rhs))
+    b = tree.scale(tree.reciprocal(size), tree.times(scale, rhs))
+    tolerance = max(1e-6, min(10 * epsilon**0.5, 0.1))
+
+    def refined(old: _Pass) -> _Pass:
+        # The residual cannot show the rounding of `rhs` itself, so each pass rounds it anew.
+        rounding = tree.scale(epsilon, tree.times(tree.scattered(b, old.number), b))
+        residual = tree.add(tree.sub(b, scaled(old.x)), rounding)
+        new = _conjugate_gradients(scaled, residual, old.metric, epsilon)
+        accurate = ~new.failed & (new.energy <= tolerance**2 * old.energy)
+        x = tree.select(accurate, old.x, tree.add(old.x, new.x))
+        return _Pass(old.number + 1, x, tree.dot(x, b), new.metric, accurate, new.failed)
+
+    metric, no = preconditioner(b), jnp.asarray(False)
+    ones = jax.tree.map(jnp.ones_like, b)
+    metric = metric._replace(scaling=metric.scaling._replace(scale=ones))
+    first = _Pass(jnp.int32(0), tree.zeros_like(b), tree.scalar(0, b), metric, no, no)
+    last = jax.lax.while_loop(
+        lambda it: ~it.accurate & ~it.failed & (it.number < _MOST_PASSES),
+        refined,
+        varying.along(varying.axes_of(b), first),
+    )
+    solved = last.accurate & tree.is_finite(b)
+    return tree.times(scale, tree.scale(jnp.where(solved, size, jnp.nan), last.x))
+
+
+class _Iterate(NamedTuple):
     number: Array
     x: Tree
     residual: Tree
-    direction: Tree
-    square: Array  # |residual|^2
-    best: Tree
-    best_square: Array
+    energy: Array
+    metric: Metric
+    ended: Array  # by a direction in which K is singular, or not positive
+    failed: Array
 
 
-def solve_sensitivity(
-    hessian: Operator, jacobian: Operator | None, t: Any, rhs: Tree, epsilon: float
-) -> Tree:
-    """Solve H x = rhs or, given a prox's Jacobian J at stepsize t, ((I - J) / t + J H) x = rhs.
+def _conjugate_gradients(multiply: Operator, rhs: Tree, metric: Metric, epsilon: float) -> _Iterate:
+    """For an operator with a diagonal near 1, and a residual that began with a length of 1."""
+    limit, enough = min(1000 + 20 * tree.size(rhs), 100_000), max(epsilon / 4, 1e-13)
 
-    A singular system gives its least-norm solution, or NaN if it has none.
-    """
+    def is_unsolved(it: _Iterate) -> Array:
+        return ~it.ended & (tree.length(it.residual) > enough)
 
-    # JAX transposes complex maps without conjugating, so symmetry holds only on real pairs.
-    def split(x: Tree) -> Tree:
-        return jax.tree.map(lambda a: (a.real, a.imag) if jnp.iscomplexobj(a) else (a,), x)
+    def iterate(it: _Iterate) -> _Iterate:
+        p = metrics.apply(it.metric, it.residual)
+        p = tree.scale(1 / tree.length(p), p)
+        image = multiply(p)
+        curvature, slope = tree.dot(p, image), tree.dot(p, it.residual)
+        # Along a redundant column both the curvature and the slope are rounding.
+        redundant = (curvature < epsilon / 10) & (jnp.abs(slope) < _SLOPE_ROUNDINGS * 4 * enough)
+        curved = (curvature > epsilon**2) & (curvature < jnp.inf) & ~redundant
+        share = jnp.where(curved, slope / curvature, 0)
+        pair = tree.scale(jnp.where(curved, jax.lax.rsqrt(curvature), 0), (p, image))
+        return _Iterate(
+            number=it.number + 1,
+            x=tree.add_scaled(it.x, share, p),
+            residual=tree.add_scaled(it.residual, -share, image),
+            energy=it.energy + share * slope,
+            metric=metrics.with_pair(it.metric, pair[0], pair[1], curved),
+            ended=~curved,
+            failed=~curved & ~redundant,
+        )
 
-    def join(pairs: Tree) -> Tree:
-        return jax.tree.map(lambda _, p: jax.lax.complex(*p) if len(p) == 2 else p[0], rhs, pairs)
-
-    def h(pairs: Tree) -> Tree:
-        return split(hessian(join(pairs)))
-
-    # JAX can transpose the solve only if every leaf of the right side depends on the tangents.
-    tie = 0 * tree.total(split(rhs))
-    pairs = jax.tree.map(lambda leaf: leaf + tie.astype(leaf.dtype), split(rhs))
-    if jacobian is None:
-        solve = _checked(lambda b: _conjugate_gradients(h, b, epsilon), epsilon)
-        return join(jax.lax.custom_linear_solve(h, pairs, solve, symmetric=True))
-
-    def j(pairs: Tree) -> Tree:
-        return split(jacobian(join(pairs)))
-
-    def system(x: Tree) -> Tree:
-        return tree.add_scaled(j(h(x)), 1 / t, tree.sub(x, j(x)))
-
-    def descend(x: Tree) -> Tree:
-        return tree.add_scaled(x, -t, h(x))
-
-    # The system is not symmetric, but its product with J is, and that serves it and its transpose.
-    def free_part(b: Tree) -> Tree:
-        return j(_conjugate_gradients(lambda w: system(j(w)), j(b), epsilon))
-
-    forward = _checked(lambda b: tree.add_scaled(free_part(descend(b)), t, b), epsilon)
-    backward = _checked(lambda b: tree.add_scaled(descend(free_part(b)), t, b), epsilon)
-    return join(jax.lax.custom_linear_solve(system, pairs, forward, backward))
-
-
-def _checked(solve: Operator, epsilon: float) -> Callable[[Operator, Tree], Tree]:
-    def solve_or_nan(system: Operator, rhs: Tree) -> Tree:
-        x = solve(rhs)
-        tolerance = max(1e-6, min(10 * epsilon**0.5, 0.1))
-        solved = tree.norm(tree.sub(system(x), rhs)) <= tolerance * tree.norm(rhs)
-        return tree.scale(jnp.where(solved, 1, jnp.nan), x)
-
-    return solve_or_nan
-
-
-def _conjugate_gradients(operator: Operator, rhs: Tree, epsilon: float) -> Tree:
-    size = tree.norm(rhs)
-    unit = tree.scale(tree.reciprocal(size), rhs)
-    limit = min(1000 + 20 * tree.size(rhs), 100_000)
-
-    def unfinished(it: _Iteration) -> Array:
-        diverging = it.square > it.best_square / epsilon
-        return (it.number < limit) & (it.square > (4 * tree.epsilon(rhs)) ** 2) & ~diverging
-
-    def iterate(it: _Iteration) -> _Iteration:
-        image = operator(it.direction)
-        step = it.square / tree.dot(it.direction, image)
-        x = tree.add_scaled(it.x, step, it.direction)
-        residual = tree.add_scaled(it.residual, -step, image)
-        square = tree.dot(residual, residual)
-        direction = tree.add_scaled(residual, square / it.square, it.direction)
-        best = tree.select(square < it.best_square, (x, square), (it.best, it.best_square))
-        return _Iteration(it.number + 1, x, residual, direction, square, *best)
-
-    zero, square = tree.zeros_like(rhs), tree.dot(unit, unit)
-    start = _Iteration(jnp.int32(0), zero, unit, unit, square, zero, square)
-    return tree.scale(size, jax.lax.while_loop(unfinished, iterate, start).best)
+    # With a short memory, a pair from another right side would spoil the conjugacy.
+    metric = metrics.forgotten(metric, jnp.asarray(len(metric.coupling) < tree.size(rhs)))
+    no, zero = jnp.asarray(False), tree.scalar(0, rhs)
+    first = _Iterate(jnp.int32(0), tree.zeros_like(rhs), rhs, zero, metric, no, no)
+    last = jax.lax.while_loop(
+        lambda it: is_unsolved(it) & (it.number < limit),
+        iterate,
+        varying.along(varying.axes_of(rhs), first),
+    )
+    return last._replace(failed=last.failed | is_unsolved(last) | ~tree.is_finite(last.residual))

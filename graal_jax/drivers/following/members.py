@@ -37,7 +37,6 @@ class Outcome(NamedTuple):
     """All that is kept of a member."""
 
     result: Result
-    stepsize: Array | None  # that with which the residual was measured
     solved: Array
 
 
@@ -73,7 +72,7 @@ def solve(
         carry = carry._replace(monitor=carry.monitor._replace(origin=tree.widen(x0)))
         total = spent + evals + solver.closing_evals
         result = ending.result(solver, carry, answer, total, watch, None)
-        outcome = Outcome(_summary(result), answer.stepsize, watch.has_solution)
+        outcome = Outcome(_summary(result), watch.has_solution)
         trend = prediction.extended(past.trend, strength, _sharpened(solver, carry, answer, past))
         gradient = None if past.gradient is None else answer.gradient
         cost = _lasting_cost(past.evals, evals)

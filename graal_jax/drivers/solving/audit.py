@@ -1,4 +1,4 @@
-"""Checks a returned gradient against the values, once a solve has ended."""
+"""Once a solve has ended, checks what JAX did not derive: a returned gradient, a custom prox."""
 
 from typing import Any
 
@@ -10,9 +10,13 @@ from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging import lanes
 from graal_jax.drivers.stopping import gradient_check
 from graal_jax.drivers.stopping.gradient_check import Check, Line
-from graal_jax.drivers.stopping.watch import NO_FAULT, Watch
-from graal_jax.numerics import varying
+from graal_jax.drivers.stopping.watch import NO_FAULT, PENALTY_FAULT, PROX_FAULT, Watch
+from graal_jax.numerics import tree, varying
+from graal_jax.numerics.closures import frozen
 from graal_jax.numerics.curvature import Evaluation
+from graal_jax.prox._operators import custom_parts
+
+_ROUNDINGS = 16
 
 
 def held_back(solver: Solver, limit: Array, budget: Array) -> Array:
@@ -29,6 +33,8 @@ def audited(
 
     `watch` holds the solve's verdict. Its evaluations and the audit's stay within `limit`.
     """
+    watch = _with_prox_checked(solver, carry, watch)
+    carry = carry.with_watch(carry.watch._replace(fault=watch.fault))
     if solver.objective.gradient != "returned":
         return carry, watch, watch.evals
     line, check = opened(solver, carry, watch)
@@ -46,6 +52,36 @@ def audited(
     return carry, with_finding(watch, check), watch.evals + check.evals
 
 
+def _with_prox_checked(solver: Solver, carry: Carry, watch: Watch) -> Watch:
+    prox, best = solver.objective.prox, jax.lax.stop_gradient(carry.best_point)
+    if prox is None or prox._is_built_in:
+        return watch
+    x, g = solver.layout.unpack(jax.tree.map(jnp.nan_to_num, tree.widen(best[:2])))
+    prox = prox._settings[0] if solver.layout.packs else prox
+    stepsize = jnp.where(best.stepsize > 0, best.stepsize, 1)
+
+    def faults() -> tuple[Array, Array]:
+        nan = ~tree.is_finite(prox(tree.add_scaled(x, -stepsize, g), stepsize))
+        unpriced = jnp.asarray(False)
+        for part, point in custom_parts(prox, x):
+            start, end = part(point, 0.0), part(point, stepsize)
+            penalties = jnp.stack([part.penalty(start), part.penalty(end)])
+            nan |= ~tree.is_finite((start, end)) | jnp.isnan(penalties).any()
+            # A true prox moves a feasible point only to lower the penalty.
+            moved = tree.norm(tree.sub(end, start)) > _ROUNDINGS * solver.epsilon * tree.norm(start)
+            unpriced |= moved & jnp.all(penalties == 0)
+        return nan & ~watch.converged, unpriced
+
+    nan, unpriced = frozen(faults)
+    fault = jnp.where(watch.fault >= PROX_FAULT, NO_FAULT, watch.fault)
+    return watch._replace(
+        fault=jnp.where(nan, PROX_FAULT, jnp.where(unpriced, PENALTY_FAULT, fault)),
+        converged=watch.converged & ~unpriced,
+        stalled=watch.stalled | unpriced,
+        failed=watch.failed | nan,
+    )
+
+
 def opened(solver: Solver, carry: Carry, watch: Watch) -> tuple[Line, Check]:
     point, sizes = jax.lax.stop_gradient((carry.best_point.params, carry.sizes))
     line = gradient_check.line_from(point, sizes, solver.objective.prox, ~watch.settled)
@@ -61,7 +97,8 @@ def advance(solver: Solver, line: Line, check: Check, point: Any) -> Check:
 
 def with_finding(watch: Watch, check: Check) -> Watch:
     """A disagreement turns convergence into a stall. A check cut short leaves it unfinished."""
-    earlier = jnp.where(watch.fault >= gradient_check.FAULT, NO_FAULT, watch.fault)
+    found = (watch.fault == gradient_check.FAULT) | (watch.fault == gradient_check.DOUBT)
+    earlier = jnp.where(found, NO_FAULT, watch.fault)
     doubtful = (check.evals > 0) & watch.stalled & ~watch.converged
     earlier = jnp.where(doubtful & (earlier == NO_FAULT), gradient_check.DOUBT, earlier)
     return watch._replace(

@@ -102,25 +102,25 @@ class Test(NamedTuple):
         return jnp.where((gain > tests.gain / _LEAST_CUT) & ~fell, tests.stagnant + 1, 0)
 
     def _verdict(self, left: Remainder) -> tolerances.Verdict:
+        carry, tolerance = self.carry, self.solver.tolerance(self.carry)
+        noise = carry.best.noise.astype(left.gain.dtype)
         if self.refines:
             stagnant = self._stagnant(left.gain) >= _STAGNANT
+            stagnant &= tolerances.is_within_noise(tolerance, left, noise)
         else:
-            stagnant = watches.is_stuck(self.carry.watch, self.carry.best) & (left.distance <= 1e-2)
-        noise = self.carry.best.noise.astype(left.gain.dtype)
-        return tolerances.verdict(self.solver.tolerance(self.carry), left, stagnant, noise)
+            stagnant = watches.is_stuck(carry.watch, carry.best) & (left.distance <= 1e-2)
+        return tolerances.verdict(tolerance, left, stagnant, noise)
 
     def concluded(self, it: Iteration, metric: Metric, found: Finding) -> Carry:
         """The carry after the products in `it`, and after the verdict if the test is over."""
         carry, watch, gain = self.carry, self.carry.watch, found.left.gain
         evals = watch.evals + (it.products - self.iteration.products)
         verdict, stagnant = self._verdict(found.left), self._stagnant(gain)
-        diverged = divergence.confirmed(
-            watch.divergence,
-            gain,
-            verdict.accurate,
-            carry.best.step.noise,
-            self.solver.tolerance(carry),
+        tolerance = self.solver.tolerance(carry)
+        diverging = divergence.tested(
+            watch.divergence, carry.best, gain, it.rise, verdict.accurate, tolerance
         )
+        diverged = diverging.certain
         # A slow fall shows only over many evaluations.
         rest = _REST + (evals >> (5 if self.refines else 3))
         tests = watch.tests._replace(
@@ -135,7 +135,7 @@ class Test(NamedTuple):
             converged=found.complete & verdict.accurate & ~diverged,
             stalled=diverged | self.refines & verdict.finished & (stagnant >= _HOPELESS),
             tests=tests,
-            divergence=watch.divergence._replace(certain=diverged),
+            divergence=diverging,
         )
         watch = tree.select(*on_mesh((found.over, judged, watch)))._replace(evals=evals)
         it = tree.select(found.over, on_mesh(tree.zeros_like(it)), it)

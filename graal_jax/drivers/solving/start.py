@@ -14,6 +14,7 @@ from graal_jax.drivers.solving.recheck import recheck
 from graal_jax.drivers.solving.step import Carry, Point, Solver
 from graal_jax.drivers.staging.packing import Layout
 from graal_jax.drivers.stopping import monitor as monitors
+from graal_jax.drivers.stopping.divergence import is_confined
 from graal_jax.methods.default import default_method
 from graal_jax.methods.lbfgs.steps import LbfgsState
 from graal_jax.numerics import tree, varying
@@ -56,7 +57,9 @@ def bound(task: Task, method: optax.GradientTransformation | None) -> tuple[Solv
         method = _with_stored_memory(method, state, earlier.state)
     epsilon = tree.epsilon((x0, jax.eval_shape(objective.smooth, x0)[0]))
     layout = Layout(x0, state)
-    return Solver(objective.packed(layout), method, task.tol, layout, epsilon), layout.pack(x0)
+    confined = task.tol is None and is_confined(task.prox, x0)
+    solver = Solver(objective.packed(layout), method, task.tol, layout, epsilon, confined)
+    return solver, layout.pack(x0)
 
 
 def _with_stored_memory(method: Any, own: Any, stored: Any) -> optax.GradientTransformation:

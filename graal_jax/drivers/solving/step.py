@@ -75,7 +75,7 @@ class Carry(NamedTuple):
 
     @property
     def metric(self) -> Metric:
-        return self.state.metric if self.monitor.best is None else self.monitor.metric
+        return self.monitor.metric or self.state.metric
 
     def with_test(self, it: Iteration, metric: Metric) -> "Carry":
         if self.monitor.best is not None:
@@ -96,6 +96,7 @@ class Solver(NamedTuple):
     tol: Any
     layout: Layout
     epsilon: float  # of the coarsest dtype among the parameters and the value
+    confined: Any  # whether the prox's domain is bounded
     earlier_evals: Any = 0  # what like problems have cost, which a warm start would hide
 
     @property
@@ -117,6 +118,8 @@ class Solver(NamedTuple):
         new, point = self._measured(new, carry.best, sample, report)
         first = ~carry.best.started
         watch = watches.counted(new.watch, new.best, sample.value, first, report.guarding)
+        if self.objective.prox is None or carry.monitor.best is None:  # else its own would count
+            watch = watches.with_kinks(watch, new.best)
         new = new.with_watch(watch)
         if self.tol is None:
             new = self._with_hints(new, carry, sample, report.guarding)
@@ -170,14 +173,16 @@ class Solver(NamedTuple):
         """Decide whether a convergence test is due."""
         best, watch, tolerance = carry.best, carry.watch, self.tolerance(carry)
         diverging = divergence.observe(watch.divergence, best, carry.monitor.typical, tolerance)
+        if self.confined is not False:
+            diverging = tree.select(self.confined, watch.divergence, diverging)
         typical = tree.maximum(carry.monitor.typical, tree.magnitudes(best.point))
         carry = carry._replace(monitor=carry.monitor._replace(typical=typical))
         hint = self._step_is_negligible(carry, before, sample, tolerance)
         paused = watches.has_paused(watch, best) & (watch.evals >= watch.tests.not_before + _WAIT)
-        due = hint | paused | diverging.suspected
+        due, plunged = hint | paused | diverging.suspected, diverging.has_plunged(best.loss)
         tests = watch.tests._replace(
             hints=jnp.where(hint, watch.tests.hints + 1, 0),
-            due=due & ~guarding & (watch.evals >= watch.tests.not_before),
+            due=(due & (watch.evals >= watch.tests.not_before) | plunged) & ~guarding,
             at_zero=jnp.zeros_like(hint),
         )
         # A squared `norm` has no gradient at 0, so there the value decides.

@@ -1,4 +1,4 @@
-"""XLA's options for a driver that is called from plain Python."""
+"""Compiles a driver that is called from plain Python."""
 
 import functools
 import os
@@ -7,9 +7,18 @@ from typing import Any
 import jax
 
 from graal_jax.support import jaxprs
+from graal_jax.support.memory import require_room
 
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 _LITTLE_WORK = 300_000  # numbers that all the operations read
+
+
+def compiled(traced: Any, options: dict[str, Any] | None) -> Any:
+    executable = traced.lower().compile(options)
+    if (needs := executable.memory_analysis()) is not None:
+        size = needs.output_size_in_bytes + needs.temp_size_in_bytes
+        require_room(size, "This solve", "Take fewer evaluations or members, or record less.")
+    return executable
 
 
 def quick_options(program: Any) -> dict[str, Any]:

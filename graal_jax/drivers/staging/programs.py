@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.backend import register_backend_cache
 
-from graal_jax.drivers.staging.compiling import quick_options
+from graal_jax.drivers.staging.compiling import compiled, quick_options
 from graal_jax.drivers.staging.identity import Key, UnkeyableError, recipe
 from graal_jax.drivers.staging.meshes import mesh_of, on_mesh
 from graal_jax.drivers.staging.traces import Trace, own, placement
@@ -196,7 +196,7 @@ class _Program:
 
             program.__name__ = self._function.__name__
             traced = self._with_inputs(call, jax.jit(program).trace)
-        return traced.lower().compile(options)
+        return compiled(traced, options)
 
     def binds_the_user(self, call: _Call) -> bool:
         return any(call.trace(use).binds_the_user for use in self._keys)

@@ -1,10 +1,11 @@
 """Whether there seems to be no minimiser. This is a heuristic of ours.
 
 Near a minimiser the steps shrink as the gains do. Towards an infimum at infinity, as with separable
-classes, the gains fade while the point keeps growing.
+classes, the gains fade while the point keeps growing. An unbounded objective falls along a line
+until rounding hides the fall, and the solve must stop before that.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,36 +13,60 @@ from jax import Array
 from graal_jax.drivers.stopping.tolerance import Tolerance
 from graal_jax.numerics import tree
 from graal_jax.numerics.best import Best
+from graal_jax.numerics.closures import frozen
 from graal_jax.numerics.tree import Tree
+from graal_jax.prox._entrywise import kinds
+from graal_jax.prox._proximal import feasible
 
 _LEAST_GROWTH, _LEAST_STEPS = 1e-3, 6
 _LEAST_BEND, _MOST_BEND = 0.1, 0.9
 _BARELY_VISIBLE = 100.0
 _FADED = 1.4
+_PLUNGE, _LINE_ROUNDINGS = 1e4, 30
+_UNBOUNDED = {"l1", "non_negative_l1", "elastic_net", "group_lasso", "nuclear_norm", "psd_cone"}
 
 
 class Divergence(NamedTuple):
     steps: Array  # recent ones that grew the point and stopped short
     suspected: Array  # their gains are about to drop out of sight
     certain: Array
+    depth: Array  # a value this far below 0 calls for a test; 0 until a step has given a scale
+
+    def has_plunged(self, loss: Array) -> Array:
+        return (self.depth > 0) & (loss.astype(self.depth.dtype) < -self.depth)
 
 
-def confirmed(
-    divergence: Divergence, gain: Array, passed: Array, noise: Array, tolerance: Tolerance
-) -> Array:
-    """After a convergence test. On a tail its step is never short, so only its gain counts.
+def is_confined(prox: Any, like: Tree) -> Array | bool:
+    """Whether the prox's domain is bounded: two opposite points far away both project nearby."""
+    if prox is None or kinds(prox) <= _UNBOUNDED:
+        return False
+    far = float(jnp.finfo(tree.scalar_dtype(like)).max) ** 0.4
+    direction = tree.scattered(tree.widen(like), 0)
 
-    A value that has all but vanished on the way out can pass for an exact fit.
-    """
+    def comes_back(length: float) -> Array:
+        return tree.peak(feasible(prox, tree.scale(length, direction))) < far**0.8
+
+    return frozen(lambda: comes_back(far) & comes_back(-far))
+
+
+def tested(
+    old: Divergence, best: Best, gain: Array, rise: Array, passed: Array, tolerance: Tolerance
+) -> Divergence:
+    """After a convergence test. `rise` is that of the value if each variable moved by its size."""
+    # On a tail Newton's step is never short, so only its gain counts.
+    nothing_left = old.suspected & (gain <= _BARELY_VISIBLE * best.step.noise)
+    # A value that has all but vanished on the way out can pass for an exact fit.
     vanished = tolerance.value <= tolerance.epsilon**2 * tolerance.fall
-    nothing_left = divergence.suspected & (gain <= _BARELY_VISIBLE * noise)
-    return nothing_left | passed & vanished & (gain > tolerance.value / 4) & (
-        divergence.steps >= _LEAST_STEPS
-    )
+    vanished &= passed & (gain > tolerance.value / 4) & (old.steps >= _LEAST_STEPS)
+    # Along a straight line the fall grows as the distance, and the rounding as its square.
+    room = tolerance.fall / (_LINE_ROUNDINGS * tolerance.epsilon * rise)
+    plunged = old.has_plunged(best.loss)
+    depth = jnp.where(plunged, jnp.fmax(room, 2) * tolerance.value, old.depth)
+    return old._replace(certain=nothing_left | vanished | plunged & (room < 1), depth=depth)
 
 
-def init() -> Divergence:
-    return Divergence(jnp.int32(0), jnp.asarray(False), jnp.asarray(False))
+def init(zero: Array) -> Divergence:
+    return Divergence(jnp.int32(0), jnp.asarray(False), jnp.asarray(False), zero)
 
 
 def observe(old: Divergence, best: Best, typical: Tree, tolerance: Tolerance) -> Divergence:
@@ -63,4 +88,7 @@ def observe(old: Divergence, best: Best, typical: Tree, tolerance: Tolerance) ->
     )
     overflows = jnp.maximum(tree.peak(best.point), -best.loss) > float(limits.max) ** 0.7
     certain = old.certain | overflows | marked & underflows & (best.loss > 0)
-    return Divergence(steps, suspected, certain)
+    # The start's value, or the first step's descent.
+    scale = jnp.maximum(jnp.abs(best.loss.astype(old.depth.dtype) + tolerance.fall), step.descent)
+    depth = jnp.where((old.depth == 0) & (step.descent > 0), _PLUNGE * scale, old.depth)
+    return Divergence(steps, suspected, certain, depth)

@@ -48,7 +48,22 @@ _BLOCKED = (
 _NO_MINIMISER = (
     "There seems to be no minimiser: the value kept falling as the parameters grew, as it does if "
     "classes are separable, all counts are zero or the objective is unbounded. `params` is the "
-    "best point so far. Add a penalty, such as a ridge term, or bounds."
+    "best point so far. Add a penalty, such as a ridge term, or bounds. A problem that is too "
+    "ill-conditioned for the dtype can look the same."
+)
+_KINK = (
+    "The objective seems to have a kink at `params`, as `abs`, `maximum` and `norm` do: its slope "
+    "jumps within tiny steps. That point may be no minimiser. Move the kink into `prox=`, or "
+    "smooth it."
+)
+_PROX_NAN = (
+    "The `operator` or the `penalty` of the custom prox gave NaN at a finite point. Look there for "
+    "0 / 0, as in `x / norm(x)` at 0, and for an invalid setting."
+)
+_NO_PENALTY = (
+    "The `operator` of the custom prox depends on the stepsize, so it is no projection, but its "
+    "penalty is 0. So `value` is wrong, and steps were misjudged. Pass `penalty=` to "
+    "`gj.prox.custom`."
 )
 _ALTERED = (
     "A link behind our method in the chain changed its steps, so it cannot converge; `params` is "
@@ -92,8 +107,12 @@ def after_failure(
         else "Loosen `tol`, or call `jax.config.update('jax_enable_x64', True)` and use float64."
     )
     in_gradient = watch.fault == watches.GRADIENT_FAULT
+    # With a `tol`, no test stops an unbounded fall before it ends in noise.
+    swamped = (value < -1e4 * abs(watch.first_loss)) & (summary.noise > -1e-3 * value)
     causes = [
         (watch.fault == gradient_check.FAULT, _WRONG_GRADIENT),
+        (watch.fault == watches.PROX_FAULT, _PROX_NAN),
+        (watch.fault == watches.PENALTY_FAULT, _NO_PENALTY),
         (watch.diverges & ~watch.altered, _NO_MINIMISER),
         (non_finite & in_gradient, _GRADIENT_NAN),
         (non_finite, _NON_FINITE),
@@ -101,8 +120,11 @@ def after_failure(
         (stalled & in_gradient, _GRADIENT_BLOCKED),
         (stalled & (watch.fault == watches.VALUE_FAULT), _BLOCKED),
         (stalled & (np.maximum(abs(watch.first_loss), abs(value)) < tiny / epsilon**2), _UNDERFLOW),
+        (stalled & swamped, _NO_MINIMISER),
+        (stalled & watch.has_kink, _KINK),
         (stalled & is_noisy(summary.noise, value, epsilon), _NOISY),
         (stalled, _STALLED),
+        (unfinished & watch.has_kink, f"{OUT_OF_EVALS} {_KINK}"),
         (unfinished, OUT_OF_EVALS),
     ]
     unexplained, messages = stalled | non_finite | unfinished, []

@@ -91,7 +91,7 @@ def plan(it: Iteration, metric: Metric, site: Site) -> Plan:
     learned, _ = model.newton_step(metric, face, slope, tree.zeros_like(slope), directions > 0)
     descent = tree.select(directions == 0, tree.scale(-1, diagonal), learned)
     descent = tree.scale(jax.lax.rsqrt(jnp.abs(tree.dot(descent, slope))), descent)
-    downhill = jax.tree.map(_against, face.free_slope, site.sizes)
+    downhill = jax.tree.map(_against, face.free_slope, site.sizes, tree.scattered(site.sizes, 0))
     direction = face.project(tree.select(opening, downhill, descent))
     if face.has_edges:
         direction = tree.select(opening, _where_free(direction, downhill), direction)
@@ -130,8 +130,11 @@ def _where_free(projected: Tree, whole: Tree) -> Tree:
     return jax.tree.map(lambda part, entry: jnp.where(part == 0, 0, entry), projected, whole)
 
 
-def _against(slope: Array, size: Array) -> Array:
-    return jnp.where(slope == 0, 1, -jnp.sign(slope)) * size.astype(slope.dtype)
+def _against(slope: Array, size: Array, scatter: Array) -> Array:
+    """Not by the sizes exactly, since the point itself may lie along a flat direction."""
+    return jnp.where(slope == 0, 1, -jnp.sign(slope)) * (size * (1 + scatter / 3)).astype(
+        slope.dtype
+    )
 
 
 def absorb(

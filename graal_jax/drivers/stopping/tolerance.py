@@ -62,6 +62,11 @@ class Verdict(NamedTuple):
     vanishing: Array  # the value and the point both seem to tend to 0
 
 
+def is_within_noise(tolerance: Tolerance, left: Remainder, noise: Array) -> Array:
+    """Newton's step gets any larger gain, unless the objective has a kink."""
+    return left.gain <= FLOOR**2 * (noise + tolerance.invisible + left.floor)
+
+
 def verdict(
     tolerance: Tolerance, left: Remainder, stagnant: Array, noise: Array | float = 0.0
 ) -> Verdict:

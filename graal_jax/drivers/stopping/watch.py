@@ -12,7 +12,8 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.best import Best
 from graal_jax.numerics.tree import Tree
 
-NO_FAULT, VALUE_FAULT, GRADIENT_FAULT = 0, 1, 2
+NO_FAULT, VALUE_FAULT, GRADIENT_FAULT = 0, 1, 2  # `gradient_check` has 3 and 4
+PROX_FAULT, PENALTY_FAULT = 5, 6
 
 _PATIENCE = 100  # idle evaluations before a stall, plus half of the busy ones
 _NON_FINITE_PATIENCE = 60
@@ -20,6 +21,7 @@ _WARM_UP = 40  # near a solution, no stepsize grows this many times in a row
 _GROWING = 6  # after this many, a pause is put down to the stepsize
 _SWING, _SWING_WEIGHT = 100.0, 0.125
 _PAUSE = 8
+_KINKED, _KINK_FADE = 0.25, 0.1
 
 
 class Tests(NamedTuple):
@@ -46,6 +48,7 @@ class Watch(NamedTuple):
     growth_streak: Array  # evaluations in a row after which the stepsize grew
     first_loss: Array
     curvature: Array  # the largest met lately, from which a prox gets its stepsize
+    kinks: Array  # the share of recent small steps that seemed to cross one
     tests: Tests
     divergence: Divergence
 
@@ -56,8 +59,12 @@ class Watch(NamedTuple):
     @property
     def has_solution(self) -> Array:
         """Whether the best point is a minimiser, if only to the precision that could be had."""
-        hindered = self.failed | self.diverges | (self.fault != NO_FAULT)
+        hindered = self.failed | self.diverges | self.has_kink | (self.fault != NO_FAULT)
         return self.converged | self.stalled & ~hindered
+
+    @property
+    def has_kink(self) -> Array:
+        return self.kinks > _KINKED
 
     @property
     def diverges(self) -> Array:
@@ -68,7 +75,20 @@ def init(x0: Tree) -> Watch:
     count, no, zero = jnp.int32(0), jnp.asarray(False), tree.scalar(0, x0)
     tests = Tests(count, no, count, zero + jnp.inf, zero, count, no)
     return Watch(
-        count, no, no, no, count, count, no, zero, count, zero, zero, tests, divergences.init()
+        count,
+        no,
+        no,
+        no,
+        count,
+        count,
+        no,
+        zero,
+        count,
+        zero,
+        zero,
+        zero,
+        tests,
+        divergences.init(zero),
     )
 
 
@@ -102,6 +122,20 @@ def counted(watch: Watch, best: Best, value: Array, first: Array, guarding: Arra
         fault=fault.astype(jnp.int32),
         first_loss=jnp.where(first, best.loss.astype(watch.first_loss.dtype), watch.first_loss),
     )
+
+
+def with_kinks(watch: Watch, best: Best) -> Watch:
+    """On a step that changes little, a smooth function is nearly quadratic. A kink is not.
+
+    This only names the cause of a failure.
+    """
+    step, loss = best.step, best.loss.astype(watch.first_loss.dtype)
+    scale = jnp.minimum(jnp.abs(loss), watch.first_loss - loss)
+    telling = (10 * step.noise < step.curvature) & (step.curvature < 1e-2 * scale)
+    share = jnp.abs(step.model_error) / step.curvature  # at most 1/2 for a convex function
+    crossed = ((share > 0.1) & (share < 0.6)).astype(watch.kinks.dtype)
+    kinks = watch.kinks + jnp.where(telling, _KINK_FADE * (crossed - watch.kinks), 0)
+    return watch._replace(kinks=kinks)
 
 
 def is_idle(watch: Watch, best: Best, least: int, divisor: int) -> Array:

@@ -14,6 +14,7 @@ from graal_jax.methods.lbfgs import scaling as scalings
 from graal_jax.methods.lbfgs.scaling import Scaling
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.memory import require_room
 
 _MOST_ASYMMETRY = 0.03
 _LEAST_NOVELTY = 1e-4  # what is left of a pair that repeats the last one is mostly rounding
@@ -28,6 +29,8 @@ class Metric(NamedTuple):
 
 
 def init(x0: Tree, memory: int) -> Metric:
+    size = (2 * tree.size(x0) + memory) * memory * tree.scalar_dtype(x0).itemsize
+    require_room(size, f"A `memory` of {memory:,}", "Take less: a pair for each unknown is plenty.")
     zeros = tree.zeros_like(x0)
     rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (memory, *leaf.shape)), zeros)
     coupling = jnp.zeros((memory, memory), tree.scalar_dtype(x0))

@@ -83,7 +83,12 @@ def learn(scaling: Scaling, s: Tree, y: Tree, usable: Array, has_prox: bool) -> 
         new = _balanced(
             old, shares, tree.scale(tree.reciprocal(responded), responses), scaling.pairs
         )
-        new = tree.scale(tree.reciprocal(tree.length(tree.times(new, y))), new)
+        factor = tree.reciprocal(tree.length(tree.times(new, y)))
+        if has_prox:
+            # A penalty allows more variables than the data determine. To cross their flat
+            # directions, take the geometric mean of Barzilai and Borwein's two stepsizes.
+            factor = tree.sqrt(factor * tree.length(tree.over(s, new)))
+        new = tree.scale(factor, new)
         return jax.tree.map(lambda a, b: jnp.where((a > 0) & (a < jnp.inf), a, b), new, old)
 
     scale = tree.branch((unequal == 0) & (evidence < -_TIE), equal, own, old)

@@ -187,8 +187,9 @@ def _planned(state: LbfgsState, face: Face, flat: Array, prox: Any) -> tuple[Tre
     region = trust_region.fitted(state.region, jnp.where(sound, jnp.abs(full), 0), flat)
     step = tree.scale(jnp.where(full < 0, -1, 1) * region.fraction, direction)
     target = feasible(prox, tree.select(sound, tree.add(face.point, step), face.point))
-    # A model whose own step is so far off has taken rounding for a nearly flat direction.
-    lost = ~(full >= 0) | (full > 0) & (region.fraction < _LEAST_FRACTION)
+    # A model whose own step is so far off, and gains nothing, has taken rounding for flatness.
+    absurd = (full > 0) & (region.fraction < _LEAST_FRACTION) & ~state.best.step.clearly_lower
+    lost = ~(full >= 0) | absurd
     return target, state._replace(
         metric=metrics.forgotten(state.metric, lost),
         region=region,
