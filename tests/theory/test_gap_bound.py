@@ -105,3 +105,20 @@ def test_what_proves_nothing_gives_inf_or_an_error():
         theory.gap_bound(result, -1.0)
     with pytest.raises(TypeError, match="use `certificate`"):
         theory.gap_bound(result.state, 1.0)
+
+
+def test_the_bound_keeps_its_origin_when_a_member_of_a_path_is_resumed():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(40, 30)), rng.normal(size=40)
+
+    def ridge(x, l2):
+        return jnp.sum((A @ x - b) ** 2) / 2 + l2 / 2 * x @ x
+
+    solution = np.linalg.solve(A.T @ A + 1e-3 * np.eye(30), A.T @ b)
+    x0, radius = solution.round(2), 1.001 * np.linalg.norm(solution.round(2) - solution)
+    for budget in 12, 20, 30:
+        path = gj.path(ridge, x0, [1e-3, 1e6], max_evals=budget)
+        result = jax.tree.map(lambda leaf: leaf[0], path)
+        for more in 1, 5, 20:
+            result = gj.minimize(ridge, result, args=1e-3, max_evals=more)
+            assert result.value - ridge(solution, 1e-3) <= theory.gap_bound(result, radius) + 1e-12

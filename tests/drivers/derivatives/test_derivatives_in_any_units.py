@@ -1,0 +1,109 @@
+"""Derivatives of solutions on raw columns are right, or NaN."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.ode import odeint
+from support import long
+
+import graal_jax as gj
+from benchmarks.robustness import columns
+
+P = gj.prox
+
+
+def squares(w, X, y):
+    return jnp.sum((X @ w - y) ** 2) / 2
+
+
+@jax.jit
+def in_both_modes(X, y, change, probe, prox=None):
+    def solution(y):
+        return gj.minimize(squares, jnp.zeros(X.shape[1]), args=(X, y), prox=prox).params
+
+    w, linear = jax.linearize(solution, y)
+    return w, linear(change), jax.linear_transpose(linear, y)(probe)[0]
+
+
+def drawn(table, seed, dtype, count=10):
+    rng = np.random.default_rng(seed)
+    X = np.column_stack([table(rng, 120, count - 1), np.ones(120)]).astype(dtype).astype(float)
+    y, change = rng.normal(size=(2, 120)).astype(dtype).astype(float)
+    return X, y, change, np.linalg.norm(X, axis=0)
+
+
+def relative_error(actual, expected):
+    return np.linalg.norm(actual - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("count", [10, long(40)])
+def test_least_squares_in_raw_units_and_with_offsets(count, dtype):
+    for seed, table in enumerate([columns.in_units, columns.with_offsets, columns.correlated] * 4):
+        X, y, change, lengths = drawn(table, seed, dtype, count)
+        _, forward, backward = in_both_modes(X, y, change, X[0])
+        inverse, accuracy = np.linalg.pinv(X / lengths), 1e-2 if dtype is np.float32 else 1e-6
+        assert relative_error(forward * lengths, inverse @ change) < accuracy
+        assert relative_error(backward, X[0] / lengths @ inverse) < accuracy
+
+
+def test_redundant_columns_give_what_all_minimisers_share(dtype):
+    for seed in range(8):
+        X, y, change, _ = drawn(lambda rng, *shape: columns.one_hot(rng, *shape), seed, dtype)
+        _, forward, backward = in_both_modes(X, y, change, X[0])
+        hat = X @ np.linalg.pinv(X, 1e-9)
+        assert relative_error(X @ forward, hat @ change) < 1e-3
+        assert relative_error(backward, hat[0]) < 1e-3
+        assert np.isnan(in_both_modes(X, y, change, np.eye(10)[0])[2]).all()
+
+
+def test_a_valley_too_narrow_for_float32_gives_nan_and_no_wrong_number(float32):
+    refused = 0
+    for seed, offset in enumerate(np.logspace(3, 6, 12)):
+        X, y, change, lengths = drawn(columns.well_scaled, seed, float32)
+        X[:, 0] = (X[:, 0] + offset).astype(float32)
+        backward = in_both_modes(X, y, change, np.eye(10)[0])[2]
+        lengths = np.linalg.norm(X, axis=0)
+        refused += np.isnan(backward).all()
+        assert not relative_error(backward, np.linalg.pinv(X / lengths)[0] / lengths[0]) > 2e-2
+    assert 0 < refused < 12
+
+
+@pytest.mark.parametrize("name", ["l1", long("affine"), long("simplex")])
+def test_a_prox_in_raw_units(name, dtype):
+    for seed in range(4):
+        X, y, change, lengths = drawn(columns.in_units, seed, dtype)
+        rows = {"affine": X[:2], "simplex": np.ones((1, 10)), "l1": np.zeros((0, 10))}[name]
+        prox = {
+            "affine": P.affine(X[:2], y[:2]),
+            "simplex": P.simplex(1 / lengths.min()),
+            "l1": P.l1(0.5 * lengths),
+        }[name]
+        w, forward, _ = in_both_modes(X, y, change, X[0], prox)
+        free = np.asarray(w) != 0
+        table, rows = (X / lengths)[:, free], (rows / lengths)[:, free]
+        within = np.linalg.svd(rows)[2][len(rows) :].T if len(rows) else np.eye(free.sum())
+        expected = within @ np.linalg.pinv(table @ within) @ change
+        np.testing.assert_allclose((forward * lengths)[free], expected, atol=1e-3)
+        np.testing.assert_array_equal(forward[~free], 0)
+
+
+def test_through_a_custom_vjp(float32):
+    sinh = jax.custom_vjp(lambda x: jnp.sinh(x))
+    sinh.defvjp(lambda x: (sinh(x), x), lambda x, bar: (jnp.cosh(x) * bar,))
+
+    def solution(c):
+        return gj.minimize(lambda x: (sinh(x) - c) ** 2, 0.0, prox=P.box(-5.0, 5.0)).params
+
+    assert jax.grad(solution)(0.5) == pytest.approx(1.25**-0.5, rel=1e-3)
+
+
+@pytest.mark.long
+def test_through_odeint():
+    def misfit(rate, target):
+        return (odeint(lambda y, _: -rate * y, 1.0, jnp.array([0.0, 1.0]))[1] - target) ** 2
+
+    def solution(target):
+        return gj.minimize(misfit, 1.0, args=target, tol=1e-7).params  # -log(target)
+
+    assert jax.grad(solution)(0.5) == pytest.approx(-2, rel=1e-4)

@@ -1,0 +1,131 @@
+"""A solve that fails names the true cause."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jaxopt import prox as their_proxes
+
+import graal_jax as gj
+
+P = gj.prox
+
+
+def rewarded_squares(x, A, b, c):
+    return ((A @ x - b) ** 2).sum() / 2 - c @ x
+
+
+def singular_quadratic(x, A, b, c):
+    return x @ (A.T @ A) @ x / 2 - (b @ A + c) @ x
+
+
+@pytest.mark.parametrize("fun", [rewarded_squares, singular_quadratic])
+def test_an_unbounded_objective_is_called_so_and_ends_below_its_start(fun, dtype):
+    for seed in range(10, 22):
+        rng = np.random.default_rng(seed)
+        A, b = rng.integers(-3, 4, (20, 10)).astype(dtype), rng.normal(size=20).astype(dtype)
+        A[:, 0] = 2 * A[:, 9]
+        args = A, b, np.eye(10, dtype=dtype)[9]
+        result = gj.minimize(fun, np.zeros(10, dtype), args=args)
+        assert result.status == gj.Status.STALLED
+        assert "no minimiser" in result.message
+        assert "unbounded" in result.message
+        assert fun(*(np.asarray(each, np.longdouble) for each in (result.params, *args))) < 0
+
+
+def test_a_deep_minimum_is_not_called_unbounded(dtype):
+    for depth in 1e3, 1e6, 1e12:
+        args = np.diag([1.0, 30.0]), np.zeros(2), np.array([depth, 1.0])
+        result = gj.minimize(rewarded_squares, np.zeros(2), args=args)
+        assert result.converged
+        assert result.value == pytest.approx(-(depth**2) / 2, rel=1e-4)
+
+
+def total_variation(x, y):
+    return jnp.sum((x - y) ** 2) / 2 + 20 * jnp.sum(jnp.abs(jnp.diff(x)))
+
+
+@pytest.mark.parametrize("gradient", ["reverse", "returned"])
+def test_a_kink_is_named_and_not_called_converged(gradient):
+    rng = np.random.default_rng(4)
+    y = np.repeat(rng.normal(size=5) * 2, 20) + 0.5 * rng.normal(size=100)
+    fun = total_variation if gradient == "reverse" else jax.value_and_grad(total_variation)
+    result = gj.minimize(fun, np.zeros(100), args=y, gradient=gradient, max_evals=2000)
+    assert result.value > 179.70  # Clarabel's least value
+    assert not result.converged
+    assert "seems to have a kink" in result.message
+
+
+def test_a_smooth_solve_that_is_cut_short_is_not_blamed_on_a_kink(float32):
+    weights = np.logspace(0, 4, 50)
+    for budget in 10, 30, 60:
+        result = gj.minimize(
+            lambda x: jnp.sum(jnp.cosh(jnp.cumsum(x) - 1) * weights), np.zeros(50), max_evals=budget
+        )
+        assert result.status == gj.Status.OUT_OF_EVALS
+        assert "kink" not in result.message
+
+
+def test_a_bounded_set_never_lacks_a_minimiser(float32):
+    def fading(x):
+        return jnp.sum(jnp.exp(-x))
+
+    assert "no minimiser" in gj.minimize(fading, np.zeros(3), prox=P.box(0.0, np.inf)).message
+    bounded = gj.minimize(fading, np.zeros(3), prox=P.box(0.0, 1e4))
+    assert "no minimiser" not in bounded.message
+    assert bounded.value < 1e-20
+
+
+def test_an_infimum_at_infinite_dispersion_is_right_or_not_converged(float32):
+    rng = np.random.default_rng(0)
+    y = rng.binomial(400, 0.5, 400).astype(float)  # less dispersed than any negative binomial
+
+    def loss(p, y):
+        mean, r, gammaln = jnp.exp(p[0]), jnp.exp(-p[1]), jax.scipy.special.gammaln
+        terms = gammaln(y + r) - gammaln(r) - gammaln(y + 1)
+        return -jnp.mean(terms + r * jnp.log(r / (r + mean)) + y * jnp.log(mean / (r + mean)))
+
+    infimum = -np.mean(jax.scipy.stats.poisson.logpmf(y, y.mean()))
+    result = gj.minimize(loss, np.zeros(2), args=y)
+    assert result.value < 1.1 * infimum
+    assert not result.converged or result.value == pytest.approx(infimum, rel=2e-4)
+
+
+def near(x):
+    return jnp.sum((x - np.array([3.0, 4.0])) ** 2) / 2
+
+
+def test_an_operator_from_another_library_that_is_nan_at_a_stepsize_of_0(float32):
+    assert np.isnan(their_proxes.prox_group_lasso(jnp.zeros(2), 1.0, 0.0)).all()
+    prox = P.custom(lambda x, t: their_proxes.prox_group_lasso(x, 1.0, t), jnp.linalg.norm)
+    result = gj.minimize(near, np.zeros(2), prox=prox)
+    assert result.converged
+    np.testing.assert_allclose(result.params, [2.4, 3.2], rtol=1e-3)
+
+
+def test_a_custom_prox_that_gives_nan_is_named(float32):
+    result = gj.minimize(near, np.zeros(2), prox=P.custom(lambda x, _: x / jnp.linalg.norm(x)))
+    assert result.status == gj.Status.NON_FINITE
+    assert "custom prox gave NaN" in result.message
+
+
+def test_a_custom_prox_that_lacks_its_penalty_is_named(float32):
+    prox = P.per_leaf({"a": P.custom(lambda x, t: x / (1 + t)), "b": P.l1(1.0)})
+    result = gj.minimize(
+        lambda p: near(p["a"]) + near(p["b"]), {"a": np.ones(2), "b": np.ones(2)}, prox=prox
+    )
+    assert not result.converged
+    assert "Pass `penalty=`" in result.message
+
+
+def test_impossible_sizes_are_refused_with_the_limit():
+    with pytest.raises(ValueError, match=r"`memory` of 10,000,000 needs .* the limit here is"):
+        gj.minimize(near, np.zeros(2), method=gj.guarded_graal(memory=10**7))
+    with pytest.raises(ValueError, match=r"needs [\d,.]+ GB of memory, but the limit here is"):
+        gj.run(
+            near,
+            np.zeros(2),
+            method=gj.gd(0.1),
+            num_evals=10**9,
+            record=lambda x, _: x.repeat(10**4),
+        )
