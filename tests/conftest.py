@@ -10,6 +10,9 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
+from graal_jax.drivers.staging import slices
+
+slices.COMPILES_RESUMING = False  # test_control.py turns it on again
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 

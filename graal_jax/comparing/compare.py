@@ -1,5 +1,6 @@
 """`compare`: several methods on one problem, at equal numbers of evaluations."""
 
+import functools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,10 +14,10 @@ from jax.typing import ArrayLike
 
 from graal_jax.comparing.comparison import Comparison
 from graal_jax.drivers.result import Result
-from graal_jax.drivers.run import run_task
+from graal_jax.drivers.solving import running
 from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.staging.foreign import marked_method, marked_task
-from graal_jax.drivers.staging.programs import call_compiled
+from graal_jax.drivers.staging.slices import Control, in_slices
 from graal_jax.methods.ac_fgm import ac_fgm
 from graal_jax.methods.accelerated_graal import accelerated_graal
 from graal_jax.methods.adanag import adanag
@@ -85,9 +86,9 @@ def compare(
     values, results = {}, {}
     for label, method in _checked_methods(methods, prox).items():
         try:
-            results[label], at_answers, costs = call_compiled(
-                _follow, marked_task(task), marked_method(method, task), length
-            )
+            settings = marked_task(task)._replace(start=None), marked_method(method, task)
+            outputs = in_slices(_STAGES, (settings, length), task.start, Control())
+            results[label], at_answers, costs = outputs
         except ValueError as error:
             error.add_note(f"This happened with the method {label!r}.")
             raise
@@ -122,21 +123,31 @@ def _checked_methods(methods: Any, prox: Prox | None) -> dict[str, Any]:
     return {str(label): checked_method(method) for label, method in methods.items()}
 
 
-def _follow(
-    task: Task, method: optax.GradientTransformation, length: int
-) -> tuple[Result, Array, Array]:
-    """The run and, from 0 updates on, the value at the answer and the latest update's cost."""
+def _measured(task: Task, params: Tree, state: Any) -> tuple[Array, Array]:
+    """The value at the answer, and the latest update's cost."""
+    answer = eval_params(state, params)
+    value = task.fun(answer, *task.args)
+    value = value[0] if task.gradient == "returned" else value
+    return value if task.prox is None else value + task.prox.penalty(answer), _cost(state)
 
-    def measure(params: Tree, state: Any) -> tuple[Array, Array]:
-        answer = eval_params(state, params)
-        value = task.fun(answer, *task.args)
-        value = value[0] if task.gradient == "returned" else value
-        return value if task.prox is None else value + task.prox.penalty(answer), _cost(state)
 
-    result = run_task(task, _countable(method), length, measure, progress=False)
-    assert result.trace is not None
-    values, costs = map(jnp.append, result.trace.record, measure(result.next_params, result.state))
+def _measuring(function: Callable[..., Any], settings: tuple[Task, Any], *parts: Any) -> Any:
+    task, method = settings
+    return function(task, _countable(method), functools.partial(_measured, task), *parts)
+
+
+_RUN = running.stages(_measuring, "follow")
+
+
+def _end(settings: tuple[Task, Any], *rest: Any) -> tuple[Result, Array, Array]:
+    """The run, and its measures from 0 updates on."""
+    result = _RUN.end(settings, *rest)
+    last = _measured(settings[0], result.next_params, result.state)
+    values, costs = map(jnp.append, result.trace.record, last)
     return result, values, costs
+
+
+_STAGES = _RUN._replace(end=_end)
 
 
 def _cost(state: Any) -> Array:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.typing import ArrayLike
@@ -10,14 +11,19 @@ from jax.typing import ArrayLike
 from graal_jax.drivers.derivatives.implicit import differentiable
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving import audit, ending, loop
-from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
-from graal_jax.drivers.solving.progress_bar import ProgressBar
-from graal_jax.drivers.solving.start import begin, reopened, require_resumable
+from graal_jax.drivers.solving.inputs import Gradient, Method, Task, checked_method, checked_task
+from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
+from graal_jax.drivers.solving.start import begin, bound, reopened, require_resumable
+from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging.foreign import marked_method, marked_task
+from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
+from graal_jax.drivers.staging.slices import News, Stages, checked_control, in_slices
+from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
+from graal_jax.support import jaxprs
 
 
 def minimize(
@@ -32,10 +38,16 @@ def minimize(
     has_aux: bool = False,
     gradient: Gradient = "reverse",
     progress: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    callback_every: int = 1,
+    max_seconds: float | None = None,
 ) -> Result:
-    """Minimise `fun`, plus the penalty or constraint `prox`, in one compiled program.
+    """Minimise `fun`, plus the penalty or constraint `prox`.
 
-    It works under `jit` and `vmap`. `jax.grad` and `jax.jvp` give the derivatives of `params`,
+    Ctrl-C raises a `KeyboardInterrupt` whose `result` is the best so far. Under `jit` and `vmap` a
+    solve is one program, which cannot be stopped.
+
+    `jax.grad` and `jax.jvp` give the derivatives of `params`,
     `value` and `aux` by implicit differentiation; they are NaN if the solve ran out of evaluations
     or was not finite.
 
@@ -53,6 +65,10 @@ def minimize(
         gets through a `while_loop`; or "returned" if `fun` returns `(value, gradient)`, or
         `((value, aux), gradient)` with `has_aux`.
       progress: show a progress bar. It needs tqdm.
+      callback: `callback(result)` gets the `Result` so far. If it returns a true value or raises
+        `StopIteration`, the solve ends as `Status.STOPPED`. Not under `jit`, `vmap` or `grad`.
+      callback_every: the evaluations between two calls of `callback`.
+      max_seconds: stop likewise after this time, which leaves out compiling.
 
     Returns:
       A `Result`. Failure raises nothing, so check `result.converged`.
@@ -68,25 +84,66 @@ def minimize(
     method = checked_method(method)
     task = with_varying_start(task, method, max_evals)
     budget, method = loop.checked_budget(max_evals), marked_method(method, task)
-    task = marked_task(task)
-    return call_compiled(_minimize, task, method, budget, bool(progress))
+    task, progress = marked_task(task), checked_progress(progress)
+    control = checked_control(callback, callback_every, max_seconds)
+    if not jaxprs.is_top_level():
+        return call_compiled(_minimize_whole, task, method, budget, progress)
+    control = control._replace(bar=ProgressBar() if progress else None)
+    return in_slices(_STAGES, (task._replace(start=None), method, budget), task.start, control)
 
 
-def _minimize(
-    task: Task, method: optax.GradientTransformation | None, max_evals: Array, progress: bool
-) -> Result:
-    solver, carry = begin(task, method, tests=True)
-    limit = loop.limit_after(carry.watch.evals, max_evals)
-    if isinstance(task.start, Result):
-        carry = reopened(carry)
-    else:
-        limit -= solver.closing_evals
-    bar = ProgressBar() if progress else None
-    loop_limit = audit.held_back(solver, limit, max_evals)
-    carry = loop.solve(solver, carry, loop_limit, bar)
+def _minimize_whole(task: Task, method: Method, max_evals: Array, progress: bool) -> Result:
+    """The whole solve, as one program."""
+    solver, carry, limit = _opened(task, method, max_evals)
+    bar, loop_limit = ProgressBar() if progress else None, audit.held_back(solver, limit, max_evals)
+    carry = loop.solve(solver, carry, loop_limit, bar=bar)
     if bar:
         bar.close(carry, loop_limit)
     carry, watch, evals = audit.audited(solver, carry, carry.watch, limit)
     answer = ending.answer(solver, carry)
     answer = differentiable(solver.objective, answer, watch.has_solution, strict=True)
     return ending.result(solver, carry, answer, evals + solver.closing_evals, watch, None)
+
+
+def _opened(task: Task, method: Method, max_evals: Array) -> tuple[Solver, Carry, Array]:
+    """With the count of evaluations at which the budget is spent."""
+    solver, carry = begin(task, method, tests=True)
+    limit = loop.limit_after(carry.watch.evals, max_evals)
+    if isinstance(task.start, Result):
+        return solver, reopened(carry), limit
+    return solver, carry, limit - solver.closing_evals
+
+
+_State = tuple[Carry, Array]
+
+
+def _begin(task: Task, method: Method, max_evals: Array, start: Any) -> tuple[Tree, _State]:
+    solver, carry, limit = _opened(task._replace(start=start), method, max_evals)
+    return solver.layout.unpack(carry.params), on_mesh(tree.strongly_typed((carry, limit)))
+
+
+def _minimize(
+    task: Task, method: Method, max_evals: Array, example: Tree, quota: Array, state: _State
+) -> tuple[_State, News]:
+    old, limit = state
+    solver, _ = bound(task._replace(start=example), method, old.state)
+    loop_limit = audit.held_back(solver, limit, max_evals)
+    carry = loop.solve(solver, old, loop_limit, quota)
+    evals, best = carry.watch.evals, carry.best_point
+    shown = evals, loop_limit, best.value, best.grad_norm
+    return (carry, limit), News.of(
+        evals - old.watch.evals, loop.is_unfinished(carry, loop_limit), shown
+    )
+
+
+def _end(task: Task, method: Method, max_evals: Array, example: Tree, state: _State) -> Result:
+    carry, limit = state
+    solver, _ = bound(task._replace(start=example), method, carry.state)
+    paused = loop.is_unfinished(carry, audit.held_back(solver, limit, max_evals))
+    carry, watch, evals = audit.audited(solver, carry, carry.watch, jnp.where(paused, 0, limit))
+    answer = ending.answer(solver, carry)
+    result = ending.result(solver, carry, answer, evals + solver.closing_evals, watch, None)
+    return ending.stopped_if(paused, result)
+
+
+_STAGES = Stages(_begin, _minimize, _end, is_one_solve=True, resumes=True, ends_early=True)

@@ -6,30 +6,28 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
 
 from graal_jax.drivers.derivatives.implicit import differentiable
-from graal_jax.drivers.following import members
 from graal_jax.drivers.following import strengths as families
-from graal_jax.drivers.following.members import Experience, Outcome
+from graal_jax.drivers.following.members import Outcome
 from graal_jax.drivers.following.strengths import Family
+from graal_jax.drivers.following.walk import Path, Walk
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.solving.loop import checked_budget
-from graal_jax.drivers.solving.progress_bar import ProgressBar
-from graal_jax.drivers.solving.start import bound
+from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
 from graal_jax.drivers.solving.step import Point, Solver
+from graal_jax.drivers.staging import lanes
 from graal_jax.drivers.staging.foreign import marked_method, marked_task
-from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.closures import frozen
+from graal_jax.drivers.staging.slices import Control, News, Stages, in_slices
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
+from graal_jax.support import jaxprs
 
 
 def path(
@@ -46,12 +44,13 @@ def path(
     gradient: Gradient = "reverse",
     progress: bool = False,
 ) -> Result:
-    """A regularisation path: `minimize` for each of `strengths`, in one compiled program.
+    """A regularisation path: `minimize` for each of `strengths`.
 
     The members are solved from the strongest to the weakest. Each starts from an extrapolation of
     the solutions before it, with the metric that they have taught, and is judged as `minimize`
     would judge it. One that fails leaves no mark on the others. It works under `jit`, `vmap` and
-    `grad`, as `minimize` does.
+    `grad`, as `minimize` does. After Ctrl-C, the members that were not reached are `Status.STOPPED`
+    at `x0`, with a value of NaN.
 
     Args:
       fun: `fun(params, *args)` if `prox` takes the strength, and else
@@ -92,9 +91,11 @@ def path(
     task = with_varying_start(task, method, max_evals, strengths)
     method = marked_method(method, task)
     task = _marked(task, family)
-    return call_compiled(
-        _path, task, family, strengths, method, checked_budget(max_evals), bool(progress)
-    )
+    arguments = Path(task, family, strengths, method, checked_budget(max_evals))
+    if not jaxprs.is_top_level():
+        return call_compiled(_path_whole, arguments, checked_progress(progress))
+    bar = ProgressBar(unit="member") if checked_progress(progress) else None
+    return in_slices(_STAGES, (arguments,), None, Control(bar))
 
 
 def _marked(task: Task, family: Family | None) -> Task:
@@ -108,44 +109,30 @@ def _marked(task: Task, family: Family | None) -> Task:
         ) from None
 
 
-def _path(
-    task: Task,
-    family: Family | None,
-    strengths: Array,
-    method: optax.GradientTransformation | None,
-    max_evals: Array,
-    progress: bool,
-) -> Result:
-    strengths = jnp.asarray(strengths, tree.scalar_dtype(task.start))
-    bar = ProgressBar(unit="member") if progress else None
+def _path_whole(path: Path, progress: bool) -> Result:
+    bar, count = ProgressBar(unit="member") if progress else None, len(path.strengths)
+    outcomes = lanes.in_turn(lambda: path.walked(path.first_walk(False), bar=bar)[0].outcomes)
+    if bar:
+        bar.show(count, count, outcomes.result.value[-1], outcomes.result.grad_norm[-1], last=True)
+    return jax.vmap(lambda s, each: _finished(path.solver_at(s)[0], each))(path.strengths, outcomes)
 
-    def solver_at(strength: Array) -> tuple[Solver, Tree]:
-        return bound(families.member_task(task, family, strength), method)
 
-    def solve_in_turn(strengths: Array) -> Outcome:
-        def member(past: Experience, turn: tuple[Array, Any]) -> tuple[Experience, Outcome]:
-            strength, count = turn
-            budget = jnp.asarray(max_evals, jnp.int32)
-            new, outcome = members.solve(*solver_at(strength), past, strength, budget)
-            if bar:
-                result = outcome.result
-                bar.show(count, len(strengths), result.value, result.grad_norm, last=False)
-            return new, outcome
+def _begin(path: Path, _: None) -> tuple[None, Walk]:
+    return None, path.first_walk(True)
 
-        solver, x0 = solver_at(strengths[0])
-        first = varying.along(varying.axes_of(x0), members.first_experience(solver, x0))
-        turns = strengths, np.arange(1, len(strengths) + 1, dtype=np.int32)
-        outcomes = jax.lax.scan(member, on_mesh(first), turns)[1]
-        if bar:
-            result = outcomes.result
-            bar.show(len(strengths), len(strengths), result.value[-1], result.grad_norm[-1], True)
-        return outcomes
 
-    order = families.strongest_first(strengths, family)
-    outcomes = frozen(solve_in_turn, strengths[order])
-    places = jnp.argsort(order)
-    outcomes = jax.tree.map(lambda leaf: leaf[places], outcomes)
-    return jax.vmap(lambda s, outcome: _finished(solver_at(s)[0], outcome))(strengths, outcomes)
+def _path(path: Path, _: None, quota: Array, walk: Walk) -> tuple[Walk, News]:
+    walk, taken = path.walked(walk, quota)
+    assert walk.member is not None
+    done, count, best = walk.turn.member, len(path.strengths), walk.member.carry.best_point
+    return walk, News.of(taken, done < count, (done, jnp.int32(count), best.value, best.grad_norm))
+
+
+def _end(path: Path, _: None, walk: Walk) -> Result:
+    return dataclasses.replace(walk.outcomes.result, next_params=walk.outcomes.result.params)
+
+
+_STAGES = Stages(_begin, _path, _end, ends_early=True)
 
 
 def _finished(solver: Solver, outcome: Outcome) -> Result:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 
 from graal_jax.drivers.stopping import messages
 from graal_jax.numerics.tree import Tree
+from graal_jax.support import checks
 from graal_jax.support.flax_registry import KnownToFlax
 
 
@@ -20,6 +22,7 @@ class Status(enum.IntEnum):
     OUT_OF_EVALS = 1
     STALLED = 2
     NON_FINITE = 3
+    STOPPED = 4
 
 
 class Trace(NamedTuple):
@@ -43,6 +46,8 @@ class Trace(NamedTuple):
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result(metaclass=KnownToFlax):
     """The outcome of a solve. Pass it to `minimize` or `run` in place of `x0` to carry on.
+
+    A batch of results has a `len`, and can be indexed and iterated as an array of its shape can.
 
     Attributes:
       params: the answer: the point that met the tolerance, or else the best finite one evaluated.
@@ -84,10 +89,45 @@ class Result(metaclass=KnownToFlax):
             stalled=status == Status.STALLED,
             non_finite=status == Status.NON_FINITE,
             unfinished=status == Status.OUT_OF_EVALS,
+            stopped=status == Status.STOPPED,
         )
         if self._is_stationary_start():
             return f"{messages.CONVERGED} {messages.STATIONARY_START}"
         return "\n".join(failures) or messages.CONVERGED * bool(status.size)
+
+    def __getitem__(self, index: Any) -> "Result":
+        shape = self._batch_shape()
+        parts = index if isinstance(index, tuple) else (index,)
+        parts = tuple(
+            np.asarray(p, None if p else int) if isinstance(p, list) else p for p in parts
+        )
+        if checks.is_concrete(parts):
+            np.broadcast_to(0, shape)[parts]  # JAX would clip an index that is out of range
+        if all(part is not Ellipsis for part in parts):
+            parts = (*parts, ...)
+
+        def picked(leaf: Any) -> Any:
+            leaf = leaf if checks.is_concrete(parts) else jax.numpy.asarray(leaf)
+            return leaf[(*parts, *[slice(None)] * (leaf.ndim - len(shape)))]
+
+        return jax.tree.map(picked, self)
+
+    def __len__(self) -> int:
+        return self._batch_shape()[0]
+
+    def __iter__(self) -> Iterator["Result"]:
+        return (self[index] for index in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        if not (shape := np.shape(self.status)):
+            raise TypeError(
+                "This is one result and not a batch, so it has no length and no members. Its "
+                "answer is `result.params`."
+            )
+        return shape
 
     def _is_stationary_start(self) -> bool:
         if np.ndim(self.status):
@@ -130,5 +170,5 @@ def _is_readable(field: Any) -> bool:
 
 
 def _name(code: Any) -> str:
-    names = {0: "converged", 1: "out of evaluations", 2: "stalled", 3: "non-finite"}
+    names = {0: "converged", 1: "out of evaluations", 2: "stalled", 3: "non-finite", 4: "stopped"}
     return names.get(code.item(), "unknown")

@@ -1,7 +1,7 @@
 """`sweep`: `run` over initial stepsizes and problem instances at once."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from graal_jax.drivers.result import Result
-from graal_jax.drivers.run import Record, checked_record, run_task
+from graal_jax.drivers.run import checked_record
+from graal_jax.drivers.solving import running
 from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
+from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
+from graal_jax.drivers.solving.running import Record, run_task
 from graal_jax.drivers.staging.foreign import (
     is_input,
     is_sparse,
@@ -22,10 +25,11 @@ from graal_jax.drivers.staging.foreign import (
 )
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
+from graal_jax.drivers.staging.slices import Control, in_slices
 from graal_jax.methods.accelerated_graal import accelerated_graal
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-from graal_jax.support import checks
+from graal_jax.support import checks, jaxprs
 
 Factory = Callable[[Any], optax.GradientTransformation]
 
@@ -46,7 +50,7 @@ def sweep(
     gradient: Gradient = "reverse",
     progress: bool = False,
 ) -> Result:
-    """`run` from each initial stepsize, and on each problem instance, in one compiled program.
+    """`run` from each initial stepsize, and on each problem instance, all at once.
 
     Args:
       fun: as in `minimize`.
@@ -85,39 +89,49 @@ def sweep(
         )
     task = checked_task(fun, x0, args, prox, tol, has_aux, gradient)
     task = with_varying_start(task, method, initial_stepsizes)
-    return call_compiled(
-        _sweep,
-        marked_task(task),
-        marked_factory(method, task),
-        _checked_stepsizes(initial_stepsizes),
-        _axis_of_each_leaf(instance_axes, task.args),
-        checks.require_count("num_evals", num_evals),
-        marked_function(checked_record(record)),
-        bool(progress),
+    args = task.args
+    task, factory = marked_task(task), marked_factory(method, task)
+    stepsizes, axes = _checked_stepsizes(initial_stepsizes), _axis_of_each_leaf(instance_axes, args)
+    length, progress = checks.require_count("num_evals", num_evals), checked_progress(progress)
+    settings = _Settings(task, factory, stepsizes, axes, marked_function(checked_record(record)))
+    if not jaxprs.is_top_level():
+        return call_compiled(_sweep, settings, length, progress)
+    arguments = settings._replace(task=task._replace(start=None)), length
+    return in_slices(_STAGES, arguments, task.start, Control(ProgressBar() if progress else None))
+
+
+class _Settings(NamedTuple):
+    task: Task
+    factory: Factory
+    stepsizes: Array
+    axes: dict[int, int]
+    record: Any
+
+
+def _for_each(function: Callable[..., Any], settings: _Settings, *parts: Any) -> Any:
+    task, factory, stepsizes, axes, record = settings
+
+    def of_instance(own: dict[int, Array], parts: Any) -> Any:
+        args = tuple(own.get(index, shared) for index, shared in enumerate(task.args))
+
+        def of_stepsize(stepsize: Array, parts: Any) -> Any:
+            method = checked_method(factory(stepsize))
+            return function(task._replace(args=args), method, record, *parts)
+
+        return jax.vmap(of_stepsize)(stepsizes, parts)
+
+    if not axes:
+        return of_instance({}, parts)
+    return jax.vmap(of_instance, (axes, 0))({index: task.args[index] for index in axes}, parts)
+
+
+def _sweep(settings: _Settings, num_evals: int, progress: bool) -> Result:
+    return _for_each(
+        lambda task, method, record: run_task(task, method, num_evals, record, progress), settings
     )
 
 
-def _sweep(
-    task: Task,
-    factory: Factory,
-    stepsizes: Array,
-    axes: dict[int, int],
-    num_evals: int,
-    record: Record | None,
-    progress: bool,
-) -> Result:
-    def of_instance(own: dict[int, Array]) -> Result:
-        args = tuple(own.get(index, shared) for index, shared in enumerate(task.args))
-
-        def of_stepsize(stepsize: Array) -> Result:
-            method = checked_method(factory(stepsize))
-            return run_task(task._replace(args=args), method, num_evals, record, progress)
-
-        return jax.vmap(of_stepsize)(stepsizes)
-
-    if not axes:
-        return of_instance({})
-    return jax.vmap(of_instance, in_axes=(axes,))({index: task.args[index] for index in axes})
+_STAGES = running.stages(_for_each, "sweep")
 
 
 def _checked_stepsizes(stepsizes: Any) -> Array:

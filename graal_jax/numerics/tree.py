@@ -51,6 +51,22 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(lambda leaf, model: jnp.asarray(leaf, jnp.result_type(model)), tree, like)
 
 
+def strongly_typed(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype), tree)
+
+
+def with_row(rows: Tree, index: Array, row: Tree) -> Tree:
+    """`rows` with `row` at `index` along the first axis."""
+
+    def put(stack: Array, leaf: Array) -> Array:
+        leaf = jnp.asarray(leaf, stack.dtype)
+        return jax.lax.dynamic_update_index_in_dim(
+            stack, leaf, index, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(put, rows, row)
+
+
 def size(tree: Tree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 

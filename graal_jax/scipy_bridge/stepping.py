@@ -19,7 +19,7 @@ from graal_jax.drivers.solving.convergence import Test
 from graal_jax.drivers.solving.inputs import Task
 from graal_jax.drivers.solving.start import begin
 from graal_jax.drivers.solving.step import Carry, Solver
-from graal_jax.drivers.staging.compiling import quick_options
+from graal_jax.drivers.staging.compiling import PASSES, quick_options
 from graal_jax.drivers.stopping import gradient_check, newton
 from graal_jax.drivers.stopping.gradient_check import Check, Line
 from graal_jax.methods.default import default_method
@@ -76,8 +76,7 @@ class Stepper:
         with jax.core.eval_context(), jax.enable_x64(True):
             key = program, self._first.point.size
             if key not in _jitted:
-                traced = jax.jit(program).trace(self._rules, *inputs)
-                _jitted[key] = jax.jit(program, compiler_options=quick_options(traced.jaxpr))
+                _jitted[key] = jax.jit(program, compiler_options=quick_options(PASSES * key[1]))
             return _jitted[key](self._rules, *inputs)
 
 

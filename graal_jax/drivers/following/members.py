@@ -13,12 +13,10 @@ from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving import audit, ending, loop
 from graal_jax.drivers.solving.start import first_carry
 from graal_jax.drivers.solving.step import Carry, Point, Solver
-from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.stopping.monitor import Monitor
 from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.methods.lbfgs.steps import LbfgsState, warm_started
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.closures import hoist
+from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._proximal import feasible
 
@@ -40,6 +38,12 @@ class Outcome(NamedTuple):
     solved: Array
 
 
+class Turn(NamedTuple):
+    member: Array  # its place in the order of solving
+    attempt: Array
+    spent: Array  # on its earlier attempts
+
+
 def first_experience(solver: Solver, x0: Tree) -> Experience:
     learned = _metric_of(solver.method.init(x0))
     narrows = learned is not None and working_set.applies(solver.objective, x0)
@@ -47,56 +51,80 @@ def first_experience(solver: Solver, x0: Tree) -> Experience:
     return Experience(prediction.init(x0), learned, gradient, jnp.int32(0))
 
 
-def solve(
-    solver: Solver, x0: Tree, past: Experience, strength: Array, budget: Array
-) -> tuple[Experience, Outcome]:
-    """A member that is not solved teaches nothing, so the next one goes as if it were not there."""
-    solver, prox = solver._replace(earlier_evals=past.evals), solver.objective.prox
-    guess = prediction.predicted(past.trend, strength, has_kinks=prox is not None)
-    learned, spent = past.metric, jnp.int32(0)
+class Member(NamedTuple):
+    """A solve that is under way."""
+
+    carry: Carry
+    spent: Array  # before it, on working sets and on other starts
+
+
+def opened(
+    solver: Solver, x0: Tree, past: Experience, strength: Array, turn: Turn, budget: Array
+) -> Member:
+    guess = prediction.predicted(past.trend, strength, has_kinks=solver.objective.prox is not None)
+    learned, spent = past.metric, turn.spent
     if past.gradient is not None:
         assert learned is not None
         start = working_set.Progress(guess, past.gradient, learned, spent)
-        guess, _, learned, spent = working_set.narrowed(solver, start, budget)
-
-    def attempt(number: Array, spent: Array) -> tuple[Experience, Outcome]:
-        start = tree.select(number == 0, guess, tree.select(number == 1, past.trend.latest, x0))
-        start = feasible(prox, tree.cast_like(start, x0))
-        state = solver.method.init(start)
-        state = state if learned is None else warm_started(state, learned)
-        carry = first_carry(solver, start, True, state)
-        limit = budget - spent - solver.closing_evals
-        carry = loop.solve(solver, carry, audit.held_back(solver, limit, limit))
-        carry, watch, evals = audit.audited(solver, carry, carry.watch, limit)
-        answer = ending.answer(solver, carry)
-        carry = carry._replace(monitor=carry.monitor._replace(origin=tree.widen(x0)))
-        total = spent + evals + solver.closing_evals
-        result = ending.result(solver, carry, answer, total, watch, None)
-        outcome = Outcome(_summary(result), watch.has_solution)
-        trend = prediction.extended(past.trend, strength, _sharpened(solver, carry, answer, past))
-        gradient = None if past.gradient is None else answer.gradient
-        cost = _lasting_cost(past.evals, evals)
-        return Experience(trend, _metric_of(carry.state), gradient, cost), outcome
-
-    def may_retry(number: Array, outcome: Outcome) -> Array:
-        """A prediction may leave the objective's domain, and the domain may move."""
-        is_warm = ~jnp.isnan(past.trend.strengths[0])
-        affordable = outcome.result.num_evals + solver.closing_evals < budget
-        return ~jnp.isfinite(outcome.result.value) & is_warm & affordable & (number < _STARTS)
-
-    number = varying.along(varying.axes_of(x0), on_mesh(jnp.int32(0)))
-    pure, closed = hoist(attempt, number, number)
-    blank = tree.zeros_like(jax.eval_shape(pure, closed, number, number))
-    blank = (
-        blank[0],
-        blank[1]._replace(result=dataclasses.replace(blank[1].result, num_evals=spent)),
+        allowed = jnp.where(turn.attempt == 0, budget, 0)
+        guess, _, learned, spent = working_set.narrowed(solver, start, allowed)
+    start = tree.select(
+        turn.attempt == 0, guess, tree.select(turn.attempt == 1, past.trend.latest, x0)
     )
-    _, (new, outcome) = jax.lax.while_loop(
-        lambda tried: (tried[0] == 0) | may_retry(tried[0], tried[1][1]),
-        lambda tried: (tried[0] + 1, pure(closed, tried[0], tried[1][1].result.num_evals)),
-        varying.along(varying.axes_of(x0), on_mesh((number, blank))),
+    start = feasible(solver.objective.prox, tree.cast_like(start, x0))
+    state = solver.method.init(start)
+    state = state if learned is None else warm_started(state, learned)
+    return Member(first_carry(solver, start, True, state), spent)
+
+
+def solved(
+    solver: Solver,
+    x0: Tree,
+    past: Experience,
+    strength: Array,
+    member: Member,
+    budget: Array,
+    quota: Array | None,
+) -> tuple[Member, Experience, Outcome]:
+    """A member that is not solved teaches nothing, so the next one goes as if it were not there."""
+    solver, limit = (
+        solver._replace(earlier_evals=past.evals),
+        budget - member.spent - solver.closing_evals,
     )
-    return tree.select(outcome.solved, new, past), outcome
+    loop_limit = audit.held_back(solver, limit, limit)
+    member = member._replace(carry=loop.solve(solver, member.carry, loop_limit, quota))
+    carry, paused = member.carry, loop.is_unfinished(member.carry, loop_limit)
+    carry, watch, evals = audit.audited(solver, carry, carry.watch, jnp.where(paused, 0, limit))
+    answer = ending.answer(solver, carry)
+    carry = carry._replace(monitor=carry.monitor._replace(origin=tree.widen(x0)))
+    result = ending.result(
+        solver, carry, answer, member.spent + evals + solver.closing_evals, watch, None
+    )
+    outcome = Outcome(_summary(ending.stopped_if(paused, result)), watch.has_solution)
+    trend = prediction.extended(past.trend, strength, _sharpened(solver, carry, answer, past))
+    gradient = None if past.gradient is None else answer.gradient
+    new = Experience(trend, _metric_of(carry.state), gradient, _lasting_cost(past.evals, evals))
+    return member, tree.select(outcome.solved, new, past), outcome
+
+
+def unreached(solver: Solver, x0: Tree) -> tuple[Member, Outcome]:
+    carry, none = first_carry(solver, x0, True), jnp.int32(0)
+    point = carry.best_point
+    point = point._replace(value=point.value + jnp.nan, grad_norm=point.grad_norm + jnp.nan)
+    result = ending.stopped_if(
+        none == 0, ending.result(solver, carry, point, none, carry.watch, None)
+    )
+    return Member(carry, none), Outcome(_summary(result), none > 0)
+
+
+def next_turn(solver: Solver, turn: Turn, past: Experience, result: Result, budget: Array) -> Turn:
+    """A prediction may leave the objective's domain, and the domain may move. Then start anew."""
+    is_warm = ~jnp.isnan(past.trend.strengths[0])
+    affordable = result.num_evals + solver.closing_evals < budget
+    again = ~jnp.isfinite(result.value) & is_warm & affordable & (turn.attempt + 1 < _STARTS)
+    zero = jnp.zeros_like(turn.member)
+    retry = Turn(turn.member, turn.attempt + 1, result.num_evals)
+    return tree.select(again, retry, Turn(turn.member + 1, zero, zero))
 
 
 def _metric_of(state: Any) -> Metric | None:

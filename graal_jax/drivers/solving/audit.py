@@ -58,6 +58,7 @@ def _with_prox_checked(solver: Solver, carry: Carry, watch: Watch) -> Watch:
         return watch
     x, g = solver.layout.unpack(jax.tree.map(jnp.nan_to_num, tree.widen(best[:2])))
     prox = prox._settings[0] if solver.layout.packs else prox
+    assert best.stepsize is not None
     stepsize = jnp.where(best.stepsize > 0, best.stepsize, 1)
 
     def faults() -> tuple[Array, Array]:

@@ -163,11 +163,14 @@ class Test(NamedTuple):
         return Carry(params, state, carry.monitor._replace(typical=typical), carry.met)
 
 
-def tested(solver: Solver, carry: Carry, limit: Array, refines: bool) -> Carry:
-    """Hold the test if one is due, until it is over or the count of evaluations is `limit`."""
+def tested(solver: Solver, carry: Carry, pause: Array, limit: Array, refines: bool) -> Carry:
+    """Hold the test if one is due, until it is over or the count of evaluations is `pause`.
+
+    An evaluation at 0 may follow, within `limit`.
+    """
     test = Test(solver, carry, refines and carry.monitor.best is None)
     site, start, multiply = test.site(), test.iteration, products.multiplier(solver, carry)
-    last = start.products + jnp.minimum(limit - carry.watch.evals, 2**30)
+    last = start.products + jnp.minimum(pause - carry.watch.evals, 2**30)
 
     def step(loop: _Loop) -> _Loop:
         _, it, metric, _ = loop

@@ -1,5 +1,7 @@
 """The end of a solve: its answer, and its `Result`."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -59,6 +61,12 @@ def result(
         next_params=carry.params,
         monitor=carry.monitor,
     )
+
+
+def stopped_if(paused: Array, result: Result) -> Result:
+    early = paused & (result.status == int(Status.OUT_OF_EVALS))
+    status = jnp.where(early, int(Status.STOPPED), result.status)
+    return dataclasses.replace(result, status=status)
 
 
 def _summary(solver: Solver, carry: Carry, value: Array, watch: Watch) -> Summary:

@@ -17,6 +17,7 @@ from graal_jax.prox import Prox
 from graal_jax.support import checks
 
 Gradient = Literal["reverse", "forward", "returned"]
+Method = optax.GradientTransformation | None
 
 
 class Task(NamedTuple):
@@ -95,7 +96,7 @@ def _checked_result(result: Result) -> Result:
     if np.ndim(result.status):
         raise ValueError(
             f"`x0` is a batch of results, of shape {np.shape(result.status)}. Resume it under "
-            "`jax.vmap`, or pick one with `jax.tree.map(lambda leaf: leaf[i], result)`."
+            "`jax.vmap`, or pick one with `result[i]`."
         )
     return result
 

@@ -29,11 +29,25 @@ def limit_after(evals: Array, budget: Array) -> Array:
     return evals + jnp.minimum(jnp.asarray(budget, jnp.int32), _MOST_EVALS - evals)
 
 
-def solve(solver: Solver, carry: Carry, limit: Array, bar: ProgressBar | None = None) -> Carry:
-    """Step, and test when that is due, until a rule fires or the count reaches `limit`."""
+def is_unfinished(carry: Carry, limit: Array) -> Array:
+    return ~carry.watch.settled & ((carry.watch.evals < limit) | ~carry.best.started)
 
-    def is_unfinished(carry: Carry) -> Array:
-        return ~carry.watch.settled & ((carry.watch.evals < limit) | ~carry.best.started)
+
+def solve(
+    solver: Solver,
+    carry: Carry,
+    limit: Array,
+    quota: Array | None = None,
+    bar: ProgressBar | None = None,
+) -> Carry:
+    """Step, and test when that is due, until a rule fires or the count reaches `limit`.
+
+    With a `quota`, it pauses after so many evaluations.
+    """
+    pause = limit if quota is None else jnp.minimum(limit, limit_after(carry.watch.evals, quota))
+
+    def goes_on(carry: Carry) -> Array:
+        return is_unfinished(carry, pause)
 
     def step(carry: Carry) -> Carry:
         carry, _ = solver.advance(carry, solver.objective.sample(carry.params))
@@ -42,11 +56,11 @@ def solve(solver: Solver, carry: Carry, limit: Array, bar: ProgressBar | None = 
         return carry
 
     if solver.tol is not None:
-        return lanes.while_loop(is_unfinished, step, carry.alike_on_devices())
+        return lanes.while_loop(goes_on, step, carry.alike_on_devices())
 
     def one_round(carry: Carry) -> Carry:
-        carry = lanes.while_loop(lambda c: is_unfinished(c) & ~c.watch.tests.due, step, carry)
-        return convergence.tested(solver, carry, limit, refines=True)
+        carry = lanes.while_loop(lambda c: goes_on(c) & ~c.watch.tests.due, step, carry)
+        return convergence.tested(solver, carry, pause, limit, refines=True)
 
     start = on_mesh(carry.alike_on_devices())
-    return frozen(lambda start: jax.lax.while_loop(is_unfinished, one_round, start), start)
+    return frozen(lambda start: jax.lax.while_loop(goes_on, one_round, start), start)

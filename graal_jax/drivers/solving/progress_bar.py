@@ -1,5 +1,6 @@
-"""A tqdm progress bar that is fed from inside a compiled loop."""
+"""A tqdm progress bar that is fed by the host, or from inside a compiled loop."""
 
+import functools
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ _EVALS_PER_REPORT = 10
 
 
 class ProgressBar:
-    """Made while tracing, and reused by every execution of that program."""
+    """One that is made while tracing is reused by every execution of that program."""
 
     def __init__(self, unit: str = "eval") -> None:
         self._unit = unit
@@ -31,16 +32,30 @@ class ProgressBar:
         self.show(carry.watch.evals, total, best.value, best.grad_norm, last)
 
     def show(self, count: Any, total: Any, value: Array, grad_norm: Array, last: bool) -> None:
-        def draw(count: Array, total: Array, value: Array, grad_norm: Array) -> None:
-            if self._bar is None and not last:
-                self._bar = self._tqdm(total=int(total), unit=self._unit)
-            if self._bar is None:
-                return
+        draw = functools.partial(self.draw, last=last)
+        jax.debug.callback(draw, count, total, *jax.lax.stop_gradient((value, grad_norm)))
+
+    def draw(self, count: Any, total: Any, value: Any, grad_norm: Any, *, last: bool) -> None:
+        """On the host."""
+        if self._bar is None and not last:
+            self._bar = self._tqdm(total=int(total), unit=self._unit)
+        if self._bar is not None:
             figures = f"value={float(value):.6g}, gradient={float(grad_norm):.2g}"
             self._bar.set_postfix_str(figures, refresh=False)
             self._bar.update(max(int(count) - self._bar.n, 0))
-            if last:
-                self._bar.close()
-                self._bar = None
+        if last:
+            self.finish()
 
-        jax.debug.callback(draw, count, total, *jax.lax.stop_gradient((value, grad_norm)))
+    def finish(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
+
+
+def checked_progress(progress: Any) -> bool:
+    if callable(progress):
+        raise TypeError(
+            "`progress` is True or False, and only shows a bar. To have a function called during "
+            "a solve, pass it to `gj.minimize` as `callback`."
+        )
+    return bool(progress)

@@ -12,6 +12,7 @@ from graal_jax.drivers.solving.inputs import Task
 from graal_jax.drivers.solving.objective import traced
 from graal_jax.drivers.solving.recheck import recheck
 from graal_jax.drivers.solving.step import Carry, Point, Solver
+from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.staging.packing import Layout
 from graal_jax.drivers.stopping import monitor as monitors
 from graal_jax.drivers.stopping.divergence import is_confined
@@ -43,18 +44,20 @@ def begin(
     return solver, varying.along(varying.axes_of(x0), resume(solver, task.start, carry))
 
 
-def bound(task: Task, method: optax.GradientTransformation | None) -> tuple[Solver, Tree]:
-    """The solver, and its first point in its own layout."""
+def bound(
+    task: Task, method: optax.GradientTransformation | None, stored: Any = None
+) -> tuple[Solver, Tree]:
+    """The solver, and its first point in its own layout. `stored` is a state that it must suit."""
     earlier = task.start if isinstance(task.start, Result) else None
     x0 = task.start if earlier is None else earlier.next_params
     x0 = tree.cast_like(x0, x0)
     x0 = feasible(task.prox, x0) if earlier is None else x0
+    stored = stored if earlier is None else earlier.state
     objective, data_size = traced(task, x0)
     if method is None:
-        method = default_method(tree.size(x0), data_size, earlier and earlier.state)
+        method = default_method(tree.size(x0), data_size, stored)
     state = jax.eval_shape(method.init, x0)
-    if earlier is not None:
-        method = _with_stored_memory(method, state, earlier.state)
+    method = _with_stored_memory(method, state, stored)
     epsilon = tree.epsilon((x0, jax.eval_shape(objective.smooth, x0)[0]))
     layout = Layout(x0, state)
     confined = task.tol is None and is_confined(task.prox, x0)
@@ -129,7 +132,9 @@ def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:
     # With no best point nothing can be compared, so the start stays what it was.
     origin = tree.select(carry.best.started, afresh.monitor.origin, carry.monitor.origin)
     afresh = afresh._replace(monitor=afresh.monitor._replace(origin=origin))
-    return tree.select(changed, afresh, _carried_on(solver, carry, new))
+    carried = tree.cast_like(_carried_on(solver, carry, new), fresh)
+    both = varying.along(varying.axes_of(fresh.params), on_mesh((afresh, carried)))
+    return varying.cond(changed, lambda: both[0], lambda: both[1])
 
 
 def _carried_on(solver: Solver, carry: Carry, new: Point) -> Carry:

@@ -55,6 +55,16 @@ def while_loop(cond: Callable[[Tree], Any], body: Callable[[Tree], Tree], init: 
     return _batchable(keep_going, step, (), levels)(closed, init)
 
 
+def in_turn(function: Callable[[], Tree]) -> Tree:
+    """`function()`, with no derivative. On one CPU, a batch computes its members one by one.
+
+    That suits a nest of loops, in each of which a batch would wait for its slowest member.
+    """
+    pure, closed = hoist(function)
+    call = jax.custom_batching.sequential_vmap(pure) if on_one_cpu() else pure
+    return call(jax.lax.stop_gradient(closed))
+
+
 def _alone(cond: Step, body: Step, closed: Tree, init: Tree) -> Tree:
     return jax.lax.while_loop(lambda c: cond(closed, c), lambda c: body(closed, c), init)
 

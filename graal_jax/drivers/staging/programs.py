@@ -13,6 +13,7 @@ import contextlib
 import contextvars
 import dataclasses
 import itertools
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -20,6 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.backend import register_backend_cache
+from jax.tree_util import treedef_tuple
 
 from graal_jax.drivers.staging.compiling import compiled, quick_options
 from graal_jax.drivers.staging.identity import Key, UnkeyableError, recipe
@@ -31,7 +33,7 @@ from graal_jax.support import jaxprs
 Output = TypeVar("Output")
 
 _config: Any = jax.config  # its options are not declared
-_CAPACITY = 64
+_CAPACITY = 256
 
 
 def is_data(leaf: Any) -> bool:
@@ -66,31 +68,20 @@ class _MissingInputsError(Exception):
 class _Call:
     """One call of a driver. Only this refers to the user's functions and arrays."""
 
-    def __init__(self, driver: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        leaves, self.structure = jax.tree.flatten(arguments)
-        self.driver = driver
-        self.data = [own(leaf) if is_data(leaf) else None for leaf in leaves]
-        self.fixed: list[Any] = [None if is_data(leaf) else leaf for leaf in leaves]
-        self.is_plain = jaxprs.is_top_level() and not _config.jax_disable_jit
-        self._traces: dict[_Use, Trace] = {}
+    def __init__(
+        self, driver: Callable[..., Any], session: "Session", more: tuple[Any, ...], donates: bool
+    ) -> None:
+        leaves, structure = jax.tree.flatten(more)
+        self.driver, self.session, self.structures = driver, session, (session.structure, structure)
+        self.data = session.data + [own(leaf) if is_data(leaf) else None for leaf in leaves]
+        self.fixed: list[Any] = session.fixed + [None if is_data(leaf) else leaf for leaf in leaves]
+        self.kept = len(self.data) - (len(jax.tree.leaves(more[-1])) if donates else 0)
+        self.is_plain, self._traces = session.is_plain, session.traces
 
     def outline(self) -> Key:
         """All that decides the program, but for what the user's functions do."""
-        try:
-            fixed = [
-                (Foreign, leaf.wrap is None) if isinstance(leaf, Foreign) else recipe(leaf)
-                for leaf in self.fixed
-            ]
-        except UnkeyableError:
-            return None
-        types = [None if leaf is None else jax.typeof(leaf) for leaf in self.data]
-        # `jit` makes these checks itself, but an executable does not.
-        context = self.is_plain and (
-            _configuration.eval_shape().shape,
-            jax.sharding.get_mesh(),
-            placement(self.data),
-        )
-        return self.driver, self.structure, fixed, types, jnp.result_type(float), context
+        data = self.data[len(self.session.data) :]
+        return self.driver, self.structures[1], _types(data, self.is_plain), self.session.outline
 
     def trace(self, use: _Use) -> Trace:
         if use not in self._traces:
@@ -109,9 +100,15 @@ class _Call:
                 trace.add_derivatives()
         return trace
 
-    def inputs(self, keys: dict[_Use, Key]) -> tuple[list[Any], dict[int, list[Any]]]:
-        closed = (self.trace(use).inputs() for use in list(keys))
-        return self.data, {index: some for index, some in enumerate(closed) if some}
+    def inputs(self, keys: dict[_Use, Key]) -> tuple[list[Any], list[Any], dict[int, list[Any]]]:
+        """The data that are kept, those that are donated, and what the functions close over."""
+        closed = enumerate(self.trace(use).inputs() for use in list(keys))
+        return self.data[: self.kept], self.data[self.kept :], {i: c for i, c in closed if c}
+
+
+def _types(data: list[Any], is_plain: bool) -> Key:
+    types = [None if leaf is None else jax.typeof(leaf) for leaf in data]
+    return types, is_plain and placement(data)
 
 
 _sizes = itertools.count()
@@ -155,18 +152,19 @@ def _stand_in(position: int, marked: Foreign, keys: dict[_Use, Key]) -> Any:
 
 
 def _staged(name: str, keys: dict[_Use, Key]) -> Any:
-    def program(data: list[Any], closed: dict[int, list[Any]]) -> Any:
+    def program(kept: list[Any], donated: list[Any], closed: dict[int, list[Any]]) -> Any:
         call = _current.get()[0]
-        with mesh_of(data), _during(call, on_mesh(closed)):
-            leaves = on_mesh(data)
+        with mesh_of(kept + donated), _during(call, on_mesh(closed)):
+            leaves = on_mesh(kept + donated)
             for position, leaf in enumerate(call.fixed):
                 if leaf is not None:
                     is_marked = isinstance(leaf, Foreign)
                     leaves[position] = _stand_in(position, leaf, keys) if is_marked else leaf
-            return call.driver(*jax.tree.unflatten(call.structure, leaves))
+            arguments, more = jax.tree.unflatten(treedef_tuple(call.structures), leaves)
+            return call.driver(*arguments, *more)
 
     program.__name__ = name.lstrip("_")
-    return jax.jit(program)
+    return jax.jit(program, donate_argnums=1)
 
 
 class _Program:
@@ -174,6 +172,7 @@ class _Program:
 
     def __init__(self, call: _Call, outline: Key) -> None:
         self._outline = outline
+        self.rate = 0.0  # for `slices`
         self._keys: dict[_Use, Key] = {}
         self._function = _staged(call.driver.__name__, self._keys)
         if call.is_plain:
@@ -181,9 +180,8 @@ class _Program:
 
     def _compiled(self, call: _Call) -> Any:
         traced = self._with_inputs(call, self._function.trace)
-        # A loop of the user's may hide any amount of work.
-        has_loop = any(call.trace(use).has_loop for use in self._keys)
-        options = None if has_loop else quick_options(traced.jaxpr) or None
+        work = max((call.trace(use).work for use in self._keys), default=0)
+        options = quick_options(work) if call.session.is_one_solve else {}
         if self.binds_the_user(call):
             # An executable keeps its larger constants, and those of a rule are not yet copies.
             jaxpr = jaxprs.with_copied_constants(jaxprs.expanded(traced))
@@ -195,14 +193,14 @@ class _Program:
                 return jax.tree.unflatten(outputs, flat)
 
             program.__name__ = self._function.__name__
-            traced = self._with_inputs(call, jax.jit(program).trace)
+            traced = self._with_inputs(call, jax.jit(program, donate_argnums=1).trace)
         return compiled(traced, options)
 
     def binds_the_user(self, call: _Call) -> bool:
         return any(call.trace(use).binds_the_user for use in self._keys)
 
     def may_be_kept(self, call: _Call) -> bool:
-        if self._outline is None or (self.binds_the_user(call) and not call.is_plain):
+        if not call.session.is_keyable or (self.binds_the_user(call) and not call.is_plain):
             return False
         # A callback that is made anew in each trace would never be matched, only kept alive.
         doubtful = (use for use in self._keys if not call.trace(use).may_recur)
@@ -243,21 +241,74 @@ _cache = _Cache()
 register_backend_cache(_cache, "graal_jax's programs")
 
 
+class Session:
+    """Calls of several programs on the same first arguments, which are read and traced once."""
+
+    def __init__(self, *arguments: Any, is_one_solve: bool = False) -> None:
+        leaves, self.structure = jax.tree.flatten(arguments)
+        self.data = [own(leaf) if is_data(leaf) else None for leaf in leaves]
+        self.fixed = [None if is_data(leaf) else leaf for leaf in leaves]
+        self.is_plain = jaxprs.is_top_level() and not _config.jax_disable_jit
+        self.is_one_solve, self.is_keyable = is_one_solve, not _config.jax_disable_jit
+        self.traces: dict[_Use, Trace] = {}
+        self._used: list[_Program] = []
+        self._compile_seconds = 0.0
+        try:
+            fixed: Key = [
+                (Foreign, leaf.wrap is None) if isinstance(leaf, Foreign) else recipe(leaf)
+                for leaf in self.fixed
+            ]
+        except UnkeyableError:
+            self.is_keyable = False
+        # `jit` makes these checks itself, but an executable does not.
+        context = self.is_plain and (_configuration.eval_shape().shape, jax.sharding.get_mesh())
+        types = _types(self.data, self.is_plain), jnp.result_type(float)
+        self.outline = (self.structure, fixed, types, context) if self.is_keyable else object()
+
+    @property
+    def has_compiled(self) -> bool:
+        return self._compile_seconds > 0
+
+    def clock(self) -> float:
+        """It stands still while a program is compiled."""
+        return time.perf_counter() - self._compile_seconds
+
+    def call(self, driver: Callable[..., Output], *more: Any, donates_last: bool = False) -> Output:
+        """`driver(*arguments, *more)` as one XLA program, whose inputs are arrays and floats."""
+        call = _Call(driver, self, more, donates_last)
+        program = self._found(call)
+        output = program(call)
+        if not self.is_plain:  # only now has it been traced
+            self._keep(program, call)
+            if program.binds_the_user(call):
+                # It may be reading an array of the user's, who is free to change it after this.
+                jax.block_until_ready(jax.tree.map(_untraced, output))
+        return output
+
+    def program(self, driver: Callable[..., Any], *more: Any, donates_last: bool = False) -> Any:
+        """Compile for such a call, without making it."""
+        return self._found(_Call(driver, self, more, donates_last))
+
+    def _found(self, call: _Call) -> _Program:
+        outline, began = call.outline(), time.perf_counter()
+        known = (p for p in (*self._used, *_cache.programs.copy()) if p.suits(call, outline))
+        if (program := next(known, None)) is None:
+            program = _Program(call, outline)
+            self._compile_seconds += time.perf_counter() - began
+        if self.is_plain and program not in self._used:
+            self._used.append(program)
+            self._keep(program, call)
+        return program
+
+    def _keep(self, program: _Program, call: _Call) -> None:
+        if program in _cache.programs.copy() or program.may_be_kept(call):
+            with contextlib.suppress(ValueError):
+                _cache.programs.remove(program)
+            _cache.programs.appendleft(program)
+
+
 def call_compiled(driver: Callable[..., Output], *arguments: Any) -> Output:
-    """`driver(*arguments)` as one XLA program, whose inputs are the arrays and floats."""
-    call = _Call(driver, arguments)
-    outline = None if _config.jax_disable_jit else call.outline()
-    known = next((each for each in _cache.programs.copy() if each.suits(call, outline)), None)
-    program = known or _Program(call, outline)
-    output = program(call)
-    if known or program.may_be_kept(call):
-        with contextlib.suppress(ValueError):
-            _cache.programs.remove(program)
-        _cache.programs.appendleft(program)
-    elif not call.is_plain and program.binds_the_user(call):
-        # It may be reading an array of the user's, who is free to change it once this returns.
-        jax.block_until_ready(jax.tree.map(_untraced, output))
-    return output
+    return Session(*arguments).call(driver)
 
 
 def _untraced(leaf: Any) -> Any:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from graal_jax.data.arrays import device_copy
+from graal_jax.drivers.staging.compiling import work_of
 from graal_jax.drivers.staging.identity import Key
 from graal_jax.drivers.staging.trace_keys import TraceKey
 from graal_jax.numerics.tree import Tree
@@ -43,7 +44,8 @@ class Trace:
         key = TraceKey(self._jaxpr if is_replayed else traced)
         self.key: Key = self._outputs, key.content, placement(self.constants)
         self.may_recur = key.may_recur
-        self.has_loop = any(each.primitive.name == "while" for each in jaxprs.equations(traced))
+        unknowns = sum(each.size for each in types[: structure.children()[0].num_leaves])
+        self.work = work_of(traced, unknowns)
         # Whether a jaxpr made from this would hold a rule or an array of the user's.
         self.binds_the_user = key.has_rules or (key.has_arrays and not is_replayed)
         self._has_rules = key.has_rules and is_replayed

@@ -75,6 +75,10 @@ OUT_OF_EVALS = (
     "as `x0` to carry on. Centring and scaling the features saves many. A value that keeps "
     "falling may be unbounded."
 )
+_STOPPED = (
+    "The solve was stopped early, by `callback`, `max_seconds` or an interrupt; `params` is the "
+    "best point so far. Pass this result as `x0` to carry on."
+)
 _NOISY = (
     "The objective is too coarse to get nearer: its values are off by far more than the dtype's "
     "rounding. `params` is the best point that those values show. GPUs and TPUs "
@@ -94,7 +98,14 @@ _STALLED = (
 
 
 def after_failure(
-    monitor: Any, params: Any, value: Any, *, stalled: Any, non_finite: Any, unfinished: Any
+    monitor: Any,
+    params: Any,
+    value: Any,
+    *,
+    stalled: Any,
+    non_finite: Any,
+    unfinished: Any,
+    stopped: Any,
 ) -> list[str]:
     """One message for each cause among the solves of a batch, whose statuses the masks give."""
     watch, summary, value = jax.device_get((monitor.watch, monitor.summary, value))
@@ -110,6 +121,7 @@ def after_failure(
     # With a `tol`, no test stops an unbounded fall before it ends in noise.
     swamped = (value < -1e4 * abs(watch.first_loss)) & (summary.noise > -1e-3 * value)
     causes = [
+        (stopped, _STOPPED),
         (watch.fault == gradient_check.FAULT, _WRONG_GRADIENT),
         (watch.fault == watches.PROX_FAULT, _PROX_NAN),
         (watch.fault == watches.PENALTY_FAULT, _NO_PENALTY),
@@ -127,13 +139,13 @@ def after_failure(
         (unfinished & watch.has_kink, f"{OUT_OF_EVALS} {_KINK}"),
         (unfinished, OUT_OF_EVALS),
     ]
-    unexplained, messages = stalled | non_finite | unfinished, []
+    unexplained, messages = stalled | non_finite | unfinished | stopped, []
     for holds, message in causes:
         if np.any(holds & unexplained):
             messages.append(message.format(precision=precision))
         unexplained = unexplained & ~holds
     doubted = (watch.fault == gradient_check.DOUBT) & stalled
-    if np.ndim(value) == 0 and (stalled | unfinished) and not watch.diverges:
+    if np.ndim(value) == 0 and (stalled | unfinished | stopped) and not watch.diverges:
         messages[0] += _what_is_left(summary.gain, summary.tested)
     return messages + [_UNCONFIRMED_GRADIENT] * bool(np.any(doubted))
 

@@ -60,13 +60,7 @@ def conjugated(metric: Metric, s: Tree, y: Tree) -> tuple[Tree, Tree]:
 def with_pair(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
     """Put a pair with s.y = 1 in place of the oldest. If it is not `usable`, it must be zeros."""
     memory = len(metric.coupling)
-    steps, changes = jax.tree.map(
-        lambda rows, row: jax.lax.dynamic_update_index_in_dim(
-            rows, row, metric.slot, 0, allow_negative_indices=False
-        ),
-        (metric.steps, metric.changes),
-        (s, y),
-    )
+    steps, changes = tree.with_row((metric.steps, metric.changes), metric.slot, (s, y))
     new = jnp.arange(memory, dtype=jnp.int32) == metric.slot
     kept = jnp.where(new[:, None] | new[None, :], 0, metric.coupling)
     column = new.astype(kept.dtype) - _times(kept, _products(steps, y, kept))
