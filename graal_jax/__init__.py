@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 from graal_jax import prox
 from graal_jax.comparing.compare import compare
 from graal_jax.comparing.comparison import Comparison
+from graal_jax.drivers.inverse_hessian import inverse_hessian
 from graal_jax.drivers.minimize import minimize
 from graal_jax.drivers.path import path
 from graal_jax.drivers.result import Result, Status, Trace
 from graal_jax.drivers.run import run
+from graal_jax.drivers.strength_grid import strength_grid
 from graal_jax.drivers.sweep import sweep
 from graal_jax.methods.ac_fgm import ac_fgm
 from graal_jax.methods.accelerated_graal import accelerated_graal
@@ -63,6 +65,7 @@ __all__ = [
     "graal",
     "guarded_graal",
     "guarded_lbfgs",
+    "inverse_hessian",
     "l0l1_stm",
     "li_nag",
     "load",
@@ -74,6 +77,7 @@ __all__ = [
     "run",
     "save",
     "scipy_method",
+    "strength_grid",
     "sweep",
     "theory",
     "tyurin_agd",

@@ -40,16 +40,18 @@ def logistic_regression(
       classes: the negative and the positive label, in place of the sorted order.
 
     Returns:
-      A problem with `args = (features, signs, weights, l2)`. The weights sum to 1.
+      A problem with `args = (features, signs, weights, l2)`. The weights sum to 1. Its
+      `classes` are the negative and the positive label.
     """
     samples = model.as_samples(features, sample_weight)
-    targets = signs(labels, classes, samples)
+    targets, listed = signs(labels, classes, samples)
     return Problem(
         _logistic,
         model.zero_params(samples.features, intercept),
         args=samples.args(targets, l2),
         name="logistic_regression",
         lipschitz=_logistic_lipschitz,
+        classes=listed,
     )
 
 
@@ -79,21 +81,23 @@ def softmax_regression(
     """The mean cross-entropy of the scores X W + b, plus (l2 / 2) |W|^2 + (cubic / 3) |W|^3.
 
     W has a row for each feature and a column for each class, and |W| is its Frobenius norm. The
-    columns follow `classes`, by default the sorted labels; traced labels need `classes`. With
+    columns follow `classes`, which is by default the sorted labels, and which the problem keeps as
+    its `classes`. Traced labels need it. With
     `cubic` above 0 the problem is (L0, L1)-smooth but not L-smooth. The other arguments are those
     of `logistic_regression`, and `args = (features, class indices, weights, l2, cubic)`.
     """
     samples = model.as_samples(features, sample_weight)
-    indices, count = class_indices(labels, classes, samples)
+    indices, listed = class_indices(labels, classes, samples)
     strength = data.as_scalar("cubic", cubic, samples.features.dtype, or_zero=True)
     return Problem(
         _softmax,
-        model.zero_params(samples.features, intercept, (count,)),
+        model.zero_params(samples.features, intercept, (len(listed),)),
         args=(*samples.args(indices, l2), strength),
         name="softmax_regression",
         lipschitz=_softmax_lipschitz,
         l0=_softmax_l0,
         l1=_softmax_l1,
+        classes=listed,
     )
 
 

@@ -13,15 +13,15 @@ from graal_jax.problems._data import as_column, is_readable
 from graal_jax.problems._linear_model import PER_ROW, Samples
 
 
-def class_indices(labels: Any, classes: Any, samples: Samples) -> tuple[Array, int]:
-    """Each label's position in `classes` (by default the sorted labels), and the class count.
+def class_indices(labels: Any, classes: Any, samples: Samples) -> tuple[Array, np.ndarray]:
+    """Each label's position in `classes` (by default the sorted labels), and those classes.
 
     Positions are floats, so that a label that is in no class can be NaN where it cannot raise.
     """
     rows, dtype = samples.features.shape[0], samples.features.dtype
     if is_readable(labels):
-        indices, count = _known_indices(labels, classes, rows, samples.ignored)
-        return jnp.asarray(indices, dtype), count
+        indices, listed = _known_indices(labels, classes, rows, samples.ignored)
+        return jnp.asarray(indices, dtype), listed
     if classes is None:
         raise ValueError(
             "The classes cannot be read from `labels` that are traced or held by other processes. "
@@ -29,20 +29,22 @@ def class_indices(labels: Any, classes: Any, samples: Samples) -> tuple[Array, i
         )
     matches = _one_a_row(jnp.asarray(labels), rows)[:, None] == _as_classes(classes)[None]
     matched = jnp.argmax(matches, axis=1).astype(dtype)
-    return jnp.where(matches.any(axis=1), matched, jnp.nan), matches.shape[1]
+    return jnp.where(matches.any(axis=1), matched, jnp.nan), _as_classes(classes)
 
 
-def signs(labels: Any, classes: Any, samples: Samples) -> Array:
-    """-1 for the first of two classes and +1 for the second."""
+def signs(labels: Any, classes: Any, samples: Samples) -> tuple[Array, np.ndarray | None]:
+    """-1 for the first of two classes and +1 for the second, and the classes if they are known."""
     if classes is None and not is_readable(labels):
-        return _traced_signs(_one_a_row(jnp.asarray(labels), samples.features.shape[0]), samples)
-    indices, count = class_indices(labels, classes, samples)
-    if count != 2:
+        return _traced_signs(
+            _one_a_row(jnp.asarray(labels), samples.features.shape[0]), samples
+        ), None
+    indices, listed = class_indices(labels, classes, samples)
+    if len(listed) != 2:
         raise ValueError(
-            f"Logistic regression needs two classes, but there are {count}. "
+            f"Logistic regression needs two classes, but there are {len(listed)}. "
             "Use `softmax_regression` for more."
         )
-    return 2 * indices - 1
+    return 2 * indices - 1, listed
 
 
 def _traced_signs(labels: Array, samples: Samples) -> Array:
@@ -55,7 +57,9 @@ def _traced_signs(labels: Array, samples: Samples) -> Array:
     return jnp.where(is_high != is_low, 2 * is_high.astype(samples.features.dtype) - 1, jnp.nan)
 
 
-def _known_indices(labels: Any, classes: Any, rows: int, ignored: Any) -> tuple[np.ndarray, int]:
+def _known_indices(
+    labels: Any, classes: Any, rows: int, ignored: Any
+) -> tuple[np.ndarray, np.ndarray]:
     values, missing = _read(labels, rows)
     weights_known = is_readable(ignored)
     counts = np.ones(rows, bool) if ignored is None or not weights_known else ~np.asarray(ignored)
@@ -81,7 +85,7 @@ def _known_indices(labels: Any, classes: Any, rows: int, ignored: Any) -> tuple[
     # Rows of weight 0 keep a label that is valid, so that the folds of one data set share theirs.
     spare = ~counts & ~missing
     indices[spare] = [positions.get(label, 0) for label in values[spare].tolist()]
-    return indices, len(positions)
+    return indices, np.array(listed, values.dtype) if classes is None else _as_classes(classes)
 
 
 def _read(labels: Any, rows: int) -> tables.Column:

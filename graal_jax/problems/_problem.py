@@ -28,7 +28,11 @@ class Problem:
       x0: the customary start.
       args: the data and penalties.
       name: a label for tables and plots.
+      classes: for labels, an array of the classes in the order that the model uses. It is None if
+        they are traced, and in a copy that JAX has rebuilt from the problem's leaves.
     """
+
+    classes: Any = None
 
     def __init__(
         self,
@@ -42,12 +46,14 @@ class Problem:
         l1: Any = None,
         solution: Any = None,
         optimal_value: Any = None,
+        classes: Any = None,
     ) -> None:
         if not isinstance(args, tuple):
             raise TypeError("`args` must be a tuple. For one argument, write `args=(data,)`.")
         if (l0 is None) != (l1 is None):
             raise ValueError("`l0` and `l1` bound the Hessian together: give both or neither.")
         self.fun, self.x0, self.args, self.name = fun, x0, args, name
+        self.classes = classes
         self._facts = {
             "lipschitz": lipschitz,
             "l0": l0,
@@ -95,7 +101,7 @@ class Problem:
         Facts given as functions, as those of every factory are, follow new `args`.
         """
         current = {"fun": self.fun, "x0": self.x0, "args": self.args, "name": self.name}
-        return Problem(**(current | self._facts | changes))
+        return Problem(**(current | {"classes": self.classes} | self._facts | changes))
 
     def _read(self, name: str) -> Any:
         rule = self._facts[name]

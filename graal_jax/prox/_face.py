@@ -19,11 +19,13 @@ _FEWEST_ROUNDINGS = 16  # a shorter step could not leave a bound
 _SHORT_FROM_ORIGIN = 1e-15
 
 
-def face_at(prox: Any, point: Tree, gradient: Tree, preferred: Tree, sizes: Tree) -> "Face":
+def face_at(
+    prox: Any, point: Tree, gradient: Tree, preferred: Tree, sizes: Tree, push: Tree = None
+) -> "Face":
     """`preferred` holds a stepsize for each entry, or 0, and `sizes` each entry's size."""
     if prox is None:
         return Face(point, gradient)
-    return ProxFace(prox, point, gradient, _stepsizes(prox, gradient, preferred, sizes))
+    return ProxFace(prox, point, gradient, _stepsizes(prox, gradient, preferred, sizes), push)
 
 
 class Face:
@@ -75,9 +77,13 @@ class Face:
 class ProxFace(Face):
     has_edges = True
 
-    def __init__(self, prox: Any, point: Tree, gradient: Tree, stepsizes: Tree) -> None:
+    def __init__(
+        self, prox: Any, point: Tree, gradient: Tree, stepsizes: Tree, push: Tree = None
+    ) -> None:
+        """The face is where the prox puts a step against the gradient, or else along `push`."""
         self.point, self.gradient, self._prox, self.stepsizes = point, gradient, prox, stepsizes
-        moved = tree.sub(point, tree.times(stepsizes, gradient))
+        push = tree.scale(-1, gradient) if push is None else push
+        moved = tree.add(point, tree.times(stepsizes, push))
         landing, self._jacobian = _linearised(lambda x: prox._apply(x, stepsizes), moved)
         if not prox._is_built_in:  # The derivative of a norm is NaN at 0, where it holds a point.
             linear = self._jacobian
@@ -85,10 +91,10 @@ class ProxFace(Face):
                 lambda a: jnp.where(jnp.isnan(a), 0, a), linear(v)
             )
         self._move = tree.sub(landing, point)
-        self._subgradient = tree.over(tree.sub(moved, landing), stepsizes)
+        self.subgradient = tree.over(tree.sub(moved, landing), stepsizes)
         if prox._is_built_in:
-            self._subgradient = self._without_rounding(self._subgradient, moved)
-        self.free_slope = self.project_slope(tree.add(gradient, self._subgradient))
+            self.subgradient = self._without_rounding(self.subgradient, moved)
+        self.free_slope = self.project_slope(tree.add(gradient, self.subgradient))
         self.pinning = tree.sub(self._move, self.project(self._move))
         self.slope = tree.sub(self.free_slope, tree.over(self.pinning, stepsizes))
 
@@ -130,26 +136,35 @@ class ProxFace(Face):
     def slack(self) -> Array:
         landing = tree.add(self.point, self._move)
         fall = self._prox.penalty(self.point) - self._prox.penalty(landing)
-        return jnp.maximum(fall + tree.dot(self._subgradient, self._move), 0)
-
-    def stopping_stepsizes(self, step: Tree) -> Tree:
-        """Long enough that the prox stops `step` at an edge, and does not carry it across."""
-        parts = tree.magnitudes((step, self._subgradient))
-        return jax.tree.map(
-            _stopping_stepsize, self.stepsizes, *map(self._prox._block_means, parts)
-        )
+        return jnp.maximum(fall + tree.dot(self.subgradient, self._move), 0)
 
     def land(self, step: Tree) -> Tree:
-        # Pushing along the subgradient and applying the prox changes nothing on the face, but stops
-        # a step at the face's edge: an entry that would change sign under l1 ends at exactly 0.
-        t = self.stopping_stepsizes(step)
-        pushed = tree.add(tree.add(self.point, step), tree.times(t, self._subgradient))
-        return self._prox._apply(pushed, t)
+        return self._stopped(step, self.subgradient)[0]
+
+    def land_balanced(self, step: Tree, gradient: Tree) -> tuple[Tree, Tree]:
+        """With the subgradient there, for a step that ends at the least point of the face.
+
+        The penalty's slope has then changed so that it cancels the `gradient` at that end.
+        """
+        if self._prox._is_oblique:  # Those faces are flat.
+            return self._stopped(step, self.subgradient)
+        excess = tree.add(gradient, self.subgradient)
+        change = where_free(self.project(excess), excess)
+        return self._stopped(step, tree.sub(self.subgradient, change))
+
+    def _stopped(self, step: Tree, subgradient: Tree) -> tuple[Tree, Tree]:
+        # Pushing along the subgradient and applying the prox changes nothing on the face. With a
+        # long stepsize it stops a step at the edge: an entry that would change sign ends at 0.
+        parts = map(self._prox._block_means, tree.magnitudes((step, self.subgradient)))
+        t = jax.tree.map(_stopping_stepsize, self.stepsizes, *parts)
+        pushed = tree.add(tree.add(self.point, step), tree.times(t, subgradient))
+        landing = self._prox._apply(pushed, t)
+        return landing, tree.over(tree.sub(pushed, landing), t)
 
     def penalty_change(self, target: Tree) -> Array:
         start = self._prox.penalty(self.point)
         change = self._prox.penalty(target) - start
-        linear = tree.dot(self._subgradient, tree.sub(target, self.point))
+        linear = tree.dot(self.subgradient, tree.sub(target, self.point))
         # A difference of penalties loses a small change to rounding.
         rounding = _FEWEST_ROUNDINGS * tree.epsilon(target) * jnp.abs(start)
         return jnp.where(jnp.abs(change - linear) <= rounding, linear, change)
@@ -159,9 +174,13 @@ class ProxFace(Face):
         curvatures = self._prox._block_means(jax.tree.map(tree.reciprocal, preferred))
         return tree.maximum(self.stepsizes, jax.tree.map(tree.reciprocal, curvatures))
 
-    def after(self, step: Tree, gradient_change: Tree, stepsizes: Tree) -> "ProxFace":
-        point, gradient = tree.add((self.point, self.gradient), (step, gradient_change))
-        return ProxFace(self._prox, point, gradient, stepsizes)
+    def moved_to(self, point: Tree, gradient: Tree, stepsizes: Tree, push: Tree) -> "ProxFace":
+        return ProxFace(self._prox, point, gradient, stepsizes, push)
+
+
+def where_free(projected: Tree, whole: Tree) -> Tree:
+    """`whole`, with 0 for the entries that its projection shows to be held."""
+    return jax.tree.map(lambda part, entry: jnp.where(part == 0, 0, entry), projected, whole)
 
 
 def _stopping_stepsize(stepsize: Array, length: Array, pull: Array) -> Array:

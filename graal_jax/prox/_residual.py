@@ -52,10 +52,12 @@ def residual(prox: Prox, x: Tree, g: Tree, penalty: Array, curvature: Array) -> 
     return jnp.where(jnp.isfinite(grad_norm), norm, jnp.nan), stepsize
 
 
-def face(prox: Prox | None, x: Tree, g: Tree, curvature: Array | None, sizes: Tree) -> Face:
+def face(
+    prox: Prox | None, x: Tree, g: Tree, curvature: Array | None, sizes: Tree, push: Tree = None
+) -> Face:
     """The face of the prox, as the drivers find it."""
     stepsize = 0 if curvature is None else 0.5 * tree.reciprocal(curvature)
     stepsizes = jax.tree.map(
         lambda leaf: jnp.zeros_like(leaf) + jnp.asarray(stepsize, leaf.dtype), sizes
     )
-    return face_at(prox, x, g, stepsizes, sizes)
+    return face_at(prox, x, g, stepsizes, sizes, push)

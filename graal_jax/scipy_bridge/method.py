@@ -64,8 +64,9 @@ def scipy_method(
       unknown_options: ignored, with a warning.
 
     Returns:
-      An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `message`, `nit`, `nfev`, `njev` and
-      `status`, which is that of `gj.Status`, or 99 if the callback stopped the solve.
+      An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `message`, `nit`, `nfev`, `njev`,
+      `hess_inv` and `status`. That is as in `gj.Status`, or 99 if the callback stopped the solve.
+      As from L-BFGS-B, `hess_inv` is the method's own estimate, an operator with `todense()`.
 
     Example:
       >>> from scipy import optimize
@@ -75,6 +76,8 @@ def scipy_method(
       True [1. 1.]
     """
     from scipy.optimize import OptimizeResult  # slow to import, and a plain solve has no need of it
+
+    from graal_jax.scipy_bridge.inverse import InverseHessian
 
     _refuse_constraints(constraints)
     _warn_of_unused(hess, hessp, unknown_options)
@@ -97,17 +100,20 @@ def scipy_method(
     except OutOfCallsError:
         assert objective.latest is not None
         best, nit, status, message = objective.latest, 0, 1, _LIMIT.format("`maxfun`")
+        metric = None
     else:
         stepper = Stepper(first, box, tol)
         nit, stopped = _iterate(stepper, objective, notify, most_moves, most_points)
         limit = "`maxiter`" if nit >= most_moves else f"of {most_points} gradients"
         best, (status, message) = stepper.best, _ending(stepper, objective, stopped, limit)
+        metric = stepper.metric
     if disp:
         print(f"{message}\nValue {best.value:.8g}, {nit} iterations, {objective.nfev} calls.")
     return OptimizeResult(
         x=best.point.copy(),
         fun=float(best.value),
         jac=best.gradient.copy(),
+        hess_inv=InverseHessian(start.size, metric),
         success=status == Status.CONVERGED,
         status=status,
         message=message,
@@ -146,9 +152,9 @@ def _ending(
         with contextlib.suppress(OutOfCallsError):
             stepper.audit(objective.sample)
     result = stepper.result()
-    if result.message.startswith(messages.OUT_OF_EVALS):
-        return int(result.status), _LIMIT.format("`maxfun`" if objective.is_spent else limit)
     message = messages.CONVERGED if result.converged else result.message
+    reached = _LIMIT.format("`maxfun`" if objective.is_spent else limit)
+    message = message.replace(messages.OUT_OF_EVALS, reached)
     message = message.replace("`params`", "`x`").replace("`prox=`", "`prox=` of `gj.minimize`")
     return int(result.status), message
 

@@ -23,6 +23,7 @@ from graal_jax.drivers.staging.compiling import PASSES, quick_options
 from graal_jax.drivers.stopping import gradient_check, newton
 from graal_jax.drivers.stopping.gradient_check import Check, Line
 from graal_jax.methods.default import default_method
+from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.numerics import tree
 from graal_jax.scipy_bridge.objective import HostSample
 
@@ -68,6 +69,10 @@ class Stepper:
             sample = self.best if known else evaluate(np.asarray(point))
             self._check, point = self._run(_scipy_audit, sample, line, self._check)
 
+    @property
+    def metric(self) -> Metric:
+        return jax.device_get(self._carry.metric)
+
     def result(self) -> Result:
         return jax.device_get(self._run(_scipy_result, self._first, self._carry, self._check))
 
@@ -106,6 +111,7 @@ def _scipy_test(rules: _Rules, sample: HostSample, carry: Carry) -> tuple[Carry,
     plan = newton.plan(test.iteration, carry.metric, site)
     pair = products.difference(site, plan, sample.point, sample.gradient)
     it, metric = newton.absorb(test.iteration, carry.metric, site, plan.face, *pair)
+    it = newton.released(it, site, newton.plan(it, metric, site))
     new = test.concluded(it, metric, test.finding(it, newton.plan(it, metric, site)))
     return _with_news(test.solver, tree.cast_like(new, carry))
 

@@ -143,3 +143,12 @@ def test_a_jax_matrix_is_not_copied_and_is_checked_under_jit():
     assert logistic(matrix, BITS).args[0] is matrix
     with pytest.raises(ValueError, match="`features` holds NaN"):
         jax.jit(lambda l2: logistic(spoilt, BITS, l2=l2))(1.0)
+
+
+def test_a_problem_with_labels_keeps_the_order_of_its_classes():
+    X, labels = np.eye(3), ["rye", "oat", "wheat"]
+    softmax = problems.softmax_regression(X, labels)
+    assert softmax.classes.tolist() == softmax.replace(name="x").classes.tolist() == sorted(labels)
+    assert problems.softmax_regression(X, labels, classes=labels).classes.tolist() == labels
+    assert problems.logistic_regression(X, [7, 2, 7]).classes.tolist() == [2, 7]
+    assert problems.least_squares(X, [7, 2, 7]).classes is None

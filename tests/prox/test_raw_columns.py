@@ -61,7 +61,7 @@ def test_a_wide_lasso_with_a_tiny_strength(float32, optimised):
     ]
     result = gj.minimize(squares, np.zeros(600), args=(X, y), prox=P.l1(strength))
     assert result.converged
-    assert result.value == pytest.approx(squares(w, X, y) + strength * np.abs(w).sum(), rel=1e-3)
+    np.testing.assert_allclose(result.value, squares(w, X, y) + strength * np.abs(w).sum(), 1e-3)
 
 
 def test_a_large_equation_does_not_hide_a_contradiction(float32):

@@ -287,3 +287,15 @@ def test_differences_in_any_unit_and_at_a_bound(unit, centre, shift, side):
 def test_importing_the_package_leaves_scipy_optimize_out():
     program = "import sys, graal_jax; assert 'scipy.optimize' not in sys.modules"
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
+
+
+def test_the_estimate_of_the_inverse_hessian_is_an_operator_as_from_l_bfgs_b():
+    hessian = np.array([[4.0, 1.0], [1.0, 300.0]])
+    result = optimize.minimize(
+        lambda x: (x @ hessian @ x / 2 - x.sum(), hessian @ x - 1),
+        [3, 1],
+        jac=True,
+        method=gj.scipy_method,
+    )
+    np.testing.assert_allclose(result.hess_inv.todense(), np.linalg.inv(hessian), rtol=1e-4)
+    np.testing.assert_allclose(result.hess_inv @ hessian[0], [1, 0], atol=1e-4)

@@ -58,13 +58,15 @@ class Test(NamedTuple):
         # A long solve is likely to be a hard one, and can afford a longer test.
         effort = jnp.maximum(carry.watch.evals - self.iteration.products, self.solver.earlier_evals)
         most = min(2 * tree.size(best.point) + 1, 2**30)
+        prox, curvature = self.solver.objective.prox, carry.watch.curvature
         return Site(
             point=best.point,
             gradient=best.gradient,
             sizes=carry.sizes,
             tolerance=self.solver.tolerance(carry),
-            prox=self.solver.objective.prox,
-            curvature=carry.watch.curvature,
+            prox=prox,
+            curvature=curvature,
+            held=newton.held_entries(prox, best.point, best.gradient, curvature, carry.sizes),
             budget=jnp.minimum(_LEAST_DIRECTIONS + (effort >> 3), most),
         )
 
@@ -176,9 +178,15 @@ def tested(solver: Solver, carry: Carry, pause: Array, limit: Array, refines: bo
         _, it, metric, _ = loop
         plan = newton.plan(it, metric, site)
         found = test.finding(it, plan)
-        goes_on = ~found.over & (it.products < last)
-        new = varying.cond(goes_on, lambda: multiply(it, metric, site, plan), lambda: (it, metric))
-        return varying.along(axes, (goes_on, *new, found))
+        multiplies, again = (
+            ~found.over & (it.products < last),
+            newton.is_holding(it, site) & plan.over,
+        )
+        it = newton.released(it, site, plan)
+        new = varying.cond(
+            multiplies, lambda: multiply(it, metric, site, plan), lambda: (it, metric)
+        )
+        return varying.along(axes, (multiplies | again, *new, found))
 
     axes = varying.axes_of(carry.params)
     zero, no = tree.scalar(0, site.point), jnp.asarray(False)

@@ -171,7 +171,7 @@ class _Program:
     """A driver, and the keys of the traces that it was made from."""
 
     def __init__(self, call: _Call, outline: Key) -> None:
-        self._outline = outline
+        self.driver, self._outline = call.driver, outline
         self.rate = 0.0  # for `slices`
         self._keys: dict[_Use, Key] = {}
         self._function = _staged(call.driver.__name__, self._keys)
@@ -286,8 +286,14 @@ class Session:
         return output
 
     def program(self, driver: Callable[..., Any], *more: Any, donates_last: bool = False) -> Any:
-        """Compile for such a call, without making it."""
+        """Compile for such a call, without making it. `again` then makes it."""
         return self._found(_Call(driver, self, more, donates_last))
+
+    def again(self, program: _Program, *more: Any, donates_last: bool = False) -> Any:
+        """On several devices a program may return its state in a sharding that it does not take."""
+        if jax.device_count() > 1:
+            return self.call(program.driver, *more, donates_last=donates_last)
+        return program(_Call(program.driver, self, more, donates_last))
 
     def _found(self, call: _Call) -> _Program:
         outline, began = call.outline(), time.perf_counter()

@@ -82,10 +82,10 @@ def in_slices(stages: Stages, arguments: tuple[Any, ...], start: Any, control: C
     session = Session(*arguments, is_one_solve=stages.is_one_solve)
     example, state = session.call(stages.begin, start)
     loop = session.program(stages.advance, example, np.int32(1), state, donates_last=True)
-    session.program(stages.end, example, state)  # now, so that an interrupt need not wait
+    ending = session.program(stages.end, example, state)  # now, so that no interrupt waits for it
 
     def result() -> Any:
-        return session.call(stages.end, example, state)
+        return session.again(ending, example, state)
 
     spent, due, began = 0, control.callback_every, session.clock()
     goes_on, left, most = True, control.max_seconds, _MOST_GROWTH**2
@@ -96,7 +96,7 @@ def in_slices(stages: Stages, arguments: tuple[Any, ...], start: Any, control: C
             quota, before = _quota(loop.rate, left, most), session.clock()
             with _interrupts_deferred():
                 more = example, np.int32(quota), state
-                state, news = session.call(stages.advance, *more, donates_last=True)
+                state, news = session.again(loop, *more, donates_last=True)
                 taken, goes_on = np.asarray(news.counts).tolist()
             loop.rate = taken / max(session.clock() - before, 1e-9)
             spent, most = spent + taken, min(_MOST_GROWTH * quota, _MOST_EVALS)

@@ -23,7 +23,7 @@ from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _residual as residuals
-from graal_jax.prox._face import Face, face_at
+from graal_jax.prox._face import Face, face_at, where_free
 
 _SHIFT = 30.0  # in roundings; Levenberg's shift is its square
 _REDUNDANT = 10.0  # times that shift
@@ -43,11 +43,14 @@ class Site(NamedTuple):
     prox: Any
     curvature: Array  # from which a prox gets its stepsize
     budget: Array  # of directions, unless the last ones still find much
+    held: Tree  # a mask of the entries at 0 or on a bound, or None
 
 
 class Iteration(NamedTuple):
     products: Array  # so far; the first only gives `scale` and `floor`
     needed: Array  # directions, since a late one has found much
+    released: Array  # the count of products at which those entries were let go, or 0
+    held_size: Array  # of the residual then
     ended: Array  # by a direction with no positive curvature
     by_differences: Array
     gradient_change: Tree  # along `step`
@@ -64,6 +67,7 @@ class Plan(NamedTuple):
     length: Array  # the multiple of it at which to take a difference of gradients
     over: Array  # no more products are wanted
     solved: Array  # the residual has fallen
+    size: Array  # of that residual
     left: Remainder
 
 
@@ -71,7 +75,7 @@ def init(x0: Tree) -> Iteration:
     zero, count, no = tree.scalar(0, x0), jnp.int32(0), jnp.asarray(False)
     zeros = tree.zeros_like(x0)
     scale = tree.magnitudes(zeros)
-    return Iteration(count, count, no, no, zeros, zeros, scale, zero, zero, zero)
+    return Iteration(count, count, count, zero, no, no, zeros, zeros, scale, zero, zero, zero)
 
 
 def plan(it: Iteration, metric: Metric, site: Site) -> Plan:
@@ -93,41 +97,66 @@ def plan(it: Iteration, metric: Metric, site: Site) -> Plan:
     descent = tree.scale(jax.lax.rsqrt(jnp.abs(tree.dot(descent, slope))), descent)
     downhill = jax.tree.map(_against, face.free_slope, site.sizes, tree.scattered(site.sizes, 0))
     direction = face.project(tree.select(opening, downhill, descent))
-    if face.has_edges:
-        direction = tree.select(opening, _where_free(direction, downhill), direction)
+    if face.has_edges:  # A projection that couples variables would mix their units.
+        direction = tree.select(opening, where_free(direction, downhill), direction)
     length = max(epsilon**0.5, 1e-6) * jnp.where(opening, 1, jnp.sqrt(it.rise))
 
     noise = _slope_noise(site.tolerance) + face.slope_rounding(it.scale)
-    exhausted = it.ended | ~opening & ~(size > noise)
+    # Entries that have just been let go bring a slope that no direction has followed.
+    renewed = site.held is not None and (it.products == it.released) & (size > 1.1 * it.held_size)
+    exhausted = it.ended & ~jnp.asarray(renewed) | ~opening & ~(size > noise)
     first_size = tree.length(
         tree.times(it.scale, tree.sub(face.free_slope, face.project_slope(it.gradient_change)))
     )
     solved = exhausted | (size <= _FORCING * first_size)
     budget = jnp.maximum(jnp.where(solved, 1, _OVERTIME) * site.budget, it.needed)
+    if site.held is not None:
+        budget += jnp.where(renewed | (it.products > it.released), it.released, 0)
     left = Remainder(
         gain=it.gain - tree.dot(face.slope, face.pinning) if face.has_edges else it.gain,
         distance=tolerances.relative_length(face.direction(it.step), site.sizes),
         floor=it.floor + epsilon**2 * value / 4,  # near 0 the gradient's terms still round
         shrunken=4 * it.floor < epsilon**2 * it.rise,
     )
-    return Plan(face, direction, length, exhausted | (directions >= budget), solved, left)
+    return Plan(face, direction, length, exhausted | (directions >= budget), solved, size, left)
+
+
+def held_entries(prox: Any, x: Tree, gradient: Tree, curvature: Array, sizes: Tree) -> Tree:
+    """Those that the prox holds whatever the others do, or None if it has no such entries."""
+    if prox is None or prox._is_oblique or not prox._is_built_in:
+        return None
+    face = residuals.face(prox, x, gradient, curvature, sizes, tree.zeros_like(x))
+    return jax.tree.map(lambda entry: entry == 0, face.project(tree.scattered(x, 0)))
+
+
+def is_holding(it: Iteration, site: Site) -> Array | bool:
+    """Until the free entries are solved for, the gradient cannot say which others to let go."""
+    return site.held is not None and it.released == 0
+
+
+def released(it: Iteration, site: Site, plan: Plan) -> Iteration:
+    """Once a `plan` on the free entries is over, the next one is on all of them."""
+    now = is_holding(it, site) & plan.over
+    return it._replace(
+        released=jnp.where(now, it.products, it.released),
+        held_size=jnp.where(now, plan.size, it.held_size),
+    )
 
 
 def _face(it: Iteration, site: Site, gradient: Tree) -> Face:
-    if site.prox is None or site.prox._is_built_in:
-        return residuals.face(site.prox, site.point, gradient, site.curvature, site.sizes)
-    # Its slope is a difference of points, which a step that is too short rounds away.
-    return face_at(site.prox, site.point, gradient, tree.squares(it.scale), site.sizes)
+    if site.prox is not None and not site.prox._is_built_in:
+        # Its slope is a difference of points, which a step that is too short rounds away.
+        return face_at(site.prox, site.point, gradient, tree.squares(it.scale), site.sizes)
+    push = None
+    if site.held is not None:
+        holds = is_holding(it, site)
+        push = jax.tree.map(lambda held, g: jnp.where(held & holds, 0, -g), site.held, gradient)
+    return residuals.face(site.prox, site.point, gradient, site.curvature, site.sizes, push)
 
 
 def _slope_noise(tolerance: Tolerance) -> Array:
     """A smaller slope, in scaled variables, may be rounding."""
     return max(_SLOPE_ROUNDINGS * tolerance.epsilon, _LEAST_SLOPE) * jnp.sqrt(tolerance.value)
-
-
-def _where_free(projected: Tree, whole: Tree) -> Tree:
-    """For the first product. A projection that couples variables would mix their units."""
-    return jax.tree.map(lambda part, entry: jnp.where(part == 0, 0, entry), projected, whole)
 
 
 def _against(slope: Array, size: Array, scatter: Array) -> Array:
@@ -144,9 +173,7 @@ def absorb(
     bending = face.bending(p)
     bent = tree.add(product, bending) if face.has_edges else product
     opening = it.products == 0
-    opened = _with_scale(
-        it, site, face, _where_free(face.project_slope(bent), bent) if face.has_edges else bent
-    )
+    opened = _with_scale(it, site, face, bent)
     explored, pair, usable = _explored(it, site, face, p, product, bending)
     new = tree.select(opening, opened, explored)
     usable &= ~opening
@@ -163,7 +190,9 @@ def _with_scale(it: Iteration, site: Site, face: Face, product: Tree) -> Iterati
     responses, slopes = tree.magnitudes((product, face.slope))
     changes = tree.add(responses, slopes)
     terms = tree.times(site.sizes, changes)
-    rise = tree.total(terms)
+    if face.has_edges:  # An entry that is held needs a scale too, but neither moves nor rounds.
+        responses = where_free(face.project_slope(product), responses)
+    rise = tree.dot(site.sizes, tree.add(responses, slopes))
     rise = jnp.where(rise > 0, rise, jnp.maximum(site.tolerance.value, 1e-30))
     least = _LEAST_TERM / tree.size(terms) * rise
 

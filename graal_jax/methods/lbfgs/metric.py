@@ -84,6 +84,16 @@ def apply(metric: Metric, vector: Tree) -> Tree:
     return tree.add(scaled, _combine(second, metric.steps))
 
 
+def curvature_along(metric: Metric, vector: Tree) -> Array:
+    """About v.B v, where B is the Hessian. For each pair it is at least (y.v)^2."""
+    kept = jnp.diagonal(metric.coupling) != 0
+    steepest = jnp.max(
+        _products(metric.changes, vector, metric.coupling) ** 2, where=kept, initial=0
+    )
+    scaled = tree.over(vector, metric.scaling.scale)
+    return tree.dot(scaled, scaled) + steepest
+
+
 def _row(rows: Array, index: Array) -> Array:
     return jax.lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False)
 

@@ -179,7 +179,7 @@ def _overshot(step: Secant) -> Array:
 
 
 def _planned(state: LbfgsState, face: Face, flat: Array, prox: Any) -> tuple[Tree, LbfgsState]:
-    direction = model.step(state.metric, face, state.region.radius)
+    direction = model.step(state.metric, face)
     end = tree.add(face.point, direction)
     full = -tree.dot(face.gradient, direction) - face.penalty_change(end)
     # Rounding can leave the metric indefinite. Then the step goes the other way.

@@ -54,7 +54,7 @@ def test_top_level_is_outside_every_transformation():
 def options_for(optimised, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
     return lambda function, size: compiling.quick_options(
-        jax.make_jaxpr(jax.jit(function))(np.ones(size))
+        compiling.work_of(jax.make_jaxpr(jax.jit(function))(np.ones(size)), size)
     )
 
 
@@ -62,19 +62,19 @@ def halved(x):
     return jax.lax.while_loop(lambda x: x.sum() > 1, lambda x: x / 2, x)
 
 
-def test_only_one_solve_of_tiny_steps_goes_unoptimised(options_for, monkeypatch):
-    assert options_for(halved, 10)["xla_backend_optimization_level"] == 0
-    assert not options_for(lambda x: jax.lax.fori_loop(0, 9, lambda _, x: halved(x), x), 10)
-    assert not options_for(halved, 100_000)
+def test_only_tiny_steps_go_unoptimised(options_for, monkeypatch):
+    assert options_for(jnp.sum, 10)["xla_backend_optimization_level"] == 0
+    assert not options_for(halved, 10)  # a loop may hide any amount of work
+    assert not options_for(jnp.sum, 100_000)
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
-    assert not options_for(halved, 10)
+    assert not options_for(jnp.sum, 10)
 
 
-def test_a_loop_in_the_objective_keeps_the_optimisations(monkeypatch):
+def test_only_a_single_solve_goes_unoptimised(monkeypatch):
     asked = []
     monkeypatch.setattr(programs, "quick_options", asked.append)
-    options = {"method": gj.gd(0.1), "tol": 1e-3, "gradient": "forward"}
-    gj.minimize(lambda x: jnp.sum(halved(x) ** 2), np.ones(2), **options)
+    options = {"method": gj.gd(0.1), "tol": 1e-3}
+    gj.run(lambda x: jnp.sum(x**4 + x**2), np.ones(2), num_evals=5, **options)
     assert not asked
     gj.minimize(lambda x: jnp.sum(x**4 + x**2), np.ones(2), **options)
     assert asked
@@ -82,7 +82,7 @@ def test_a_loop_in_the_objective_keeps_the_optimisations(monkeypatch):
 
 def test_an_option_that_xla_has_dropped_is_left_out(options_for, monkeypatch):
     monkeypatch.setitem(compiling._UNOPTIMISED, "xla_cpu_no_such_option", 1)
-    assert not options_for(halved, 10)
+    assert not options_for(jnp.sum, 10)
 
 
 PROCESS = """

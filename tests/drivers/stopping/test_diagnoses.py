@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxopt import prox as their_proxes
 
 import graal_jax as gj
 
@@ -95,10 +94,12 @@ def near(x):
     return jnp.sum((x - np.array([3.0, 4.0])) ** 2) / 2
 
 
-def test_an_operator_from_another_library_that_is_nan_at_a_stepsize_of_0(float32):
-    assert np.isnan(their_proxes.prox_group_lasso(jnp.zeros(2), 1.0, 0.0)).all()
-    prox = P.custom(lambda x, t: their_proxes.prox_group_lasso(x, 1.0, t), jnp.linalg.norm)
-    result = gj.minimize(near, np.zeros(2), prox=prox)
+def test_an_operator_that_is_nan_at_a_stepsize_of_0(float32):
+    def shrink(x, stepsize):
+        return jax.nn.relu(1 - stepsize / jnp.linalg.norm(x)) * x
+
+    assert np.isnan(shrink(jnp.zeros(2), 0.0)).all()
+    result = gj.minimize(near, np.zeros(2), prox=P.custom(shrink, jnp.linalg.norm))
     assert result.converged
     np.testing.assert_allclose(result.params, [2.4, 3.2], rtol=1e-3)
 
