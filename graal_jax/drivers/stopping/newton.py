@@ -188,7 +188,7 @@ def absorb(
 def _with_scale(it: Iteration, site: Site, face: Face, product: Tree) -> Iteration:
     """The first product gives a diagonal that owes nothing to the method, and the dtype's floor."""
     responses, slopes = tree.magnitudes((product, face.slope))
-    changes = tree.add(responses, slopes)
+    changes = tree.add(responses, face.slope_sizes(site.gradient))
     terms = tree.times(site.sizes, changes)
     if face.has_edges:  # An entry that is held needs a scale too, but neither moves nor rounds.
         responses = where_free(face.project_slope(product), responses)

@@ -44,23 +44,23 @@ def step(metric: Metric, face: Face) -> Tree:
         return newton_step(metric, face, face.slope, face.pinning)[0]
     scale = metric.scaling.scale
     stepsizes = face.stepsizes_near(tree.squares(scale))
+    sizes = metrics.curvature_along(metric, tree.magnitudes(face.point))
+    rounding = tree.epsilon(scale) ** 2 * (sizes + _square(tree.times(scale, face.gradient)))
 
     def one_round(old: _Round) -> _Round:
         restarts = old.number == _BOLD_ROUNDS
         old = tree.select(
             restarts, first._replace(number=old.number, best=old.best, least=old.least), old
         )
-        gradient, negligible = (
-            tree.add(face.gradient, old.w),
-            _ROUND_TOLERANCE * tree.dot(old.s, old.w),
-        )
+        gradient = tree.add(face.gradient, old.w)
+        negligible = _ROUND_TOLERANCE * tree.dot(old.s, old.w) + rounding
         push = tree.select(old.blocked, old.subgradient, tree.scale(-1, gradient))
         here = face.moved_to(old.point, gradient, stepsizes, push)
         left = old.cost + _square(tree.times(scale, here.slope))
         unsolved = (old.number == 0) | restarts | old.blocked | (left > negligible)
         old_cut = tree.sub(tree.sub(old.point, face.point), old.s)
         pinning = tree.add(here.pinning, tree.sub(old_cut, here.project(old_cut)))
-        ds, dw = newton_step(metric, here, here.free_slope, pinning, unsolved)
+        ds, dw = newton_step(metric, here, here.free_slope, pinning, unsolved, negligible)
         onward = tree.sub(ds, old_cut)
         point, subgradient = here.land_balanced(onward, tree.add(gradient, dw))
         share, *short = _to_first_edge(here, onward, point, subgradient)
@@ -128,7 +128,12 @@ class _Iterate(NamedTuple):
 
 
 def newton_step(
-    metric: Metric, face: Face, slope: Tree, pinning: Tree, wanted: Array | bool = True
+    metric: Metric,
+    face: Face,
+    slope: Tree,
+    pinning: Tree,
+    wanted: Array | bool = True,
+    negligible: Array | float = 0.0,
 ) -> tuple[Tree, Tree]:
     """The s and w that minimise the model on the `face`, with the step `pinning` off it.
 
@@ -156,7 +161,7 @@ def newton_step(
         return _Iterate(it.number + 1, s, total, residual, direction, square, cost)
 
     def goes_on(it: _Iterate) -> Array:
-        unsolved = it.cost > _TOLERANCE * jnp.abs(tree.dot(it.s, it.w))
+        unsolved = it.cost > _TOLERANCE * jnp.abs(tree.dot(it.s, it.w)) + negligible
         return wanted & ((it.number == 0) | unsolved & (it.number < _MOST_DIRECTIONS))
 
     zeros = tree.zeros_like(slope)
