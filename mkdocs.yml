@@ -12,6 +12,7 @@ nav:
       - choosing.md
       - moving.md
       - Solving: drivers.md
+      - recipes.md
       - prox.md
       - derivatives.md
       - problems.md

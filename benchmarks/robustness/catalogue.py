@@ -75,7 +75,12 @@ def by_program(identifiers):
 
 def attempt_all(identifiers):
     with threadpool_limits(1):  # the references' matrices are too small to gain from threads
-        outcomes = {identifier: attempt(build(identifier)) for identifier in identifiers}
+        outcomes = {}
+        for identifier in identifiers:
+            case = build(identifier)
+            is_small = sum(map(np.size, jax.tree.leaves(case.x0))) <= 100
+            jax.config.update("jax_disable_most_optimizations", is_small)
+            outcomes[identifier] = attempt(case)
     jax.clear_caches()
     return outcomes
 
