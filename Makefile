@@ -17,7 +17,7 @@ test-long: $(VENV)/has-test
 	$(PYTEST) -m long
 
 test-ci: $(VENV)/has-test
-	$(PYTEST) -m "not long or in_ci"
+	$(PYTEST) -m "not exhaustive"
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

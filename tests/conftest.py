@@ -34,23 +34,18 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-# The long tests that `.ci/run` has time for: sharding, resuming, float64, second derivatives, and
-# large solves with XLA's defaults.
-IN_CI = (
-    "test_parallel.py",
-    "test_long_runs.py",
-    "test_truth.py",
-    "test_forward_mode_second_order",
-    "test_as_installed.py",
-    "test_guard.py",
-)
-
-
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    """Of a test marked `sampled(n)`, all but n evenly spread long cases are `exhaustive`."""
+    cases = {}
     for item in items:
-        if any(part in item.nodeid for part in IN_CI):
-            item.add_marker("in_ci")
+        if (sampled := item.get_closest_marker("sampled")) and item.get_closest_marker("long"):
+            cases.setdefault((item.path, item.originalname, *sampled.args), []).append(item)
+    for (*_, count), group in cases.items():
+        kept = set(np.linspace(len(group) - 1, 0, count).round().astype(int))
+        for index, item in enumerate(group):
+            if index not in kept:
+                item.add_marker("exhaustive")
 
 
 @pytest.fixture(

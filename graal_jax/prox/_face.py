@@ -122,7 +122,8 @@ class ProxFace(Face):
 
     def slope_sizes(self, gradient: Tree) -> Tree:
         def size(x: Array, gradient: Array, slope: Array) -> Array:
-            at_edge = (x == 0) | (slope == 0)
+            # Under an equation, the entry that gives way most has next to no slope left.
+            at_edge = (x == 0) | (slope == 0) | self._prox._is_oblique
             return jnp.maximum(jnp.abs(slope), jnp.where(at_edge, jnp.abs(gradient), 0))
 
         return jax.tree.map(size, self.point, gradient, self.slope)

@@ -45,16 +45,15 @@ def test_only_a_short_step_can_show_noise():
     assert observed((1, -1e-5, 1.0), (2, -1e-5, 1.001)).noise == 0  # there may be a hill between
 
 
-def test_the_radius_widens_on_success_and_shrinks_ever_faster_on_failure():
-    def radius(curvature, accepted, failures=0):
+def test_the_radius_widens_on_success_and_shrinks_on_failure():
+    def radius(curvature, accepted):
         step = Secant(*jnp.array([1.0, curvature, curvature / 2 - 1, 0]))
-        old = trust_region.TrustRegion(*jnp.ones(3), jnp.int32(failures))
+        old = trust_region.TrustRegion(*jnp.ones(3))
         return trust_region.resized(old, step, np.bool_(accepted), np.False_).radius
 
     assert radius(1, True) == 5
-    assert radius(1e-9, True) == 100
     assert radius(4, False) == 1.5 / 4
-    assert radius(1e3, False, failures=3) == pytest.approx(1e-3)
+    assert radius(1e3, False) == pytest.approx(0.1)
 
 
 def normalised(s, y):
@@ -110,7 +109,7 @@ def model_step(steps, changes, x, gradient):
         learned = metric.with_pair(learned, *pair, jnp.asarray(True))
     ones = jnp.ones_like(x)
     learned = learned._replace(scaling=learned.scaling._replace(scale=ones))
-    return model.step(learned, face_at(gj.prox.non_negative(), x, gradient, ones, x), 0.0)
+    return model.step(learned, face_at(gj.prox.non_negative(), x, gradient, ones, x))
 
 
 def is_solved_in_one_step(seed):
@@ -128,8 +127,7 @@ def is_solved_in_one_step(seed):
 
 
 def test_with_the_exact_hessian_a_proximal_step_solves_collinear_least_squares():
-    """Not every one, since a primal-dual active-set method can cycle."""
-    assert sum(map(is_solved_in_one_step, range(200))) >= 190
+    assert all(map(is_solved_in_one_step, range(200)))
 
 
 @pytest.mark.parametrize(("unknowns", "memory"), [(3, 20), (100, 100), (200, 81), (5000, 30)])

@@ -20,6 +20,7 @@ from graal_jax.numerics.tree import Tree
 from graal_jax.support.jaxprs import has_jvp
 
 _INWARD_ROUNDINGS = 64
+_MOST_MISS = 3e-3
 
 
 class Proximal(NamedTuple):
@@ -62,7 +63,10 @@ class Optimality:
         push = tree.sub(moved, prox.apply(moved, self.stepsizes))
         inward = tree.add_scaled(x, 1 - _INWARD_ROUNDINGS * tree.epsilon(x), push)
         self.argument = tree.add(moved, jax.lax.stop_gradient(tree.sub(inward, moved)))
-        linear = jax.linearize(lambda z: prox.apply(z, self.stepsizes), self.argument)[1]
+        landing, linear = jax.linearize(lambda z: prox.apply(z, self.stepsizes), self.argument)
+        # A block that misses x has taken noise in g for its normal and its curvature.
+        misses = prox.block_means(tree.magnitudes(jax.lax.stop_gradient(tree.sub(landing, x))))
+        self._doubt = tree.peak(jax.tree.map(_share_of_block, misses, sizes, x)) > _MOST_MISS
         self.jacobian = lambda pairs: split(linear(self.join(pairs)))
         self.real_stepsizes = self._for_both_parts(self.stepsizes)
         return jax.lax.stop_gradient(self._for_both_parts(total))
@@ -77,7 +81,8 @@ class Optimality:
         across = tree.sub(moved, self.jacobian(moved))
         rhs = tree.add(rhs, tree.over(tree.add(moved, across), self.real_stepsizes))
         rhs = self._transposed(tree.sub(rhs, self._written_hessian(across)))
-        return self.join(tree.add(across, self.jacobian(self._solved(rhs))))
+        change = tree.add(across, self.jacobian(self._solved(rhs)))
+        return self.join(tree.scale(jnp.where(self._doubt, jnp.nan, 1), change))
 
     def matrix(self, v: Tree, hessian: Operator | None = None) -> Tree:
         """The product with K."""
@@ -112,6 +117,11 @@ class Optimality:
         return jax.tree.map(
             lambda x, a: (a, a) if jnp.iscomplexobj(x) else (a,), self._like, amounts
         )
+
+
+def _share_of_block(amount: Array, size: Array, x: Array) -> Array:
+    """0 for an entry that is alone, whose Jacobian does not depend on g."""
+    return jnp.where(size == jnp.abs(x), 0, tree.divide(amount, size))
 
 
 def split(x: Tree) -> Tree:

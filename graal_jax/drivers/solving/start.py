@@ -60,7 +60,7 @@ def bound(
     method = _with_stored_memory(method, state, stored)
     epsilon = tree.epsilon((x0, jax.eval_shape(objective.smooth, x0)[0]))
     layout = Layout(x0, state)
-    confined = task.tol is None and is_confined(task.prox, x0)
+    confined = is_confined(task.prox, x0)
     solver = Solver(objective.packed(layout), method, task.tol, layout, epsilon, confined)
     return solver, layout.pack(x0)
 
@@ -87,7 +87,10 @@ def first_carry(solver: Solver, x0: Tree, tests: bool, state: Any = None) -> Car
         keeps_best=not isinstance(state, LbfgsState),
         tests=tests and solver.tol is None,
     )
+    divergence = monitor.watch.divergence
+    divergence = divergence._replace(depth=jnp.where(solver.confined, jnp.inf, divergence.depth))
     carry = Carry(x0, tree.cast_like(state, state), monitor, None)
+    carry = carry.with_watch(monitor.watch._replace(divergence=divergence))
     return carry._replace(met=None if solver.tol is None else carry.best_point).alike_on_devices()
 
 

@@ -185,9 +185,12 @@ class Solver(NamedTuple):
             due=(due & (watch.evals >= watch.tests.not_before) | plunged) & ~guarding,
             at_zero=jnp.zeros_like(hint),
         )
-        # A squared `norm` has no gradient at 0, so there the value decides.
-        flat = best.accepted & (best.grad_norm == 0) & (carry.best_point.grad_norm == 0)
+        flat = best.grad_norm == 0
+        if self.objective.prox is not None:  # At 0, no rounding of the point can hide a residual.
+            flat |= (tree.peak(best.point) == 0) & (best.loss == 0)
+        flat &= best.accepted & (carry.best_point.grad_norm == 0)
         flat &= ~before.best.started | watch.tests.at_zero
+        # A squared `norm` has no gradient at 0, so there the value decides.
         flat |= watch.tests.at_zero & ~best.finite & (sample.value == 0)
         return carry.with_watch(
             watch._replace(

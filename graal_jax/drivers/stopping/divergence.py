@@ -30,7 +30,7 @@ class Divergence(NamedTuple):
     steps: Array  # recent ones that grew the point and stopped short
     suspected: Array  # their gains are about to drop out of sight
     certain: Array
-    depth: Array  # a value this far below 0 calls for a test; 0 until a step has given a scale
+    depth: Array  # a value this far below 0 calls for a test; at first 0, or inf on a bounded set
 
     def has_plunged(self, loss: Array) -> Array:
         return (self.depth > 0) & (loss.astype(self.depth.dtype) < -self.depth)

@@ -49,7 +49,7 @@ _NO_MINIMISER = (
     "There seems to be no minimiser: the value kept falling as the parameters grew, as it does if "
     "classes are separable, all counts are zero or the objective is unbounded. `params` is the "
     "best point so far. Add a penalty, such as a ridge term, or bounds. A problem that is too "
-    "ill-conditioned for the dtype can look the same."
+    "ill-conditioned for the dtype can look the same, and may be solved in float64."
 )
 _KINK = (
     "The objective seems to have a kink at `params`, as `abs`, `maximum` and `norm` do: its slope "
@@ -120,6 +120,7 @@ def after_failure(
     in_gradient = watch.fault == watches.GRADIENT_FAULT
     # With a `tol`, no test stops an unbounded fall before it ends in noise.
     swamped = (value < -1e4 * abs(watch.first_loss)) & (summary.noise > -1e-3 * value)
+    swamped &= watch.divergence.depth == 0
     causes = [
         (stopped, _STOPPED),
         (watch.fault == gradient_check.FAULT, _WRONG_GRADIENT),

@@ -60,6 +60,8 @@ class Watch(NamedTuple):
     def has_solution(self) -> Array:
         """Whether the best point is a minimiser, if only to the precision that could be had."""
         hindered = self.failed | self.diverges | self.has_kink | (self.fault != NO_FAULT)
+        scale = jnp.maximum(jnp.abs(self.tests.loss), 1e-9 * jnp.abs(self.first_loss))
+        hindered |= (self.tests.gain > 1e-3 * scale) & (self.tests.not_before > 0)
         return self.converged | self.stalled & ~hindered
 
     @property
