@@ -37,7 +37,7 @@ def independent(matrix: Any, rhs: Any) -> tuple[Any, Any]:
         scales * (rhs if rhs.ndim == 2 else rhs.reshape(-1, 1)),
     )
     with jax.default_matmul_precision("highest"):
-        mixing, kept, lost = _mixing(balanced, epsilon)
+        mixing, kept, lost = _mixing(_constant(balanced), epsilon)
         rows, levels = _product(mixing, balanced), _product(mixing, sides)
         # An equation that is lost as a copy of others may be off by what sets it apart.
         slack = max(epsilon, rhs_epsilon) ** (2 / 3) + lost

@@ -78,7 +78,7 @@ def verdict(
     finished = short | on_floor | stagnant
     # Amid noise the test finds only part of the gain. Below the least normal number, none.
     underflow = FLOOR * float(jnp.finfo(gain.dtype).tiny)
-    doubt = jnp.maximum(4 * gain, floor / FLOOR) + noise / 2 + underflow
+    doubt = jnp.maximum(4 * gain, floor / FLOOR) + noise / 8 + underflow
     accurate = doubt <= max(_MOST_DOUBT, epsilon) * value
     # An exact fit has no value to set the doubt against, so the point must be known instead.
     exact = (value <= 4 * gain + floor / FLOOR + underflow) & ~shrunken

@@ -26,7 +26,7 @@ FAST, AT_Y, AT_Z = 0, 1, 2
 
 GRACE, PACE = 16, 8  # a fast step needs evals <= GRACE + PACE sqrt(A K)
 _PATIENCE = 30  # idle evaluations, after which the guard steps in if it can show progress
-_VISIBLE = 100.0
+_LINEAR_PATIENCE, _VISIBLE = 8, 100.0
 
 
 class Guard(NamedTuple):
@@ -90,6 +90,8 @@ def advance(
     guard = _with_curvature(_with_cut(guard, seen, noise), seen, noise)
     behind = (evaluations_in_credit(guard) < 0) | _is_overdue(guard, seen, noise)
     behind &= best.started & (seen.slope_norm > 0)  # With no slope, A is infinite.
+    # With K = 0 the guard is always behind. Once it gains nothing, let a test have its turn.
+    behind &= was_fast | (guard.curvature > 0) | (best.progress.idle < _LINEAR_PATIENCE)
     phase = jnp.where(guard.phase == AT_Y, AT_Z, jnp.where(behind, AT_Y, FAST))
     guard = guard._replace(
         phase=phase.astype(jnp.int32),

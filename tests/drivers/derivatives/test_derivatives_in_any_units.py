@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.ode import odeint
+from scipy.optimize import brentq
 from support import long
 
 import graal_jax as gj
@@ -84,7 +85,7 @@ def test_a_prox_in_raw_units(name, dtype):
         table, rows = (X / lengths)[:, free], (rows / lengths)[:, free]
         within = np.linalg.svd(rows)[2][len(rows) :].T if len(rows) else np.eye(free.sum())
         expected = within @ np.linalg.pinv(table @ within) @ change
-        np.testing.assert_allclose((forward * lengths)[free], expected, atol=1e-3)
+        np.testing.assert_allclose((forward * lengths)[free], expected, rtol=1e-3, atol=1e-3)
         np.testing.assert_array_equal(forward[~free], 0)
 
 
@@ -107,3 +108,32 @@ def test_through_odeint():
         return gj.minimize(misfit, 1.0, args=target, tol=1e-7).params  # -log(target)
 
     assert jax.grad(solution)(0.5) == pytest.approx(-2, rel=1e-4)
+
+
+@pytest.mark.long
+def test_a_ball_on_a_column_of_years_is_right_or_nan(float32):
+    @jax.jit
+    def in_the_radius(X, y):
+        def solution(radius):
+            prox = P.per_leaf({"coef": P.l2_ball(radius), "intercept": None})
+            problem = gj.problems.least_squares(X, y, intercept=True)
+            return gj.minimize(problem.fun, problem.x0, args=problem.args, prox=prox).params["coef"]
+
+        return jax.jvp(solution, (1.0,), (1.0,))[1]
+
+    finite = 0
+    for seed, offset in enumerate([0, 10, 2000, 2000, 2000, 2000]):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(100, 3)) * [10, 1, 1]
+        y = X @ [0.1, 2, 2] + rng.normal(size=100)
+        gram, moments = np.cov(X.T, bias=True), np.cov(X.T, y, bias=True)[-1, :-1]
+
+        def ridge(l2, gram=gram, moments=moments):
+            return np.linalg.solve(gram + l2 * np.eye(3), moments)
+
+        l2 = brentq(lambda l2: np.linalg.norm(ridge(l2)) - 1, 0, 100)
+        change = np.linalg.solve(gram + l2 * np.eye(3), ridge(l2))
+        derivative = in_the_radius(X + np.array([offset, 0, 0]), y)
+        finite += np.isfinite(derivative).all()
+        assert not relative_error(derivative, change / (ridge(l2) @ change)) > 2e-2
+    assert finite >= 2

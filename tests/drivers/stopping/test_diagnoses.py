@@ -130,3 +130,15 @@ def test_impossible_sizes_are_refused_with_the_limit():
             num_evals=10**9,
             record=lambda x, _: x.repeat(10**4),
         )
+
+
+def test_a_linear_objective_on_a_ball_converges(float32):
+    result = gj.minimize(lambda x: -3 * x[0] - 4 * x[1], np.zeros(2), prox=P.l2_ball(1.0))
+    assert result.converged
+    np.testing.assert_allclose(result.params, [0.6, 0.8], atol=1e-3)
+
+
+def test_an_answer_of_0_with_a_value_of_0_is_converged(float32):
+    result = gj.minimize(lambda x: x @ x / 2 - x.sum(), np.zeros(2), prox=P.l1(10.0))
+    assert result.converged
+    assert not result.params.any()
