@@ -23,6 +23,7 @@ from graal_jax.drivers.staging.foreign import (
     marked_function,
     marked_task,
 )
+from graal_jax.drivers.staging.meshes import batched_like
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
 from graal_jax.drivers.staging.slices import Control, in_slices
@@ -118,11 +119,12 @@ def _for_each(function: Callable[..., Any], settings: _Settings, *parts: Any) ->
             method = checked_method(factory(stepsize))
             return function(task._replace(args=args), method, record, *parts)
 
-        return jax.vmap(of_stepsize)(stepsizes, parts)
+        return jax.vmap(of_stepsize)(stepsizes, batched_like(stepsizes, 0, parts))
 
     if not axes:
         return of_instance({}, parts)
-    return jax.vmap(of_instance, (axes, 0))({index: task.args[index] for index in axes}, parts)
+    own, first = {index: task.args[index] for index in axes}, min(axes)
+    return jax.vmap(of_instance, (axes, 0))(own, batched_like(own[first], axes[first], parts))
 
 
 def _sweep(settings: _Settings, num_evals: int, progress: bool) -> Result:

@@ -92,7 +92,7 @@ def _mixing(matrix: Any, epsilon: float) -> tuple[Any, Any, Any]:
 def _are_solved(matrix: Any, solution: Any, sides: Any, kept: Any, slack: Any) -> Any:
     """Each row is judged by the terms of those rows that it depends on, and by no others."""
     xp = _library(matrix, solution)
-    dependence = xp.eye(len(kept), dtype=kept.dtype) - _product(kept, kept.T)
+    dependence = _library(kept).eye(len(kept), dtype=kept.dtype) - _product(kept, kept.T)
     residuals = _product(matrix, solution) - sides
     terms = _product(xp.abs(matrix), xp.abs(solution)) + xp.abs(sides)
     rounding = _ROUNDINGS * np.finfo(kept.dtype).eps * xp.sum(xp.abs(residuals), 0, keepdims=True)

@@ -6,6 +6,7 @@ solves a symmetric system with the matrix K = J'H J + J'(I - J) / T.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -84,14 +85,14 @@ class Optimality:
         change = tree.add(across, self.jacobian(self._solved(rhs)))
         return self.join(tree.scale(jnp.where(self._doubt, jnp.nan, 1), change))
 
-    def matrix(self, v: Tree, hessian: Operator | None = None) -> Tree:
-        """The product with K."""
+    def matrix(self, v: Tree, hessian: Operator | None = None, shift: float = 0.0) -> Tree:
+        """The product with K, plus `shift` times (I - J) / T."""
         hessian = hessian or self.hessian
         if self.jacobian is None:
             return hessian(v)
         free = self.jacobian(v)
         bending = tree.over(tree.sub(v, free), self.real_stepsizes)
-        return self._transposed(tree.add(hessian(free), bending))
+        return tree.add_scaled(self._transposed(tree.add(hessian(free), bending)), shift, bending)
 
     def _transposed(self, slope: Tree) -> Tree:
         """The product with J', since J T is symmetric."""
@@ -101,7 +102,9 @@ class Optimality:
 
     def _solved(self, rhs: Tree) -> Tree:
         def solve(_: Operator, b: Tree) -> Tree:
-            return linear_solve.solve(self.matrix, self.scale, b, self._epsilon)
+            # K is singular across the active set, where rounding leaves a part of b.
+            shifted = partial(self.matrix, shift=tree.epsilon(b) ** 0.5 / 3)
+            return linear_solve.solve(shifted, self.scale, b, self._epsilon)
 
         # JAX only differentiates its first argument, for higher derivatives, and never runs it.
         return jax.lax.custom_linear_solve(

@@ -65,8 +65,8 @@ class Path(NamedTuple):
 
         def one_turn(loop: tuple[Walk, Array]) -> tuple[Walk, Array]:
             (turn, past, outcomes, latest, paused), taken = loop
-            place = order[turn.member]
-            solver, x0 = self.solver_at(strength := strengths[place])
+            place = _entry(order, turn.member)
+            solver, x0 = self.solver_at(strength := _entry(strengths, place))
 
             def opened() -> Member:
                 return on_mesh(members.opened(solver, x0, past, strength, turn, budget))
@@ -86,3 +86,9 @@ class Path(NamedTuple):
             return varying.along(axes, on_mesh((walk, taken)))
 
         return jax.lax.while_loop(goes_on, one_turn, (first, jnp.zeros_like(first.turn.spent)))
+
+
+def _entry(vector: Array, index: Array) -> Array:
+    """Indexing fails in a batch that is sharded along an explicit axis."""
+    chosen = jnp.arange(len(vector), dtype=index.dtype) == index
+    return jnp.sum(jnp.where(chosen, vector, 0), dtype=vector.dtype)

@@ -61,8 +61,23 @@ def in_turn(function: Callable[[], Tree]) -> Tree:
     That suits a nest of loops, in each of which a batch would wait for its slowest member.
     """
     pure, closed = hoist(function)
-    call = jax.custom_batching.sequential_vmap(pure) if on_one_cpu() else pure
+    call = _sequential(pure) if on_one_cpu() else pure
     return call(jax.lax.stop_gradient(closed))
+
+
+def _sequential(pure: Callable[[list[Any]], Tree]) -> Callable[[list[Any]], Tree]:
+    """Not JAX's `sequential_vmap`, whose rule is a reference cycle that keeps the user's trace."""
+
+    def rule(_: int, batched: Any, closed: list[Any]) -> tuple[Tree, Tree]:
+        def of_member(own: dict[int, Any]) -> Tree:
+            return _sequential(pure)([own.get(index, leaf) for index, leaf in enumerate(closed)])
+
+        final = jax.lax.map(of_member, {i: leaf for i, leaf in enumerate(closed) if batched[0][i]})
+        return final, jax.tree.map(lambda _: True, final)
+
+    function = jax.custom_batching.custom_vmap(pure)
+    function.def_vmap(rule)
+    return function
 
 
 def _alone(cond: Step, body: Step, closed: Tree, init: Tree) -> Tree:

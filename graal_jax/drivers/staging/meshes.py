@@ -28,3 +28,17 @@ def on_mesh(carry: Tree) -> Tree:
         return jax.sharding.reshard(leaf, PartitionSpec()) if homeless else leaf
 
     return jax.tree.map(place, carry)
+
+
+def batched_like(model: Any, axis: int, batch: Tree) -> Tree:
+    """`batch`, with its first axis sharded as that `axis` of `model` is, which `vmap` demands."""
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return batch
+
+    def spec(leaf: Any) -> list[Any]:
+        return [*jax.typeof(leaf).sharding.spec, *[None] * leaf.ndim][: leaf.ndim]
+
+    first = spec(jax.tree.leaves(model)[0])[axis]
+    return jax.tree.map(
+        lambda a: jax.sharding.reshard(a, PartitionSpec(first, *spec(a)[1:])), batch
+    )
