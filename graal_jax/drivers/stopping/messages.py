@@ -128,6 +128,7 @@ def after_failure(
         (watch.fault == watches.PENALTY_FAULT, _NO_PENALTY),
         (watch.diverges & ~watch.altered, _NO_MINIMISER),
         (non_finite & in_gradient, _GRADIENT_NAN),
+        (non_finite & (watch.tests.not_before > 0) & (value < watch.first_loss), _BLOCKED),
         (non_finite, _NON_FINITE),
         (watch.altered, _ALTERED),
         (stalled & in_gradient, _GRADIENT_BLOCKED),
