@@ -4,6 +4,7 @@ The float64 half of those is marked `long`, like the other tests that `make test
 """
 
 import os
+import zlib
 
 import jax
 import numpy as np
@@ -41,8 +42,9 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if (sampled := item.get_closest_marker("sampled")) and item.get_closest_marker("long"):
             cases.setdefault((item.path, item.originalname, *sampled.args), []).append(item)
-    for (*_, count), group in cases.items():
-        kept = set(np.linspace(len(group) - 1, 0, count).round().astype(int))
+    for (_, name, count), group in cases.items():
+        first = zlib.crc32(name.encode())  # so that not every test keeps the same dtype
+        kept = {(first + turn * len(group) // count) % len(group) for turn in range(count)}
         for index, item in enumerate(group):
             if index not in kept:
                 item.add_marker("exhaustive")

@@ -39,6 +39,7 @@ def settings_restored():
     compilation_cache.reset_cache()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", list(filter(code_blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, settings_restored, float32, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -48,6 +49,7 @@ def test_the_code_on_a_page_runs(page, settings_restored, float32, tmp_path, mon
     plt.close("all")
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", MODULES)
 def test_docstring_examples(name, float32):

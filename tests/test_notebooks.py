@@ -21,6 +21,7 @@ def test_the_notebooks_are_found():
     assert len(NOTEBOOKS) >= 4
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path):

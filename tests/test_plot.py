@@ -43,6 +43,7 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
+@pytest.mark.long
 def test_one_run_is_drawn_against_evaluations(batch):
     ax = plot.convergence(member(batch, 1, 1), optimal_value=3.0)
     np.testing.assert_array_equal(ax.lines[0].get_xydata().T, [STEPS + 1, 0.25**STEPS])

@@ -38,6 +38,7 @@ def site(tmp_path_factory):
     return folder
 
 
+@pytest.mark.long
 def test_the_site_is_complete(site):
     # One test, so that parallel workers do not each build the site.
     check_formulas(site)
@@ -85,6 +86,7 @@ def check_what_lies_outside_docs(site):
         assert not re.search(r'<(script|link|img)[^>]* (src|href)="(https?:)?//', read(page)), page
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("line", "complaint"),

@@ -27,6 +27,7 @@ def compared():
     return gj.compare(bowl, START, methods=methods, num_evals=100, optimal_value=0, target=1e-4)
 
 
+@pytest.mark.long
 def test_values_and_counts_are_those_of_the_closed_form(compared):
     expected = (1 - CURVATURES) ** (2 * np.arange(101)[:, None]) @ CURVATURES / 2
     np.testing.assert_allclose(compared.values["gd"], expected, rtol=1e-12)

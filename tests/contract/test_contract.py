@@ -88,6 +88,7 @@ def test_types_never_change(case, leaves, value_dtype):
     assert {leaf.dtype.name for leaf in floating} <= {"float32", *leaves} - {"bfloat16", "float16"}
 
 
+@pytest.mark.sampled(10)
 @pytest.mark.long
 def test_strict_promotion_through_the_drivers(case):
     def solve(x0):
@@ -113,6 +114,8 @@ def test_state_offers_optax_no_stale_gradient(case):
     assert optax.tree.get(state, "grad") is None
 
 
+@pytest.mark.long
+@pytest.mark.sampled(4)
 def test_jitted_steps_compile_once_donate_and_converge_in_float32(case, float32):
     opt, traces = case.build(), []
 
@@ -135,11 +138,15 @@ def test_jitted_steps_compile_once_donate_and_converge_in_float32(case, float32)
     assert all_finite(params)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(5)
 def test_start_at_the_minimiser_stays_there(case, float32):
     answer = solve(case.build(), 2000, x0=jax.tree.map(jnp.asarray, CENTRE))
     assert_trees_close(answer, CENTRE, atol=1e-5)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(6)
 def test_complex_parameters(case):
     centre = np.array([1 + 2j, -1j])
     fun = lambda z: jnp.sum(np.array([0.5, 1.5]) * jnp.abs(z - centre) ** 2)  # noqa: E731
@@ -147,6 +154,7 @@ def test_complex_parameters(case):
     np.testing.assert_allclose(answer, centre, atol=0.02)
 
 
+@pytest.mark.sampled(5)
 @pytest.mark.long
 def test_weight_decay_in_front_gives_the_regularised_minimiser(case):
     answer = solve(optax.chain(optax.add_decayed_weights(0.5), case.build()), case.steps)
@@ -154,18 +162,23 @@ def test_weight_decay_in_front_gives_the_regularised_minimiser(case):
     assert_trees_close(answer, expected, atol=0.02)
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.long
 def test_clipping_inside_apply_if_finite(case):
     opt = optax.apply_if_finite(optax.chain(optax.clip_by_global_norm(3.0), case.build()), 3)
     assert_trees_close(solve(opt, 2 * case.steps), CENTRE, atol=0.02)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(5)
 def test_masked_and_partition(case):
     trained = optax.masked(case.build(), {"w": True, "b": False})
     opt = optax.partition({"ours": trained, "off": optax.set_to_zero()}, {"w": "ours", "b": "off"})
     assert_trees_close(solve(opt, case.steps), {"w": CENTRE["w"], "b": 0.0}, atol=0.02)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(5)
 def test_traced_hyperparameters(case):
     bound = inspect.signature(case.factory).bind(
         *(() if case.first is None else (case.first,)), **case.options
@@ -176,6 +189,7 @@ def test_traced_hyperparameters(case):
     assert_trees_close(solve(opt, case.steps), CENTRE, atol=0.02)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.takes_prox])
 def test_prox_gives_the_soft_thresholded_minimiser(name):

@@ -46,6 +46,7 @@ def test_an_optimizer_of_nnx():
     assert error(model(X)) < 1e-8
 
 
+@pytest.mark.long
 def test_a_minimiser_of_optimistix():
     solver = optimistix.OptaxMinimiser(gj.fast_graal(memory=5), rtol=1e-6, atol=1e-6)
     solution = optimistix.minimise(lambda w, _: error(X @ w) / 2, solver, jnp.zeros(3))

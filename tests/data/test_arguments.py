@@ -39,6 +39,7 @@ def test_an_operator_that_scipy_s_matrices_read_otherwise_is_refused(product):
         trace(lambda w, L: product(L, w).sum(), scipy.sparse.csr_matrix(DIFFERENCES))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "product"),
     [

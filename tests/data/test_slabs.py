@@ -244,6 +244,7 @@ def test_assigned_entries_and_a_slice_of_every_leaf(matrix):
     assert_allclose(flipped @ R, DENSE.T @ R)
 
 
+@pytest.mark.long
 def test_derivatives_in_the_entries(matrix):
     def of_entries(entries):
         return jax.grad(loss)(W, with_entries(matrix, lambda _: entries)) @ W
@@ -260,6 +261,7 @@ def test_a_batch_of_entries(matrix):
     assert_allclose(images, np.outer(np.arange(3), DENSE @ W))
 
 
+@pytest.mark.long
 def test_it_is_still_a_bcoo(matrix):
     assert isinstance(matrix, BCOO)
     assert_array_equal(matrix.data, DENSE[DENSE != 0])

@@ -46,6 +46,7 @@ TABLES = {
 }
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_every_table_gives_the_answer_in_every_driver(driver, float32):

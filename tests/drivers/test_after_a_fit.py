@@ -85,6 +85,8 @@ def test_an_equation_and_the_derivative():
     assert jax.grad(lambda stiffness: inverse(stiffness)[0, 0])(3.0) == pytest.approx(-1 / 32)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_the_grid_begins_where_a_weighted_lasso_with_an_intercept_is_zero(dtype):
     X, labels = load_wine(return_X_y=True)
     y, spreads = 1.0 * (labels == 0), X.std(axis=0)
@@ -101,6 +103,8 @@ def test_the_grid_begins_where_a_weighted_lasso_with_an_intercept_is_zero(dtype)
     assert np.count_nonzero(path.params["coef"], axis=1)[:2].tolist() == [0, 1]
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     ("prox", "top"),
     [
@@ -116,6 +120,7 @@ def test_the_top_for_groups_and_other_penalties(prox, top):
     assert gj.strength_grid(fun, np.ones(4), prox=prox)[0] == pytest.approx(top)
 
 
+@pytest.mark.long
 def test_a_grid_that_does_not_exist_is_explained():
     def fun(x, centre):
         return jnp.sum((x - centre) ** 2)

@@ -39,6 +39,7 @@ for share in rng.uniform(0.1, 0.9, (2, 3)):
 }
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "precision"), [("ridge", "float32"), ("lasso", "float64"), ("tiny", "float32")]

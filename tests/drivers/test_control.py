@@ -40,6 +40,7 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.mark.long
 def test_resuming_compiles_nothing_even_one_evaluation_at_a_time(monkeypatch):
     monkeypatch.setattr(slices, "COMPILES_RESUMING", True)
     jax.clear_caches()
@@ -54,6 +55,7 @@ def test_resuming_compiles_nothing_even_one_evaluation_at_a_time(monkeypatch):
     assert_trees_equal(result, whole)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "options", [{}, long({"prox": gj.prox.l1(0.1)}), long({"method": gj.adgd(), "max_evals": 300})]
 )
@@ -149,6 +151,8 @@ DRIVERS = {
 }
 
 
+@pytest.mark.long
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("name", DRIVERS)
 def test_ctrl_c_ends_the_computation_and_keeps_the_best(name):
     fun, handler = Interrupter(), signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -168,6 +172,8 @@ def test_ctrl_c_ends_the_computation_and_keeps_the_best(name):
         assert np.isnan(result.value).tolist() == ([True, False] if name == "path" else False)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", ["path", long("run")])
 def test_the_length_of_the_slices_changes_no_bit(name, monkeypatch):
     def call():

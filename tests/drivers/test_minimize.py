@@ -25,6 +25,8 @@ def solve(x0=None, **options):
     return gj.minimize(losses.least_squares, np.zeros(4) if x0 is None else x0, **options)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("prox", [None, gj.prox.l1(0.05)], ids=["smooth", "prox"])
 def test_num_evals_counts_the_calls_and_the_result_is_one_of_them(prox):
     calls = []
@@ -90,6 +92,7 @@ def test_slow_oscillation_is_not_a_stall():
     assert result.converged
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("factory", [gj.accelerated_graal, gj.fast_graal])
 def test_a_traced_negative_stepsize_gives_a_status(factory):
     result = jax.jit(lambda stepsize: solve(method=factory(stepsize)))(-1.0)
@@ -103,6 +106,7 @@ def test_tables_and_sparse_matrices_in_args():
         np.testing.assert_allclose(result.params, SOLUTION, atol=1e-7)
 
 
+@pytest.mark.long
 def test_args_may_be_one_array_or_hold_static_values():
     def fun(x, centre, kind="square", width=1):
         return jnp.sum({"square": jnp.square, "cosh": jnp.cosh}[kind](x[:width] - centre[:width]))
@@ -120,6 +124,7 @@ def test_data_is_an_input_of_one_program():
     assert all(np.size(constant) < 100 for constant in equation.params["jaxpr"].consts)
 
 
+@pytest.mark.long
 def test_many_leaves_solve_as_one_vector_and_come_back_as_a_tree():
     centres = {f"leaf{i}": RNG.normal(size=[(), (2,), (3, 2)][i % 3]) for i in range(40)}
     x0 = jax.tree.map(np.zeros_like, centres)

@@ -41,6 +41,7 @@ def ridge_path(strengths=STRENGTHS, X=X, y=Y, **options):
     return gj.path(ridge, ZEROS, strengths, args=(X, y), **options)
 
 
+@pytest.mark.long
 @given(seed=st.integers(0, 1000), spacing=st.sampled_from(["even", "random", "repeated"]))
 def test_members_come_back_in_the_order_given(seed, spacing):
     rng = np.random.default_rng(seed)
@@ -115,6 +116,8 @@ def test_a_fine_path_takes_few_evaluations():
     assert result.num_evals.mean() < 2.8  # from zeros, each takes about 26
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_a_lasso_path_in_raw_units_with_an_intercept(dtype):
     features, targets = load_diabetes(return_X_y=True, scaled=False)
     centred = features - features.mean(0), targets - targets.mean()
@@ -196,6 +199,7 @@ def test_a_path_of_radii():
 
 
 @pytest.mark.long
+@pytest.mark.sampled(0)
 def test_a_probe_that_leaves_a_ball_does_not_end_the_challenge(float32):
     """Collinear columns in mixed units: members pause just inside, far from the minimiser."""
     for seed in (23, 47, 71, 221):

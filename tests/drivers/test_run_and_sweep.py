@@ -18,6 +18,7 @@ def shifted(x, centre, weight):
     return weight * reference_function(x - centre)
 
 
+@pytest.mark.long
 def test_the_trace_is_that_of_a_plain_optax_loop():
     method = gj.accelerated_graal(0.01)
     result = gj.run(reference_function, START, method=method, num_evals=60, record=lambda p, _: p)
@@ -54,6 +55,7 @@ def test_record_sees_the_users_tree():
     assert result.trace.record[-1] == pytest.approx(0.5)
 
 
+@pytest.mark.long
 def test_memory_does_not_grow_with_the_run_beyond_the_scalar_trace():
     def bytes_used(num_evals):
         run = functools.partial(gj.run, num_evals=num_evals, method=gj.accelerated_graal())
@@ -66,6 +68,7 @@ def test_memory_does_not_grow_with_the_run_beyond_the_scalar_trace():
     assert short <= (25 + 3) * 10_000 * 8  # the closing test keeps a pair and its scale
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("factory", [gj.accelerated_graal, gj.fast_graal, optax.sgd])
 def test_a_sweep_equals_its_runs_one_by_one(factory):

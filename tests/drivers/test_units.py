@@ -42,6 +42,8 @@ PROXES = {
 }
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", PROXES)
 @given(st.lists(st.integers(-9, 9), min_size=6, max_size=6), st.sampled_from([0.0, 0.3]))
 def test_units_change_neither_status_nor_answer_and_the_count_little(name, dtype, powers, start):
@@ -64,6 +66,7 @@ def with_intercept(w, X, signs, ridge):
     return jnp.mean(jax.nn.softplus(-signs * (X @ w))) + ridge * jnp.sum(w[:-1] ** 2) / 2
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.float64], indirect=True)
 @pytest.mark.parametrize("strength", [0, 1e-2], ids=["ridge", "l1"])
@@ -101,6 +104,8 @@ def test_a_long_valley_is_not_taken_for_an_escape_however_the_sums_round(float32
         assert result.converged, result
 
 
+@pytest.mark.long
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("days", [3, 365])
 def test_a_ready_made_problem_copes_with_timestamps(days, dtype):
     rng = np.random.default_rng(0)

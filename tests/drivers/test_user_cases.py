@@ -41,6 +41,7 @@ def logistic_reference(features, signs, l2):
     return model.fit(features, signs, np.full(len(signs), 1 / (l2 * len(signs)))).coef_[0]
 
 
+@pytest.mark.sampled(1)
 def test_steep_and_flat_starts(minimize, dtype):
     for start in ([20.0] * 3, [-20.0] * 3, [-500.0] * 3, [20.0, -20.0, -500.0], [80.0, 1.0, 0.0]):
         result = minimize(exponential, np.array(start))
@@ -48,12 +49,14 @@ def test_steep_and_flat_starts(minimize, dtype):
         np.testing.assert_allclose(result.params, 0, atol=accuracy(dtype))
 
 
+@pytest.mark.sampled(2)
 def test_no_curvature_at_the_start(minimize, dtype):
     result = minimize(lambda x: jnp.sum(jnp.sqrt(1 + x**2)), np.array([1000.0, -30.0, 5.0]))
     assert result.converged
     np.testing.assert_allclose(result.params, 0, atol=accuracy(dtype))
 
 
+@pytest.mark.sampled(1)
 def test_huber_regression_from_afar(minimize, dtype):
     rng = np.random.default_rng(0)
     features = rng.normal(size=(200, 5))
@@ -65,6 +68,7 @@ def test_huber_regression_from_afar(minimize, dtype):
     np.testing.assert_allclose(result.params, expected, atol=1e-4)
 
 
+@pytest.mark.sampled(1)
 def test_steps_back_from_outside_the_domain(minimize, dtype):
     c = np.array([1.0, 10.0, 1000.0], dtype)
     # The condition number is 1e6, which takes over 10,000 evaluations without a metric.
@@ -74,6 +78,7 @@ def test_steps_back_from_outside_the_domain(minimize, dtype):
     np.testing.assert_allclose(result.params, 1 / c, rtol=10 * accuracy(dtype))
 
 
+@pytest.mark.sampled(1)
 def test_huge_curvature_and_a_zero_first_value(minimize, dtype):
     def fun(x, scale, centre, shift):
         return scale * jnp.sum((x - centre) ** 2) + shift
@@ -84,6 +89,7 @@ def test_huge_curvature_and_a_zero_first_value(minimize, dtype):
         np.testing.assert_allclose(result.params, args[1], atol=accuracy(dtype))
 
 
+@pytest.mark.sampled(1)
 def test_scale_and_shift_of_the_loss_change_nothing(minimize, dtype):
     cancer, counts = data.cancer(), []
     expected = logistic_reference(*cancer, 1e-2)
@@ -95,6 +101,8 @@ def test_scale_and_shift_of_the_loss_change_nothing(minimize, dtype):
     assert max(counts) <= 1.5 * min(counts)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "factory", [gj.fast_graal, functools.partial(gj.fast_graal, memory=5), gj.accelerated_graal]
 )
@@ -105,6 +113,7 @@ def test_a_tiny_stepsize_is_not_convergence(factory, dtype):
     assert gj.minimize(exponential, np.ones(3), method=factory(1e-30)).converged
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("memory", [0, 10])
 def test_poisson_regression_from_any_initial_stepsize(memory, dtype):
@@ -121,6 +130,8 @@ def test_poisson_regression_from_any_initial_stepsize(memory, dtype):
     np.testing.assert_allclose(result.params, np.tile(expected, (13, 1)), atol=5 * accuracy(dtype))
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_unbounded_objective(minimize, dtype):
     result = minimize(lambda x: -x[0], np.zeros(2))
     assert not result.converged
@@ -130,6 +141,7 @@ def test_unbounded_objective(minimize, dtype):
     np.testing.assert_array_equal(boxed.params, [1, 0])
 
 
+@pytest.mark.sampled(1)
 def test_separable_logistic_regression(minimize, dtype):
     features = np.random.default_rng(0).normal(size=(50, 3))
     signs = np.sign(features @ np.ones(3))
@@ -138,6 +150,7 @@ def test_separable_logistic_regression(minimize, dtype):
     assert result.value < 1e-6
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_bad_and_already_optimal_members_leave_a_batch_alone(minimize, dtype, capfd):
     def solve(x0, centre):
@@ -176,6 +189,8 @@ def test_an_unreachable_tolerance_stalls_early(minimize, float32):
     assert "x64" in str(result)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_unscaled_features_are_solved_or_the_status_says_so(minimize, dtype):
     features, labels = load_breast_cancer(return_X_y=True)
     args = data.with_intercept(features), 2.0 * labels - 1, 1e-3
@@ -188,6 +203,7 @@ def test_unscaled_features_are_solved_or_the_status_says_so(minimize, dtype):
         assert "scaling" in result.message
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     "dtypes", [("float32", "float32"), ("bfloat16", "bfloat16"), ("float16", "float64")], ids=str
@@ -202,6 +218,7 @@ def test_dtypes_are_kept(minimize, dtypes):
     np.testing.assert_allclose(np.concatenate(result.params, dtype=float), 1.5, atol=0.02)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_starts_of_any_numeric_kind(dtype):
     def fun(x):
@@ -214,12 +231,15 @@ def test_starts_of_any_numeric_kind(dtype):
         np.testing.assert_allclose(result.params, 0.5, atol=accuracy(dtype))
 
 
+@pytest.mark.sampled(1)
 def test_complex_parameters(minimize, dtype):
     result = minimize(lambda x: jnp.sum(jnp.abs(x - (1 + 2j)) ** 2), np.zeros(2, complex))
     assert result.converged
     np.testing.assert_allclose(result.params, 1 + 2j, atol=accuracy(dtype))
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "build",
     [gj.fast_graal, lambda: optax.chain(optax.clip(5.0), gj.accelerated_graal(1e-3, theta=4.0))],
@@ -240,6 +260,7 @@ def test_new_data_and_an_equal_method_compile_nothing(build):
     assert live[1] <= live[0]
 
 
+@pytest.mark.sampled(2)
 def test_rosenbrock_gives_no_false_success(minimize, dtype):
     def fun(x):
         return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
@@ -249,6 +270,7 @@ def test_rosenbrock_gives_no_false_success(minimize, dtype):
     assert not result.converged or np.abs(result.params - 1).max() < 1e-3
 
 
+@pytest.mark.sampled(1)
 def test_minibatch_noise_gives_no_false_success(minimize, dtype):
     features, signs = data.cancer()
 
@@ -266,12 +288,16 @@ def test_minibatch_noise_gives_no_false_success(minimize, dtype):
     assert not result.converged
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_one_dimensional_elastic_net(minimize, dtype):
     result = minimize(lambda w: (1 - w) ** 2 / 3 + 0.175 * w**2, 0.0, prox=gj.prox.l1(0.15))
     assert result.converged
     assert result.params == pytest.approx((2 / 3 - 0.15) / (2 / 3 + 0.35), abs=accuracy(dtype))
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_lasso_matches_scikit_learn_with_exact_zeros(minimize, dtype):
     features, targets = load_diabetes(return_X_y=True)
     expected = Lasso(0.5, tol=1e-14).fit(features, targets)
@@ -286,6 +312,8 @@ def test_lasso_matches_scikit_learn_with_exact_zeros(minimize, dtype):
     np.testing.assert_allclose(result.params["w"], expected.coef_, atol=500 * accuracy(dtype))
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_non_negative_least_squares_matches_scipy(minimize, dtype):
     rng = np.random.default_rng(0)
     args = rng.normal(size=(40, 12)), rng.normal(size=40)

@@ -92,6 +92,7 @@ def test_papers_initial_stepsize_works_on_real_data(dtype, shift, start):
     np.testing.assert_allclose(answer, expected, atol=2e-3)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_each_decade_too_small_costs_about_24_evaluations(dtype):
     signed, solution = cancer()
@@ -120,6 +121,8 @@ def test_gradients_whose_squares_leave_float32(float32, scale):
     np.testing.assert_allclose(gj.eval_params(state, params), 1, atol=1e-3)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("initial_stepsize", [1e-10, 1e3])
 def test_steps_back_into_the_domain(dtype, initial_stepsize):
     c = jnp.array([1.0, 10.0])

@@ -148,6 +148,8 @@ def test_ac_fgm(p, stepsize, alpha):
     assert_at_most(p.gap(x[k]), 12 * largest * constant / rate)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("variant", "product", "floor"),
     [

@@ -160,6 +160,8 @@ def rough_objective(x, kind):
     return jnp.select([kind == 0, kind == 1], [barrier, slope], shifted)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", TUNING_FREE)
 def test_rough_objectives_in_float32_long_past_convergence(name, float32):
     def solve(x0, kind):
@@ -177,6 +179,8 @@ def test_rough_objectives_in_float32_long_past_convergence(name, float32):
     np.testing.assert_allclose(late, 1, atol=1e-2)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "factory", [gj.graal, gj.backtracking_agd, gj.adagrad_norm], ids=lambda f: f.__name__
 )

@@ -20,6 +20,7 @@ def quadratic(x):
     return EIGENVALUES @ (x - 1) ** 2 / 2
 
 
+@pytest.mark.long
 def test_the_last_level_is_algorithm_1_on_a_quadratic():
     eta, x0 = 0.01, jnp.zeros(6)
     record = lambda point, state: (point, state.count)  # noqa: E731
@@ -105,6 +106,7 @@ def test_the_state_is_as_large_as_documented(memory, vectors):
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) // 10_000 == vectors
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @settings(max_examples=60)

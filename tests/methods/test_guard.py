@@ -196,6 +196,8 @@ EVERY_PROX = pytest.mark.parametrize("prox", ["none", "box", long("l1")])
 EVERY_ADVERSARY = pytest.mark.parametrize("adversary", ADVERSARIES)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(7)
 @EVERY_PROX
 @EVERY_ADVERSARY
 def test_the_bound_holds_in_an_optax_loop(adversary, prox):
@@ -393,6 +395,7 @@ def solver(prox, with_tol):
     return solve
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     ("prox", "with_tol"),
     [long("none", False), ("none", True), long("l1", False), long("box", True)],
@@ -436,6 +439,7 @@ def least_squares(x, matrix, targets, constant):
     return jnp.sum((matrix @ x - targets) ** 2) / 2 + constant
 
 
+@pytest.mark.long
 def test_it_is_quiet_at_the_float32_floor(float32):
     run = functools.partial(gj.run, least_squares, num_evals=400)
     for seed, constant in itertools.product(range(4), [0, 1e4, -1e6]):
@@ -460,6 +464,7 @@ def test_the_certificate_is_never_below_the_gap(adversary, dtype):
         assert run.certificate[-1] < gaps[0] / 10
 
 
+@pytest.mark.long
 def test_the_bounds_of_a_result_are_never_below_its_gap(float32):
     prox = "none"  # With one, the cut certifies nothing.
     cases = itertools.product(["chain", "spread", "huber"], [0, -3, 1e3], [2, 5, 20, 80, 2000])

@@ -17,6 +17,8 @@ X = RNG.normal(size=(40, 5)) * (RNG.uniform(size=(40, 5)) < 0.5)
 Y = RNG.normal(size=40)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_dense_and_sparse_data_reach_the_closed_form(dtype):
     dense = problems.least_squares(X, Y, l2=0.1, intercept=True)
     sparse = problems.least_squares(scipy.sparse.csr_matrix(X), Y, l2=0.1, intercept=True)
@@ -31,6 +33,7 @@ def test_dense_and_sparse_data_reach_the_closed_form(dtype):
             np.testing.assert_allclose(result.params[name], expected, atol=10 * tolerance)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 def test_a_sweep_over_a_stack_solves_each_member(form):

@@ -56,11 +56,15 @@ def assert_agree(sparse, dense):
         np.testing.assert_allclose(leaf, expected, atol=1e-14)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(6)
 @pytest.mark.parametrize("name", FACTORIES)
 def test_every_factory_agrees_with_its_dense_form(name):
     assert_agree(FACTORIES[name](scipy.sparse.csr_array(X)), FACTORIES[name](X))
 
 
+@pytest.mark.long
+@pytest.mark.sampled(6)
 @pytest.mark.parametrize("form", FORMATS)
 def test_every_format_agrees_with_the_dense_form(form):
     assert_agree(FACTORIES["logistic"](FORMATS[form](X)), FACTORIES["logistic"](X))

@@ -39,6 +39,8 @@ def spoilt(junk):
     return np.vstack([X, [junk, junk]]), np.append(Y, junk)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("factory", FACTORIES)
 def test_the_problem_is_that_of_the_other_rows(factory, dtype):
     make = functools.partial(factory, intercept=True, l2=0.1)
@@ -53,6 +55,7 @@ def test_the_problem_is_that_of_the_other_rows(factory, dtype):
         assert_trees_close(facts(make(*table, sample_weight=WEIGHTS)), expected, rtol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("factory", FACTORIES)
 def test_traced_rows_and_weights(factory):
     if factory is problems.softmax_regression:
@@ -69,6 +72,8 @@ def test_traced_rows_and_weights(factory):
     assert np.isnan(of_weights(WEIGHTS + 1)[0])
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_a_rate_that_overflows_in_an_ignored_row(dtype):
     problem = problems.poisson_regression([[1], [1], [999]], [2, 4, 0], sample_weight=[1, 1, 0])
     result = gj.minimize(problem.fun, problem.x0, args=problem.args)

@@ -32,6 +32,7 @@ ROWS = [
 ]
 
 
+@pytest.mark.sampled(3)
 @pytest.mark.long
 @pytest.mark.parametrize(("theirs", "settings", "ours"), ROWS, ids=[r[0].__name__ for r in ROWS])
 def test_the_same_settings_give_the_same_point(theirs, settings, ours):

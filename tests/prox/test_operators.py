@@ -48,6 +48,8 @@ apply = jax.jit(lambda operator, x, t: operator(x, t))
 value = jax.jit(lambda operator, x: operator.value(x))
 
 
+@pytest.mark.long
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize(("operator", "h"), DEFINITIONS.values(), ids=DEFINITIONS.keys())
 @given(seed=st.integers(0, 10_000), stepsize=st.floats(1e-3, 10), size=st.floats(0.01, 100))
 def test_the_move_is_a_subgradient_at_the_landing_point(operator, h, seed, stepsize, size):
@@ -89,6 +91,7 @@ def regression(rows=30, columns=8):
     return rng.normal(size=(rows, columns)) + 0.5, rng.normal(size=rows)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_elastic_net_with_more_columns_than_rows(method):
     args = regression(10, 25)
@@ -100,6 +103,7 @@ def test_elastic_net_with_more_columns_than_rows(method):
     np.testing.assert_allclose(result.params, expected, atol=1e-7)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_group_lasso_matches_the_multi_task_lasso(method):
     features, targets = regression()[0], np.random.default_rng(2).normal(size=(30, 3))
@@ -116,6 +120,7 @@ def test_group_lasso_matches_the_multi_task_lasso(method):
     np.testing.assert_allclose(result.params, expected, atol=1e-7)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["box", "simplex", "ball"])
 def test_only_feasible_points_are_evaluated_even_from_an_infeasible_start(name, method, float32):
@@ -147,6 +152,7 @@ def test_only_feasible_points_are_evaluated_even_from_an_infeasible_start(name, 
     np.testing.assert_allclose(result.params, expected, atol=1e-4)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("tol", [None, 1e-3])
 def test_a_start_where_the_smooth_part_is_flat_is_not_convergence(method, tol):
@@ -164,6 +170,7 @@ def test_a_start_where_the_smooth_part_is_flat_is_not_convergence(method, tol):
     np.testing.assert_array_equal(result.params == 0, expected == 0)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_an_operator_that_rounds_away_short_steps_near_the_origin(method, float32):
     def towards_one(x, t):
@@ -179,6 +186,7 @@ def test_an_operator_that_rounds_away_short_steps_near_the_origin(method, float3
         np.testing.assert_allclose(result.params, [1, 3.5], atol=1e-4)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_variables_of_any_size_in_a_box(method, float32):
     def fun(x, size):
@@ -190,6 +198,7 @@ def test_variables_of_any_size_in_a_box(method, float32):
         np.testing.assert_allclose(result.params / size, [0.3, 0, 1], atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_traced_negative_strength_gives_a_status():
     solve = jax.jit(lambda s: gj.minimize(jnp.square, 1.0, prox=prox.l1(s), method=gj.fast_graal()))
     assert solve(-1.0).status == gj.Status.NON_FINITE

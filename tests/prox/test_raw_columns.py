@@ -19,6 +19,8 @@ def squares(w, X, y):
     return jnp.mean((X @ w - y) ** 2) / 2
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("first", [2, 5, long(3), long(4), long(6)])
 def test_operators_in_raw_units_against_clarabel(first, dtype):
     """The seeds pick simplex, affine, l1_ball, halfspace and box_section."""
@@ -27,6 +29,7 @@ def test_operators_in_raw_units_against_clarabel(first, dtype):
         assert not cases.attempt(case).failed
 
 
+@pytest.mark.long
 def test_a_lasso_that_starts_from_the_least_squares_fit(float32):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(120, 30)) + 0.7 * rng.normal(size=(120, 1))
@@ -37,6 +40,8 @@ def test_a_lasso_that_starts_from_the_least_squares_fit(float32):
     np.testing.assert_allclose(result.params, expected, atol=1e-3)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_an_elastic_net_on_uncentred_columns(dtype):
     rng = np.random.default_rng(4)
     X = (1000 + rng.normal(size=(120, 29)) + 0.7 * rng.normal(size=(120, 1))).astype(dtype)

@@ -146,6 +146,8 @@ def random_like(tree, seed):
     return jax.tree.map(lambda leaf: rng.normal(size=np.shape(leaf)), tree)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(6)
 @pytest.mark.parametrize("name", CASES)
 def test_derivatives_in_the_point_the_stepsize_and_the_settings(name):
     factory, settings, shape = CASES[name]
@@ -196,6 +198,7 @@ def test_the_cone_at_repeated_eigenvalues(kind):
     np.testing.assert_allclose(image, positive_part(direction), atol=1e-12)
 
 
+@pytest.mark.sampled(4)
 @pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_second_derivatives(name):
@@ -248,6 +251,8 @@ def test_stacks_of_matrices_and_per_leaf():
     assert value(prox.per_leaf(parts), image) == pytest.approx(norms @ [0.5, 1])
 
 
+@pytest.mark.long
+@pytest.mark.sampled(6)
 @pytest.mark.parametrize("name", CASES)
 def test_float32_in_any_unit_and_from_afar(name, float32):
     factory, settings, shape = CASES[name]

@@ -30,6 +30,7 @@ def test_bounds_for_each_entry(form):
     np.testing.assert_array_equal(jax.vmap(BOXES[form])(POINTS), [[1, 5], [-5, 0]])
 
 
+@pytest.mark.long
 def test_scipys_pairs_in_a_solve():
     result = gj.minimize(lambda x: jnp.sum((x - POINTS[0]) ** 2), [0, 0], prox=BOXES["pairs"])
     assert result.converged
@@ -127,6 +128,7 @@ def test_a_ball_pickled_by_the_first_release_still_couples_its_entries():
     np.testing.assert_array_equal(ball._block_means(jnp.array([1.0, 3.0])), [2, 2])
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_a_separable_operator_in_wild_units(dtype):
     def shrink(x, stepsize, strength):

@@ -67,6 +67,7 @@ def planted(name, seed=0, *, unit=1.0, decades=0, offset=0.0):
     return Planted(settings, (design / units, b), x, units.reshape(x.shape))
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
 def test_raw_units_offsets_and_infeasible_starts(name, dtype):
@@ -85,6 +86,7 @@ def test_raw_units_offsets_and_infeasible_starts(name, dtype):
         assert np.median(costs) < 200, scene  # rounding decides the rare slow one
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
 def test_a_batch_of_settings_and_data(name):
@@ -102,6 +104,7 @@ def test_a_batch_of_settings_and_data(name):
     np.testing.assert_array_equal(results.params == 0, batch.answer == 0)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
 def test_derivatives_of_the_solution_and_its_value_also_at_repeated_values(name):
@@ -129,6 +132,7 @@ def test_derivatives_of_the_solution_and_its_value_also_at_repeated_values(name)
     assert product == pytest.approx(np.vdot(weights, expected[0]) + expected[1], rel=1e-4, abs=1e-4)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["psd_cone", "nuclear_norm"])
 def test_the_jacobian_of_a_solution_at_an_exact_tie(name, dtype):
@@ -159,6 +163,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", FAMILIES)
 def test_each_member_of_a_path_is_optimal(name, dtype):
@@ -187,6 +192,7 @@ def test_the_slope_of_the_value_along_a_path_of_radii_is_minus_the_multiplier():
     np.testing.assert_allclose(slopes, [-1, -abs(p.args[0].T @ p.args[1]).max(), 0], atol=1e-5)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["box_section", "nuclear_norm"])
 def test_a_method_without_a_metric(name):
@@ -197,6 +203,7 @@ def test_a_method_without_a_metric(name):
     assert p.error(result.params) < 1e-5
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_a_constrained_regression_in_raw_units_with_a_free_intercept(dtype):
     rng = np.random.default_rng(0)
@@ -233,6 +240,7 @@ def test_an_empty_section_is_refused_before_the_solve(float32):
         gj.run(jnp.sum, np.zeros(9), prox=shares, num_evals=5)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("make", "good", "point", "bad"),
@@ -261,6 +269,7 @@ def test_a_set_of_one_point_beside_an_empty_one(make, good, point, bad, dtype):
     np.testing.assert_allclose(results.params[0], point, rtol=1e-5)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     "operator",

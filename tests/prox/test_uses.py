@@ -18,6 +18,8 @@ def svm_dual(alpha, kernel, signs):
     return (alpha * signs) @ kernel @ (alpha * signs) / 2 - jnp.sum(alpha)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(("kind", "C"), [("rbf", 1.0), long("rbf", 100.0), long("linear", 0.1)])
 def test_the_dual_of_an_svm_matches_scikit_learn(kind, C, dtype):
     X, labels = load_breast_cancer(return_X_y=True)
@@ -57,6 +59,8 @@ def soft_impute(given, seen, strength):
     return x
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_matrix_completion_matches_soft_impute(dtype):
     full, given, seen = ratings()
     result = gj.minimize(misfit, 0 * given, args=(given, seen), prox=gj.prox.nuclear_norm(0.5))
@@ -92,6 +96,8 @@ def pairwise_covariance():
     return covariance, counts / 40
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_the_nearest_covariance_matrix_in_a_weighted_norm(dtype):
     given, weights = pairwise_covariance()
     expected = given
@@ -107,6 +113,7 @@ def test_the_nearest_covariance_matrix_in_a_weighted_norm(dtype):
         np.testing.assert_allclose(result.params / unit, expected, atol=atol)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.IterationLimitWarning")
 def test_the_nearest_correlation_matrix_matches_statsmodels(dtype):

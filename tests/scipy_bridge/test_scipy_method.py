@@ -55,6 +55,8 @@ def squares(w, X, y):
     return np.sum((X @ w - y) ** 2)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("form", ["function", "pair", "absent"])
 def test_each_form_of_jac_with_args_and_true_counts(form):
     def value(x, shift):
@@ -80,6 +82,8 @@ def test_least_squares_in_raw_units_without_a_gradient(seed, decades, offset):
     np.testing.assert_allclose(result.x * units, np.linalg.lstsq(X / units, y)[0], atol=1e-5)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("has_jac", [True, False])
 @pytest.mark.parametrize("seed", range(3))
 def test_no_call_is_outside_the_bounds(seed, has_jac):
@@ -289,6 +293,7 @@ def test_importing_the_package_leaves_scipy_optimize_out():
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
 
 
+@pytest.mark.long
 def test_the_estimate_of_the_inverse_hessian_is_an_operator_as_from_l_bfgs_b():
     hessian = np.array([[4.0, 1.0], [1.0, 300.0]])
     result = optimize.minimize(

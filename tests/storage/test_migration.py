@@ -66,6 +66,8 @@ def reopened(written, like, tmp_path):
     return gj.load(tmp_path / "edited", template(like))
 
 
+@pytest.mark.long
+@pytest.mark.sampled(8)
 @pytest.mark.parametrize("item", RESULTS)
 def test_a_result_keeps_its_fields_its_message_and_its_bound(item):
     result, written = opened(FORMAT_2, item), as_written(FORMAT_2 / item)
@@ -110,6 +112,7 @@ def test_a_migrated_guard_certifies_nothing_before_it_has_seen_an_evaluation(ite
     assert np.all(gj.theory.certificate(state, 5.0) == np.inf)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("guarding", [False, True])
 @pytest.mark.parametrize("options", [{}, long(LASSO)], ids=["smooth", "lasso"])
 def test_the_cut_and_the_bound_stay_true_as_a_result_goes_on(options, guarding, tmp_path):
@@ -130,6 +133,7 @@ def test_the_cut_and_the_bound_stay_true_as_a_result_goes_on(options, guarding, 
     assert_solved(gj.minimize(catalogue.loss, result, **options), options)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("release", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
 def test_a_bad_trial_point_does_not_cost_a_result_its_answer(release):
     result = opened(release, "result-default")
@@ -138,6 +142,7 @@ def test_a_bad_trial_point_does_not_cost_a_result_its_answer(release):
     assert_identical((after.params, after.value), (result.params, result.value))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("release", "method"),
     [
@@ -203,6 +208,7 @@ def test_the_first_value_that_a_state_of_format_1_sees_is_not_taken_for_noise():
     assert train("memory", 1, checkpoint | {"params": near})["state"].best.noise == 0
 
 
+@pytest.mark.long
 def test_a_penalty_that_a_state_did_not_keep_is_not_taken_for_noise(tmp_path):
     old = as_written(FORMAT_2 / "result-default-prox")
     written = {"params": old["next_params"], "state": old["state"]}

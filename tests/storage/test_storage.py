@@ -59,6 +59,8 @@ def test_a_stored_result_keeps_its_public_fields(release, name):
     assert_identical(result.monitor.watch.evals, written["monitor"]["watch"]["evals"])
 
 
+@pytest.mark.long
+@pytest.mark.sampled(8)
 @pytest.mark.parametrize(
     "name",
     [
@@ -83,6 +85,7 @@ def test_each_member_of_a_stored_batch_resumes_to_the_solution(release):
         assert_trees_close(finished.params, catalogue.solution({}), atol=1e-3)
 
 
+@pytest.mark.long
 def test_the_pickled_state_of_every_method_goes_on_to_the_solution(release):
     kept = pickle.loads((release / "every-method.pickle").read_bytes())
     for name, (params, state) in kept["states"].items():
@@ -116,6 +119,7 @@ def test_the_states_of_unchanged_methods_are_kept_bit_for_bit(release, item):
     assert_holds(state, as_written(release / item)["state"])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["accelerated", "ac-fgm", "no-memory"])
 def test_unchanged_steps_go_on_with_the_same_iterates(release, name):
     resumed = train(name, 7, opened(release, f"state-{name}"))
@@ -179,6 +183,7 @@ def test_a_result_of_format_1_opens_and_resumes():
     assert_trees_close(finished.params, stored.SOLUTION, atol=1e-4)
 
 
+@pytest.mark.long
 def test_an_old_pickle_opens_in_a_process_that_has_imported_nothing(release):
     program = """
 import pickle, sys

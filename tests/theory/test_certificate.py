@@ -106,6 +106,7 @@ def test_the_constants_solve_equation_19(theta):
     assert not theory.admissible(theta, gamma, 1.01 * nu)
 
 
+@pytest.mark.long
 def test_sequences_of_a_pytree_in_float32(float32):
     problem = problems.least_squares(np.eye(3), [1, 2, 6], l2=0.1, intercept=True)
     path = theory.sequences(

@@ -24,6 +24,8 @@ def difference(function, at, step=1e-5):
     return (function(at + step) - function(at - step)) / (2 * step)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("closed_over", [False, True])
 def test_ridge_solution_in_its_penalty(closed_over, dtype):
     # Copies, because JAX remembers how it converted a NumPy constant even when x64 is switched.
@@ -72,6 +74,7 @@ def test_value_aux_and_data_with_a_tree():
     np.testing.assert_array_equal(in_start, 0)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     "make_prox",
@@ -98,6 +101,7 @@ def test_prox_parameters_and_args_together(make_prox):
     np.testing.assert_allclose(score(0.08)[1], expected, rtol=1e-4)
 
 
+@pytest.mark.long
 def test_complex_parameters():
     matrix = RNG.normal(size=(5, 3)) + 1j * RNG.normal(size=(5, 3))
     targets = RNG.normal(size=5) + 1j * RNG.normal(size=5)
@@ -112,6 +116,7 @@ def test_complex_parameters():
     np.testing.assert_allclose(jax.grad(lambda b: score(solved(b).params))(targets), expected, 1e-6)
 
 
+@pytest.mark.long
 def test_an_unfinished_solve_has_nan_derivatives_and_spoils_no_other():
     def score(l2, max_evals):
         return PROBE @ gj.minimize(ridge, np.zeros(6), args=l2, max_evals=max_evals).params
@@ -121,6 +126,7 @@ def test_an_unfinished_solve_has_nan_derivatives_and_spoils_no_other():
     assert np.isfinite(derivatives[1])
 
 
+@pytest.mark.long
 def test_a_singular_hessian_gives_the_least_norm_derivative_or_nan():
     @jax.jit
     @jax.grad
@@ -147,6 +153,7 @@ METHODS = {
 }
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS.keys())
 def test_a_short_run_is_differentiated_through_its_steps(method):
@@ -159,6 +166,7 @@ def test_a_short_run_is_differentiated_through_its_steps(method):
     np.testing.assert_allclose(score(0.3)[1], difference(lambda l2: score(l2)[0], 0.3), rtol=1e-4)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS.keys())
 def test_a_run_long_past_convergence_and_through_nan(method, float32):
@@ -176,6 +184,7 @@ def test_a_run_long_past_convergence_and_through_nan(method, float32):
 
 
 @pytest.mark.long
+@pytest.mark.sampled(0)
 def test_a_run_with_a_prox_past_convergence():
     def solution(strength):
         options = {"prox": gj.prox.l1(strength), "num_evals": 500}

@@ -38,6 +38,8 @@ def relative_error(actual, expected):
     return np.linalg.norm(actual - expected) / np.linalg.norm(expected)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("count", [10, long(40)])
 def test_least_squares_in_raw_units_and_with_offsets(count, dtype):
     for seed, table in enumerate([columns.in_units, columns.with_offsets, columns.correlated] * 4):
@@ -70,6 +72,8 @@ def test_a_valley_too_narrow_for_float32_gives_nan_and_no_wrong_number(float32):
     assert 0 < refused < 12
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", ["l1", long("affine"), long("simplex")])
 def test_a_prox_in_raw_units(name, dtype):
     for seed in range(4):
@@ -89,6 +93,7 @@ def test_a_prox_in_raw_units(name, dtype):
         np.testing.assert_array_equal(forward[~free], 0)
 
 
+@pytest.mark.long
 def test_through_a_custom_vjp(float32):
     sinh = jax.custom_vjp(lambda x: jnp.sinh(x))
     sinh.defvjp(lambda x: (sinh(x), x), lambda x, bar: (jnp.cosh(x) * bar,))

@@ -69,6 +69,7 @@ def on_host(calls):
     return fun
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_the_default_method_with_aux_a_prox_and_vmap(mode):
@@ -83,6 +84,8 @@ def test_the_default_method_with_aux_a_prox_and_vmap(mode):
     np.testing.assert_allclose(result.aux["cubes"], result.params**3 * centres)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("mode", ["forward", long("returned")])
 def test_derivatives_of_a_solution_pass_through_a_loop(mode):
     def outputs(centre):
@@ -94,6 +97,7 @@ def test_derivatives_of_a_solution_pass_through_a_loop(mode):
     assert_trees_close(jax.jacrev(outputs)(CENTRE), expected, atol=1e-7)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_forward_and_second_derivatives_and_those_in_a_prox(mode):
@@ -112,6 +116,7 @@ def test_forward_and_second_derivatives_and_those_in_a_prox(mode):
     assert jax.grad(solution, (0, 1))(4.0, 2.5) == pytest.approx((0.25, 2), abs=1e-6)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_a_run_is_differentiated_through_its_steps(mode):
@@ -123,6 +128,7 @@ def test_a_run_is_differentiated_through_its_steps(mode):
     np.testing.assert_allclose(jax.grad(end)(CENTRE), differences, rtol=1e-6)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_sweep_compare_and_line_searches(mode):
@@ -142,6 +148,7 @@ def test_sweep_compare_and_line_searches(mode):
     assert_trees_close(compared.gaps["backtracking"], expected.gaps["backtracking"], atol=1e-9)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_a_path_with_aux_and_its_derivatives(mode):
@@ -164,6 +171,7 @@ def test_a_path_with_aux_and_its_derivatives(mode):
     assert_trees_close(slopes, expected, rtol=1e-6)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_sparse_data_and_a_tree_of_parameters(mode):
@@ -202,6 +210,7 @@ def test_the_count_is_true_when_the_guard_takes_over(monkeypatch):
     jax.clear_caches()
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_forward_mode_fits_the_rate_of_an_ode_with_adaptive_steps(dtype):
     def decayed(rate):

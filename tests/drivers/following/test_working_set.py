@@ -29,6 +29,8 @@ READERS = {
 }
 
 
+@pytest.mark.long
+@pytest.mark.sampled(5)
 @pytest.mark.parametrize("reader", READERS.values(), ids=READERS)
 def test_a_few_columns_give_the_same_value_and_gradient(reader):
     def fun(w):
@@ -50,6 +52,7 @@ def test_a_few_columns_give_the_same_value_and_gradient(reader):
     np.testing.assert_allclose(gradient[used], jax.grad(fun)(point)[used])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["plain", "transposed", "with an intercept", "classes", "twice"])
 def test_a_returned_gradient_is_the_same_from_a_few_columns(name):
     both = jax.value_and_grad(lambda w: jnp.sum(jnp.cosh(READERS[name](w) / 9)))
@@ -131,6 +134,8 @@ def squares(w, X, y):
     return jnp.mean((X @ w - y) ** 2) / 2
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(("share", "tol"), [(1.0, 1e-9), long(1.0, None), long(0.02, 1e-9)])
 def test_a_wide_path_is_scikit_learns(share, tol):
     """The elastic net's variables outgrow any working set."""
@@ -170,6 +175,7 @@ def squares_and_gradient(w, X, y):
     return jnp.mean(residual**2) / 2, X.T @ residual / len(y)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("mode", "fun"), [("forward", looped_squares), ("returned", squares_and_gradient)]
@@ -189,6 +195,7 @@ def test_working_sets_serve_the_other_modes_of_gradient(mode, fun):
     np.testing.assert_allclose(result.num_evals.sum(), usual + checks, rtol=0.1)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_a_wide_logistic_path_with_an_intercept_is_optimal_in_all_variables(dtype):
     problem = gj.problems.logistic_regression(X * SCALES, Y > 0.5, intercept=True)

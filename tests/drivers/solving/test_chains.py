@@ -29,6 +29,8 @@ def in_two_leaves(params):
     return logistic(jnp.concatenate([params["free"], params["frozen"]]))
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", METHODS)
 def test_weight_decay_gives_the_regularised_minimiser(name, dtype):
     method = optax.chain(optax.add_decayed_weights(0.1), METHODS[name])
@@ -40,6 +42,7 @@ def test_weight_decay_gives_the_regularised_minimiser(name, dtype):
     np.testing.assert_allclose(result.value, logistic(result.params), rtol=1e-6)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", METHODS)
 def test_frozen_leaves_stay_and_the_others_converge(name, dtype):
@@ -54,6 +57,7 @@ def test_frozen_leaves_stay_and_the_others_converge(name, dtype):
     np.testing.assert_allclose(result.params["free"], reference, rtol=1e-3)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", METHODS)
 def test_a_constraint_behind_the_method_stops_early_and_points_to_prox(name):

@@ -27,6 +27,7 @@ def without_trace(result):
     return dataclasses.replace(result, trace=None)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     "options",
@@ -42,6 +43,7 @@ def test_ten_runs_of_100_equal_one_of_1000(options):
     assert_trees_equal(without_trace(part), without_trace(whole))
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("prox", [None, long(gj.prox.l1(1e-3))], ids=["smooth", "prox"])
 def test_minimize_in_instalments_equals_one_call(prox):
@@ -64,6 +66,7 @@ def test_a_resumed_solve_is_held_to_its_new_tolerance():
         assert tight.grad_norm <= 1e-8
 
 
+@pytest.mark.long
 def test_resuming_with_another_method_or_a_whole_batch_is_refused():
     result = fit(gj.minimize, method=optax.sgd(0.1), max_evals=2)
     with pytest.raises(ValueError, match=r"same `method`.*result\.params"):

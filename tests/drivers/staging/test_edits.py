@@ -138,6 +138,8 @@ ONE_CHANGES = [(0, -1, 1, 0), (0, slice(None), 2, 1), (0, -1, 2, 0)]
 QUICK_READERS = ("args", "closure", "jit", "vjp")
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("x64", [False, True], ids=["x32", "x64"])
 @pytest.mark.parametrize("name", [n if n in QUICK_READERS else long(n) for n in READERS])
 def test_each_solve_sees_the_edits_before_it(name, x64, no_collections):
@@ -155,6 +157,8 @@ def test_each_solve_sees_the_edits_before_it(name, x64, no_collections):
         check()
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("transform", ["vmap", long("jit"), long("jvp")])
 @pytest.mark.parametrize("name", ["closure", "jit", long("vjp"), long("root"), long("optimiser")])
 def test_an_edit_is_seen_under_a_transformation(name, transform, float32, no_collections):
@@ -176,6 +180,8 @@ DRIVERS = {
 }
 
 
+@pytest.mark.long
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_no_reference_cycle_keeps_the_trace_of_a_rule(driver, float32, no_collections):
     """While that trace lives, all of JAX reads its float32 copy in place of the array."""
@@ -190,6 +196,8 @@ def in_a_problem(centre):
     return {"fun": problem.fun, "args": problem.args, "method": optax.sgd(float(SIZE))}
 
 
+@pytest.mark.long
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("reader", "transform"),
     [

@@ -98,6 +98,7 @@ print(events.count("cache_hits"), events.count("cache_misses"))
 """
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     "call",

@@ -81,6 +81,8 @@ def columns_in_place():
     return lambda: jnp.mean(jnp.asarray(array)[:, 1:]), lambda: array[:, 1:].fill(2.0)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(4)
 @pytest.mark.parametrize(
     "make",
     [frame_column, class_attribute, module_attribute, nnx_parameter, large_dict, columns_in_place],
@@ -138,6 +140,7 @@ def test_a_custom_prox_and_a_record_are_read_afresh_and_their_arrays_are_inputs(
     assert not work
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("driver", ["minimize", "sweep", "compare"])
 def test_an_optimiser_of_the_user_is_read_afresh(driver, float32):
@@ -164,6 +167,7 @@ def test_an_optimiser_of_the_user_is_read_afresh(driver, float32):
     assert step() == 0.5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("link", [lambda x: x, jax.nn.relu], ids=["plain", "with a rule"])
 def test_jax_s_float32_copy_of_an_array_does_not_outlive_the_call(link):
     centre = np.ones(2)
@@ -234,6 +238,8 @@ WITH_RULES = [with_a_library_rule, with_a_jvp, with_a_vjp]
 KINDS = [*ALWAYS_REUSED, *WITH_RULES, with_a_callback]
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("transform", [lambda f: f, vmap], ids=["eager", "vmap"])
 def test_a_function_has_its_own_answer_is_reused_if_that_is_safe_and_is_freed(kind, transform):
@@ -341,6 +347,8 @@ def test_the_derivative_of_a_logistic_solve_compiles_once():
     assert not work
 
 
+@pytest.mark.long
+@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     "part",
     [
@@ -463,6 +471,8 @@ DRIVERS = {
 }
 
 
+@pytest.mark.long
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("driver", "options"),
     [("minimize", {}), ("run", QUICK), ("run", {"method": optax.sgd(0.5)})],

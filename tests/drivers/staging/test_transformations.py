@@ -41,6 +41,7 @@ def test_a_symbolic_number_of_rows():
     assert exported.call(np.array([1.0, 2.0, 6.0])) == pytest.approx(7 / 3)
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     "solve",
@@ -62,6 +63,7 @@ def test_the_default_memory_needs_no_known_size_of_data():
     assert jax.eval_shape(solve, ANY_LENGTH).params.shape == (20_000,)
 
 
+@pytest.mark.long
 def test_a_prox_leaks_no_tracer():
     def solve(strength):
         options = {"prox": gj.prox.l1(strength), "method": gj.graal(), "tol": 1e-6}
@@ -85,6 +87,7 @@ def test_softmax_needs_no_rank_promotion(prox):
     assert shapes["coef"].shape == (2, 3)
 
 
+@pytest.mark.long
 def test_scipy_s_solve_on_the_host_gives_a_constant_to_a_trace():
     def shifted(y):
         fit = scipy.optimize.minimize(lambda x: (x[0] - 3) ** 2, [0.0], method=gj.scipy_method)
@@ -105,6 +108,7 @@ def test_a_result_goes_through_flax_and_resumes():
     assert_trees_equal(stage(restored), stage(result))
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("first", ["", "import flax"], ids=["later", "earlier"])
 def test_flax_may_be_imported_at_any_time_and_is_never_imported_by_us(first):

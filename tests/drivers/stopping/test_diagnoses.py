@@ -18,6 +18,8 @@ def singular_quadratic(x, A, b, c):
     return x @ (A.T @ A) @ x / 2 - (b @ A + c) @ x
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("fun", [rewarded_squares, singular_quadratic])
 def test_an_unbounded_objective_is_called_so_and_ends_below_its_start(fun, dtype):
     for seed in range(10, 22):
@@ -32,6 +34,8 @@ def test_an_unbounded_objective_is_called_so_and_ends_below_its_start(fun, dtype
         assert fun(*(np.asarray(each, np.longdouble) for each in (result.params, *args))) < 0
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_a_deep_minimum_is_not_called_unbounded(dtype):
     for depth in 1e3, 1e6, 1e12:
         args = np.diag([1.0, 30.0]), np.zeros(2), np.array([depth, 1.0])
@@ -44,6 +48,8 @@ def total_variation(x, y):
     return jnp.sum((x - y) ** 2) / 2 + 20 * jnp.sum(jnp.abs(jnp.diff(x)))
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("gradient", ["reverse", "returned"])
 def test_a_kink_is_named_and_not_called_converged(gradient):
     rng = np.random.default_rng(4)
@@ -55,6 +61,7 @@ def test_a_kink_is_named_and_not_called_converged(gradient):
     assert "seems to have a kink" in result.message
 
 
+@pytest.mark.long
 def test_a_smooth_solve_that_is_cut_short_is_not_blamed_on_a_kink(float32):
     weights = np.logspace(0, 4, 50)
     for budget in 10, 30, 60:
@@ -65,6 +72,7 @@ def test_a_smooth_solve_that_is_cut_short_is_not_blamed_on_a_kink(float32):
         assert "kink" not in result.message
 
 
+@pytest.mark.long
 def test_a_bounded_set_never_lacks_a_minimiser(float32):
     def fading(x):
         return jnp.sum(jnp.exp(-x))
@@ -75,6 +83,7 @@ def test_a_bounded_set_never_lacks_a_minimiser(float32):
     assert bounded.value < 1e-20
 
 
+@pytest.mark.long
 def test_an_infimum_at_infinite_dispersion_is_right_or_not_converged(float32):
     rng = np.random.default_rng(0)
     y = rng.binomial(400, 0.5, 400).astype(float)  # less dispersed than any negative binomial
@@ -94,6 +103,7 @@ def near(x):
     return jnp.sum((x - np.array([3.0, 4.0])) ** 2) / 2
 
 
+@pytest.mark.long
 def test_an_operator_that_is_nan_at_a_stepsize_of_0(float32):
     def shrink(x, stepsize):
         return jax.nn.relu(1 - stepsize / jnp.linalg.norm(x)) * x
@@ -104,12 +114,14 @@ def test_an_operator_that_is_nan_at_a_stepsize_of_0(float32):
     np.testing.assert_allclose(result.params, [2.4, 3.2], rtol=1e-3)
 
 
+@pytest.mark.long
 def test_a_custom_prox_that_gives_nan_is_named(float32):
     result = gj.minimize(near, np.zeros(2), prox=P.custom(lambda x, _: x / jnp.linalg.norm(x)))
     assert result.status == gj.Status.NON_FINITE
     assert "custom prox gave NaN" in result.message
 
 
+@pytest.mark.long
 def test_a_custom_prox_that_lacks_its_penalty_is_named(float32):
     prox = P.per_leaf({"a": P.custom(lambda x, t: x / (1 + t)), "b": P.l1(1.0)})
     result = gj.minimize(

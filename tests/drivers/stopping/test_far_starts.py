@@ -23,6 +23,8 @@ def regression(rng, units):
     return (X, y), best / units, is_right
 
 
+@pytest.mark.long
+@pytest.mark.sampled(2)
 @pytest.mark.parametrize("unit", [1e6, 1e9, 1e12])
 def test_a_start_of_ones_on_columns_of_large_numbers(dtype, unit):
     rng = np.random.default_rng(0)
@@ -33,6 +35,8 @@ def test_a_start_of_ones_on_columns_of_large_numbers(dtype, unit):
         assert is_right(result)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     ("equations", "decades", "least_converged"),
     [
@@ -53,6 +57,7 @@ def test_a_start_that_a_projection_threw_far(float32, equations, decades, least_
     assert converged >= least_converged
 
 
+@pytest.mark.long
 def test_a_value_of_0_at_0_does_not_make_it_the_minimiser(float32):
     (X, y), best, _ = regression(np.random.default_rng(0), 1e9)
     hessian, pull = X.T @ X, X.T @ y
@@ -69,6 +74,8 @@ def test_a_minimiser_at_0_is_found_exactly(dtype):
     assert result.num_evals < 30
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_a_squared_norm_converges_though_it_has_no_gradient_at_0(dtype):
     (X, _), *_ = regression(np.random.default_rng(0), 1.0)
     result = gj.minimize(lambda w: jnp.linalg.norm(X @ w) ** 2, np.ones(6, dtype))

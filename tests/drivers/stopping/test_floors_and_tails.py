@@ -32,11 +32,14 @@ def is_right(result, X, y):
     return np.sum((X @ np.asarray(result.params, float) - y) ** 2) <= 1.001 * least
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", ["offsets/float32/286", "timestamps/float32/258"])
 def test_a_valley_as_shallow_as_the_rounding_of_the_gradient(name):
     assert not attempt(catalogue.build(name)).false_success
 
 
+@pytest.mark.long
 def test_a_start_of_zeros_does_not_stand_because_its_value_hides_the_gain():
     assert not attempt(catalogue.build("walls/float32/1000156")).false_success
 
@@ -99,6 +102,8 @@ def test_a_long_way_down_a_valley_is_no_escape(dtype):
     np.testing.assert_allclose(result.params, expected, rtol=1e-2)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_the_flat_bottom_of_a_quartic_is_no_escape(dtype):
     result = gj.minimize(lambda x: 1 + jnp.sum((x - 3) ** 4), np.zeros(5))
     assert result.converged

@@ -31,6 +31,8 @@ def test_what_newtons_step_may_leave(gain, distance, floor, stagnant, accurate):
 
 
 # Seeds a multiple of `stride` apart share a compiled program.
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     ("family", "first", "stride", "count"),
     [

@@ -33,6 +33,8 @@ def assert_solved(result, solution, rtol=1e-3, atol=0):
     np.testing.assert_allclose(result.params, solution, rtol=rtol, atol=atol)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_a_line_far_from_the_origin(dtype):
     for first in (5000, 1.7e9) if dtype is np.float64 else (50, 500, 5000):
         assert_solved(fit(line(first + np.arange(3)), [1, 2, 3]), [1, 1 - first])
@@ -49,6 +51,7 @@ def test_a_line_too_far_for_float32_is_right_or_not_converged(float32, first):
         assert "entring" in result.message
 
 
+@pytest.mark.long
 def test_years_are_converged_at_the_floor(float32):
     years, sales = np.arange(2020, 2025), [11, 12.5, 13, 14.2, 15]
     assert_solved(fit(line(years), sales), np.polyfit(years, sales, 1), rtol=5e-3)
@@ -91,6 +94,8 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_unlike_variables_and_plateaus(name, dtype):
     fun, start, solution = FUNCTIONS[name]
@@ -101,6 +106,8 @@ def test_unlike_variables_and_plateaus(name, dtype):
     assert result.num_evals < 150
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 def test_raw_columns_with_bounds(dtype):
     X, y = [[1e3, 1, 0], [2e3, 1, 1], [3e3, 1, 0], [5e3, 1, 1]], [3, 3, 5, 6]
     result = fit(X, y, prox=gj.prox.non_negative())
@@ -116,6 +123,8 @@ def test_lasso_on_raw_wine_matches_scikit_learn():
     assert_solved(fit(X, y, prox=gj.prox.l1(0.05)), reference, rtol=1e-5)
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("prox", [None, gj.prox.l1(0.1)], ids=["smooth", "l1"])
 def test_its_own_answer_is_confirmed_in_about_ten_evaluations(prox, dtype):
     rng = np.random.default_rng(0)
@@ -160,6 +169,7 @@ def test_a_long_chain_with_bounds_needs_few_more_evaluations_than_l_bfgs_b():
     assert result.value <= target
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_a_curve_fit_with_bounds(dtype):
     box = gj.prox.box(np.zeros(2), np.array([40, 1.0]))
@@ -191,6 +201,8 @@ NO_MINIMISER = {
 }
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", NO_MINIMISER)
 def test_no_minimiser_is_said_with_the_mend(name, dtype):
     fun, X, y = NO_MINIMISER[name]
@@ -261,6 +273,7 @@ def rounded_product(bits):
     return product
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("bits", [10, 7])
 def test_coarse_products_stop_soon_with_a_usable_answer(float32, bits):

@@ -50,6 +50,8 @@ def is_convicted(result):
     return not np.any(result.converged) and "gradient disagrees with the values" in result.message
 
 
+@pytest.mark.long
+@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     "options",
     [{}, long({"tol": 1e-3}), long({"prox": gj.prox.l1(0.02)}), long({"prox": gj.prox.box(0.0)})],
