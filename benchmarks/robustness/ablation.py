@@ -26,6 +26,7 @@ RULES = {
     "none": {},
     "learning the scales": {_STEPS + "scaling._balanced": lambda scale, *_: scale},
     "one common scale": {_STEPS + "scaling._TIE": np.inf},
+    "raising small terms at the start": {_STEPS + "scaling._MOST_RAISE": 1.0},
     "cutting scales that moved a variable far": {_STEPS + "scaling._TOO_FAR": np.inf},
     "conjugate pairs": {_STEPS + "metric._MOST_ASYMMETRY": -1.0},
     "not learning from an overshoot": {_STEPS + "steps._OVERSHOOT": np.inf},

@@ -168,7 +168,14 @@ def _onto_simplex(x: Array, stepsizes: Tree, total: Array) -> Array:
 def simplex(axis: int | None) -> Rule:
     def operator(params: Tree, stepsizes: Tree, total: Any) -> Tree:
         def project(x: Array, t: Array) -> Array:
-            return jnp.where(total > 0, _onto_simplex(x, t, tree.scalar(total, x)), jnp.nan)
+            limit = tree.scalar(total, x)
+            y = _onto_simplex(x, t, limit)
+            # To mend the rounding of its sum would fill the zeros of a feasible point.
+            close = jnp.abs(jnp.sum(x) - limit) <= _SUM_ROUNDINGS * tree.epsilon(x) * limit
+            stays = close & jnp.all((t == 0) & (x >= 0))
+            return jnp.where(
+                limit > 0, y - jax.lax.stop_gradient(jnp.where(stays & (x == 0), y, 0)), jnp.nan
+            )
 
         rules.require_real("simplex", params)
         return rules.over_slices(project, axis, params, stepsizes)

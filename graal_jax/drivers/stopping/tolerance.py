@@ -78,7 +78,9 @@ def verdict(
     finished = short | on_floor | stagnant
     # Amid noise the test finds only part of the gain. Below the least normal number, none.
     underflow = FLOOR * float(jnp.finfo(gain.dtype).tiny)
-    doubt = jnp.maximum(4 * gain, floor / FLOOR) + noise / 8 + underflow
+    # The test reads slopes, so noise in the values counts in full only as far as they round too.
+    doubt = jnp.maximum(4 * gain, floor / FLOOR) + underflow
+    doubt += jnp.minimum(noise / 2, noise / 8 + floor)
     accurate = doubt <= max(_MOST_DOUBT, epsilon) * value
     # An exact fit has no value to set the doubt against, so the point must be known instead.
     exact = (value <= 4 * gain + floor / FLOOR + underflow) & ~shrunken

@@ -16,6 +16,7 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 
 _FIRST_MOVE = 0.1  # as a share of each variable's size
+_LEAST_TERM, _MOST_RAISE = 0.1, 1e3
 _LEAST_FIRST_FALL = 1e-4
 _FIRST_PRIOR, _PRIOR_PER_PAIR = 0.05, 0.2
 _EVIDENCE_KEPT, _MOST_EVIDENCE, _TIE = 0.9, 10.0, 1e-3
@@ -36,15 +37,16 @@ def init(x0: Tree) -> Scaling:
 def first_scale(x: Tree, slopes: Tree, loss: Array) -> Tree:
     """The scale in which a full step against `slopes` moves each variable by a tenth of its size.
 
-    A variable at 0 has no size, so it is given the mean of the others' terms |x g|.
+    A variable may be near 0 by chance, so a small term |x g| is raised towards the mean.
     """
     terms = tree.times(tree.magnitudes(x), slopes)
     mean = tree.divide(tree.total(terms), tree.count_nonzero(terms))
     mean = jnp.where(mean > 0, mean, _term_at_origin(slopes, loss))
 
     def scale_of(term: Array, slope: Array) -> Array:
-        term = jnp.where(term > 0, term, mean.astype(term.dtype))
-        return tree.divide(tree.sqrt(_FIRST_MOVE * term), slope)
+        usual = mean.astype(term.dtype)
+        raised = jnp.clip(_LEAST_TERM * usual, term, _MOST_RAISE * term)
+        return tree.divide(tree.sqrt(_FIRST_MOVE * jnp.where(term > 0, raised, usual)), slope)
 
     return jax.tree.map(scale_of, terms, slopes)
 
