@@ -171,7 +171,7 @@ def simplex(axis: int | None) -> Rule:
             limit = tree.scalar(total, x)
             y = _onto_simplex(x, t, limit)
             # To mend the rounding of its sum would fill the zeros of a feasible point.
-            close = jnp.abs(jnp.sum(x) - limit) <= _SUM_ROUNDINGS * tree.epsilon(x) * limit
+            close = jnp.abs(jnp.sum(x) - limit) <= _EDGE_ROUNDINGS * tree.epsilon(x) * limit
             stays = close & jnp.all((t == 0) & (x >= 0))
             return jnp.where(
                 limit > 0, y - jax.lax.stop_gradient(jnp.where(stays & (x == 0), y, 0)), jnp.nan
