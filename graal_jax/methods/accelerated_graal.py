@@ -88,9 +88,21 @@ def accelerated_graal(
     just grown by that factor, and two otherwise. The state holds four parameter-sized vectors, or
     five with `initial_stepsize=None` or `restart`.
 
-    Proven for convex f: O(sqrt(L R^2 / eps) + log(1 / (eta_0 L))) iterations reach a gap of eps if
-    f is L-smooth, where R = |x_0 - x*|; for (L0, L1)-smooth f, the same with L0, plus terms free of
-    eps. The answer is `gj.eval_params(state, params)`.
+    The answer is `gj.eval_params(state, params)`. Two rates are proven for it, in exact arithmetic,
+    for convex f with a minimiser x* and constants that satisfy eq. 19. Let R = |x_0 - x*|.
+
+    Corollary 2: if the gradient g is L-Lipschitz and eta_0 L <= 1, the iterations that reach a gap
+    of eps number
+
+        O(1 + sqrt(L R^2 / eps) + log(1 / (eta_0 L))).
+
+    Corollary 3: if f is twice continuously differentiable with |Hessian| <= L0 + L1 |g|, and
+    eta_0 L0 exp(L1 R) <= 1, they number
+
+        O(1 + sqrt(L0 R^2 / eps) + (L1 R)^3 + (1 + (L1 R)^2) log(1 / (eta_0 L0))).
+
+    The method cannot check these conditions on eta_0. The default meets the first if L <= 1e10, and
+    the second if L1 R + log(L0) <= 23. `initial_stepsize=None` is not proven to meet either.
 
     Ours, for floating point only: a curvature estimate lost to rounding gives way to the secant
     one, the stepsize is kept within the dtype's range, and after a non-finite evaluation the
