@@ -1,6 +1,7 @@
 """Runs every experiment, and writes docs/experiments.md and its pictures."""
 
 import pathlib
+import platform
 import sys
 import time
 
@@ -9,6 +10,7 @@ import jax
 from benchmarks.experiments import (
     growing_distance,
     initial_stepsize,
+    large_stepsize,
     mnist,
     page,
     valleys,
@@ -17,24 +19,34 @@ from benchmarks.experiments import (
 from graal_jax.support.extras import require
 
 DOCS = pathlib.Path(__file__).parents[2] / "docs"
-EXPERIMENTS = (initial_stepsize, worst_case, growing_distance, valleys, mnist)
+EXPERIMENTS = (initial_stepsize, large_stepsize, worst_case, growing_distance, valleys, mnist)
 
 
 def introduction() -> str:
     return page.section(
         "# Experiments",
         page.prose(
-            """The claims of Borodich and Kovalev (arXiv:2507.09823, "the GRAAL paper") and of
-            Tyurin (arXiv:2508.06884), put to the test with the [methods](methods.md) of this
-            library. Cost is counted in evaluations of the value and gradient, with every probe and
-            every trial of a search. Each method is measured at its answer, `gj.eval_params`, and a
-            count is the first time that this meets the target. A dash means that it never did."""
+            """This page tests the claims of two papers with the [methods](methods.md) of this
+            library: Borodich and Kovalev (arXiv:2507.09823, "the GRAAL paper") and Tyurin
+            (arXiv:2508.06884). Each section states a claim, gives the measurements, and lists what
+            they show. For advice on which method to use, see [Choosing](choosing.md)."""
         ),
         page.prose(
-            f"""`python -m benchmarks.experiments` writes this page and its pictures in a few
-            minutes; it needs the `bench` extra. It stops if the numbers contradict a finding below.
-            These are from JAX {jax.__version__} on a {jax.default_backend().upper()}, in float64
-            unless stated. Rounding on another machine can shift the counts of adaptive methods."""
+            """Cost is the number of evaluations of the value and gradient, including those spent on
+            finding a first stepsize and on line searches. The gap is f(x) - f\\* at the method's
+            output point, `gj.eval_params`, and R = ‖x₀ - x\\*‖ is the distance from the start to
+            the minimiser. A table gives the first evaluation at which the gap meets the target, or
+            a dash if the budget ran out first; the pictures leave such runs out. To "probe" is to
+            estimate the curvature from short steps along
+            the first gradient, which `initial_stepsize=None` does."""
+        ),
+        page.prose(
+            f"""To reproduce the page and its pictures, install the `bench` extra and run
+            `python -m benchmarks.experiments`. It takes a few minutes, and stops with an error if
+            the measurements contradict a listed finding. All figures are from JAX {jax.__version__}
+            on an {platform.machine()} {jax.default_backend().upper()}, in float64 unless stated.
+            The counts of adaptive methods depend on rounding, so they can differ on another machine
+            or version of JAX."""
         ),
     )
 

@@ -1,4 +1,4 @@
-"""The cost of a poor initial stepsize."""
+"""The cost of an initial stepsize that is too small."""
 
 import functools
 import pathlib
@@ -24,20 +24,23 @@ FACTORIES: dict[str, Callable[..., measure.Method]] = {
 }
 
 
-def costs(name: str) -> dict[str, np.ndarray]:
+def costs(
+    problem: gj.problems.Problem, stepsizes: np.ndarray, budget: int
+) -> dict[str, np.ndarray]:
     """For each method, the evaluations from each stepsize and, last, from its default."""
-    problem = catalogue.PROBLEMS[name].build()
     optimum = catalogue.optimal_value(problem)
     goal = optimum + TARGET * (float(problem(problem.x0)) - optimum)
-    counters = {label: measure.counter(factory, BUDGET) for label, factory in FACTORIES.items()}
+    counters = {label: measure.counter(factory, budget) for label, factory in FACTORIES.items()}
     return {
-        label: np.array([*(count(problem, goal, t) for t in STEPSIZES), count(problem, goal)])
+        label: np.array([*(count(problem, goal, t) for t in stepsizes), count(problem, goal)])
         for label, count in counters.items()
     }
 
 
 def report(docs: pathlib.Path) -> str:
-    measured = {name: costs(name) for name in PROBLEMS}
+    measured = {
+        name: costs(catalogue.PROBLEMS[name].build(), STEPSIZES, BUDGET) for name in PROBLEMS
+    }
     axes = page.panels(2)
     for ax, (name, counts) in zip(axes, measured.items(), strict=True):
         page.draw(ax, STEPSIZES, {label: row[:-1] for label, row in counts.items()}, marker=".")
@@ -55,14 +58,21 @@ def report(docs: pathlib.Path) -> str:
         for name, counts in measured.items()
     ]
     return page.section(
-        "## 1. The cost of a poor initial stepsize",
+        "## 1. An initial stepsize that is too small",
         page.prose(
-            f"""Section 3.2 of the GRAAL paper says that too small an initial stepsize adds a
-            logarithm to the cost of Accelerated GRAAL, but multiplies that of AC-FGM, and that
-            AdaNAG has the same weakness.
-            These are the evaluations that cut the first gap by the factor {TARGET:g}, out of at
-            most {BUDGET:,}, on two problems of the [command line](command-line.md). The default is
-            1e-10 for `accelerated_graal`, and a probe of the curvature for the others."""
+            """Section 3.2 of the GRAAL paper says that a small initial stepsize η₀ adds only a term
+            in log(1 / η₀) to the cost of Accelerated GRAAL, but multiplies the cost of AC-FGM by
+            1 / √(η₀ L), and that AdaNAG has a similar weakness."""
+        ),
+        page.prose(
+            f"""The tables give the evaluations needed to reach {TARGET:g} times the initial gap,
+            with a budget of {BUDGET:,} and one column for each η₀. The two problems come from the
+            [command line](command-line.md): a quadratic with condition number 10,000, and a
+            logistic regression. By default `accelerated_graal` starts from 1e-10 and the other
+            methods probe. AC-FGM's rules are named after the corollaries of its own paper:
+            Corollary 1 is `acceleration=1`, and Corollary 2 is our default, `acceleration=0.1`.
+            AdaNAG's rules are named by their `variant`; g12 and g_half are the two AdaNAG-G
+            rules."""
         ),
         page.picture(axes[0], docs, "initial-stepsize", "Evaluations against the initial stepsize"),
         *tables,
@@ -79,22 +89,24 @@ def _findings(measured: dict[str, dict[str, np.ndarray]]) -> list[str]:
     later = np.stack([rows["ac_fgm (Corollary 2)"], rows["adanag (g12)"]])
     return [
         page.finding(
-            f"""The claim holds for Accelerated GRAAL. Each decade adds about {added[0]:.0f}
-            evaluations on the first problem and {added[1]:.0f} on the second, by least squares.""",
+            f"""The claim holds for Accelerated GRAAL. Dividing η₀ by 10 adds about {added[0]:.0f}
+            evaluations on the first problem and {added[1]:.0f} on the second (a least-squares
+            fit).""",
             holds=ours.max(axis=1) < 1.5 * ours.min(axis=1),
         ),
         page.finding(
-            f"""It holds for the rules that the paper analyses, AC-FGM's Corollary 1 and plain
-            AdaNAG. Going from 0.1 to 0.01 multiplies their cost by {factors.min():.1f} to
-            {factors.max():.1f} where both runs finish, near the √10 that a cost in 1/√η₀ predicts.
-            From 1e-3 down they never finish.""",
+            f"""It also holds for the rules that the paper analyses, AC-FGM's Corollary 1 and plain
+            AdaNAG. Lowering η₀ from 0.1 to 0.01 multiplies their cost by {factors.min():.1f} to
+            {factors.max():.1f} where both runs finish, close to the predicted √10. With η₀ ≤ 1e-3
+            they do not finish within the budget.""",
             holds=np.all(np.abs(factors - 10**0.5) < 0.3) and np.isinf(main[:, :10]).all(),
         ),
         page.finding(
-            f"""The rivals' other rules win. AC-FGM's Corollary 2 (`acceleration=0.1`, our default)
-            and AdaNAG-G12 beat Accelerated GRAAL from every initial stepsize on both problems, by
+            f"""It does not extend to the other rules of those methods. AC-FGM's Corollary 2 and
+            AdaNAG-G12 beat Accelerated GRAAL from every initial stepsize on both problems, by
             factors of {(ours / later).min():.1f} to {(ours / later).max():.1f}. Their stepsizes
-            cannot keep growing geometrically, but a high power of k is fast enough here.""",
+            cannot keep growing geometrically, but can grow as a high power of the iteration count,
+            which is fast enough here.""",
             holds=later < ours,
         ),
     ]

@@ -1,6 +1,7 @@
 """Markdown, pictures, and the check that keeps the prose true to the numbers."""
 
 import pathlib
+import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from PIL import Image
 import graal_jax as gj
 
 _LINE_STYLES = ("-", "--", ":", "-.")
+_UNBROKEN = re.compile(r"`[^`]*`|\[[^]]*\]")
 
 
 class StaleProseError(Exception):
@@ -20,8 +22,10 @@ class StaleProseError(Exception):
 
 
 def prose(text: str, width: int = 100) -> str:
-    words = " ".join(text.split())
-    return textwrap.fill(words, width, break_long_words=False, break_on_hyphens=False)
+    # Code and links stay on one line, so that they can be copied and searched for.
+    words = _UNBROKEN.sub(lambda span: span[0].replace(" ", "\0"), " ".join(text.split()))
+    lines = textwrap.fill(words, width, break_long_words=False, break_on_hyphens=False)
+    return lines.replace("\0", " ")
 
 
 def finding(text: str, *, holds: Any) -> str:

@@ -88,29 +88,39 @@ def report(docs: pathlib.Path) -> str:
         for name, comparison in compared.items()
     }
 
-    def cell(name, label):
-        return f"{label if name == 'A.3' else page.named(label)}: {page.count(counts[name][label])}"
-
-    rows = ([name, "; ".join(cell(name, label) for label in row)] for name, row in counts.items())
+    rows = (
+        [name, label if name == "A.3" else page.named(label), page.count(count)]
+        for name, row in counts.items()
+        for label, count in row.items()
+    )
     return page.section(
-        "## 4. After Tyurin",
+        "## 5. Experiments based on Tyurin's paper",
         page.prose(
-            """These follow appendix A of Tyurin's paper. Their constants are reconstructed and not
-            confirmed against it, so they are experiments after his and not reproductions."""
+            """These follow appendix A of Tyurin's paper and keep its numbering. Their constants are
+            reconstructed and not confirmed against the paper, so they are not exact reproductions.
+            His Algorithm 1 is `tyurin_warm_agd`, which starts with gradient descent, and his
+            Algorithm 2 is `tyurin_agd`."""
         ),
-        "### A.1 to A.4: two valleys",
+        "### A.1 to A.4: two functions of two variables",
         page.prose(
-            f"""A.1 to A.3 count the evaluations to a gap of {GAP:g} on `exponential_valley()`, out
-            of at most {BUDGET:,}. "Loose" is `tyurin_agd` with a radius of 100 and Γ₀ = 100; other
-            methods get the exact constants. A.3 overstates the inputs of `tyurin_agd` one at a
-            time. A.4 goes to a gap of {GAP / 1000:g} on `square_root_valley()`, with
-            ell(s) = 4 + 10 s³ and `gradient_bound=4.47`. That is only an estimate: the ball that it
-            should cover touches the edge of the domain, where the gradient is unbounded.
-            Accelerated methods swing through these valleys, so the gap rises again after it first
-            meets the target; the curves show the least so far."""
+            f"""A.1 to A.3 count the evaluations needed to reach a gap of {GAP:g} on
+            `exponential_valley()`, with a budget of {BUDGET:,}. Algorithm 2 takes two upper bounds:
+            a radius for R, and Γ₀ for 2 (f(x₀) - f\\*) / R². "Loose" means that both are set to
+            100; the other methods get exact constants. A.3 runs Algorithm 2 with one of the two
+            overestimated at a time."""
+        ),
+        page.prose(
+            f"""A.4 goes to a gap of {GAP / 1000:g} on `square_root_valley()`, whose Hessian has a
+            norm of at most 4 + 10 ‖∇f‖³. Algorithm 1 gets `gradient_bound=4.47`. That is only an
+            estimate: the ball on which it should bound the gradient touches the edge of the domain,
+            where the gradient is unbounded."""
+        ),
+        page.prose(
+            """Accelerated methods oscillate on these functions, so the gap can rise again after it
+            first meets the target. The curves show the smallest gap so far."""
         ),
         page.picture(axes[0], docs, "valleys", "Gaps against evaluations in four experiments"),
-        page.table(["experiment", "evaluations"], rows).replace("--:", "---"),
+        page.table(["experiment", "method", "evaluations"], rows).replace("--:", "---", 1),
         "\n".join(_findings(counts, compared["A.4"])),
     )
 
@@ -130,17 +140,18 @@ def _findings(counts: dict[str, dict[str, float]], fourth_run: gj.Comparison) ->
             < first["generalized_gd"],
         ),
         page.finding(
-            """A.2: `li_nag` is the slowest, as in the paper, and loose Algorithm 2 is about level
-            with `l0l1_stm`. The unproven STM without the maximum wins. The paper finds AGMsDR slow
-            with a short search; counted in evaluations, ours is much faster with the short one.""",
+            """A.2: `li_nag` is the slowest, as in the paper, and Algorithm 2 with loose inputs
+            costs about as much as `l0l1_stm`. The fastest is `l0l1_stm(running_max=False)` ("no
+            maximum"), which has no proven rate. The paper finds AGMsDR slow with a short line
+            search; counted in evaluations, ours is much faster with the short one.""",
             holds=np.isinf(second["li_nag"])
             and abs(second["l0l1_stm"] / second["tyurin_agd (loose)"] - 1) < 0.1
             and min(second, key=second.__getitem__) == "l0l1_stm (no maximum)"
             and 3 * second["agmsdr (10 bisections)"] < second["agmsdr (100 bisections)"],
         ),
         page.finding(
-            """A.3: overstating Γ₀ costs little, and overstating the radius costs nearly in
-            proportion, as in the paper.""",
+            """A.3: overestimating Γ₀ costs little, while the cost grows nearly in proportion to the
+            radius given, as in the paper.""",
             holds=third["Γ₀ times 25"] < 1.3 * third["exact"]
             and 15 < third["radius times 25"] / third["exact"] < 25,
         ),

@@ -89,16 +89,19 @@ def report(docs: pathlib.Path) -> str:
         for k, row in final.items()
     )
     return page.section(
-        "## 2. The accelerated rate",
+        "## 3. The accelerated rate",
         page.prose(
-            f"""Nesterov's function in 2n + 1 dimensions gives the lower bound for n evaluations, so
-            the rate shows when the function grows with the budget. The table has
-            (f - f\\*) / (L R²) after n evaluations, with R = ‖x₀ - x\\*‖, and the exponent of n
-            fitted from n = {BUDGETS[1]} up.
-            All methods start with the stepsize 1/L. The proofs for GRAAL and
-            AdGD (the 2020 rule) are about weighted averages, so both those and the last iterates
-            are shown. Corollary 1 is the bound of the GRAAL paper, from `gj.theory.certificate`. No
-            method that stays in the span of its gradients can pass the lower bound."""
+            f"""The GRAAL paper proves that the gap of Accelerated GRAAL falls like 1/n² in n
+            evaluations. Nesterov's worst-case function in 2n + 1 dimensions tests this: on it, no
+            method that stays in the span of its gradients can do better than the row "lower bound".
+            Each column therefore uses a function of its own size. The table gives the gap after n
+            evaluations divided by L R², and the exponent of n fitted over n ≥ {BUDGETS[1]}."""
+        ),
+        page.prose(
+            """All methods start with the stepsize 1/L. The proofs for GRAAL and AdGD (the 2020
+            rule) concern weighted averages of the iterates, so the table shows both the average and
+            the last iterate. The row "Corollary 1" is the upper bound of the GRAAL paper, computed
+            by `gj.theory.certificate`."""
         ),
         page.picture(left, docs, "worst-case", "Gaps on the worst-case function, with both bounds"),
         page.table(["method", *(f"n = {n:,}" for n in BUDGETS), "exponent"], rows),
@@ -132,16 +135,17 @@ def _findings(runs: list[Any], final: dict[str, Any], slopes: dict[str, float]) 
             ),
         ),
         page.finding(
-            f"""GRAAL and AdGD fall like n^-1.5. That is better than their guarantee of 1/n, since
-            this function is not the worst one for them. AdGD is ahead at n = {BUDGETS[0]};
-            Accelerated GRAAL leads both from n = {BUDGETS[1]} on.""",
+            f"""The gaps of GRAAL and AdGD fall like n^-1.5. That is better than their guarantee of
+            1/n, since this function is not the worst one for them. AdGD is ahead at
+            n = {BUDGETS[0]}; Accelerated GRAAL leads both from n = {BUDGETS[1]} on.""",
             holds=all(abs(slopes[label] + 1.5) < 0.1 for label in plain)
             and final["adgd (average)"][0] < ours[0]
             and np.all(ours[1:] < best_plain[1:]),
         ),
         page.finding(
-            f"""`agd`, which is told L, wins at every budget. At the largest its gap is
-            {ours[-1] / final["agd"][-1]:.1f} times smaller.""",
+            f"""Nesterov's method, `agd`, which is given L, has the smallest gap at every budget. At
+            the largest budget its gap is {ours[-1] / final["agd"][-1]:.1f} times smaller than that
+            of Accelerated GRAAL.""",
             holds=final["agd"] < np.minimum(ours, best_plain),
         ),
     ]

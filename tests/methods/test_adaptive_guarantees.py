@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from method_support import (
+    Instance,
     assert_at_most,
     assert_never_rises,
     path_of,
@@ -171,6 +172,40 @@ def test_adanag(variant, product, floor, p, stepsize):
     assert_at_most((floor / largest)[live], (a * s)[1:][live])
     if variant == "plain":
         assert_at_most(p.gap(x[:-1]), 52 * largest * start / (K[:-1] + 4) ** 2)
+
+
+def adanag_on_a_quadratic(eigenvalues, x, s):
+    """The gaps of plain AdaNAG on sum(eigenvalues x^2) / 2, with its stepsize rule written out."""
+    terms = [1.0]
+    for _ in range(STEPS + 2):
+        terms.append((1 + np.sqrt(1 + 4 * terms[-1] ** 2)) / 2)
+    tau = np.array(terms[2:])
+    a = np.append(0.4707244262, (1 - 1 / tau[1:]) / 2)
+    growth = np.append(0.6744770954, a[1:-1] / a[2:])
+    allowance = np.append(0.2869892208, a[1:-1] ** 2 / (a[2:] + a[1:-1] ** 2))
+    z, gaps = x, []
+    for k in K:
+        gaps.append(eigenvalues @ x**2 / 2)
+        y, z = x - s * eigenvalues * x, z - s * a[k] * tau[k] * eigenvalues * x
+        step = y + (z - y) / tau[k + 1] - x
+        curvature = eigenvalues**2 @ step**2 / (eigenvalues @ step**2)
+        x, s = x + step, min(growth[k] * s, allowance[k] / curvature)
+    return np.array(gaps)
+
+
+def test_a_first_stepsize_above_1_over_l_costs_adanag_the_factor_of_equation_29():
+    """Eq. 29 of Borodich and Kovalev, as a gap of O((s_0 L)^2 L R^2 / k^2). Here L = 1."""
+    scales, origin = np.logspace(0, -2, 4), np.zeros(4)
+    p = Instance(np.diag(scales), origin, np.array([1.0, 0, 0]), 0.0, np.ones(4), origin)
+    gaps = {s: p.gap(ADANAG["plain"](p, s)[0]) for s in (1.0, 1e2, 1e6, 1e8)}
+    # The bound of test_adanag, with |g(x_0)| <= L R and (B_0 + a_0^2 tau_0^2) < 1.7.
+    bound = lambda s: 52 * (1 + 1.7 * s**2) / 2 * p.radius**2 / (K + 4) ** 2  # noqa: E731
+    for s, gap in gaps.items():
+        np.testing.assert_allclose(gap, adanag_on_a_quadratic(scales**2, p.x0, s), rtol=1e-5)
+        assert_at_most(gap, bound(s))
+    # The factor cannot be dropped: the gaps grow with its square, and break the bound without it.
+    assert np.all(gaps[1e6][1:] > bound(1.0)[1:])
+    np.testing.assert_allclose(gaps[1e8][1:] / gaps[1e6][1:], 100**2, rtol=0.05)
 
 
 def test_polyaks_stepsize_through_the_drivers():
