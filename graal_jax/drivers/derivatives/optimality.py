@@ -77,7 +77,7 @@ class Optimality:
         rhs = tree.scale(-1, split(gradient_change))
         if self.jacobian is None:
             return self.join(self._solved(rhs))
-        moved = _tied(split(prox_change), rhs)
+        moved = tied(split(prox_change), rhs)
         # Only the part across the active set is taken as it comes, since the rest grows with T.
         across = tree.sub(moved, self.jacobian(moved))
         rhs = tree.add(rhs, tree.over(tree.add(moved, across), self.real_stepsizes))
@@ -108,7 +108,7 @@ class Optimality:
 
         # JAX only differentiates its first argument, for higher derivatives, and never runs it.
         return jax.lax.custom_linear_solve(
-            lambda v: self.matrix(v, self._written_hessian), _tied(rhs, rhs), solve, symmetric=True
+            lambda v: self.matrix(v, self._written_hessian), tied(rhs, rhs), solve, symmetric=True
         )
 
     def join(self, pairs: Tree) -> Tree:
@@ -131,7 +131,7 @@ def split(x: Tree) -> Tree:
     return jax.tree.map(lambda a: (a.real, a.imag) if jnp.iscomplexobj(a) else (a,), x)
 
 
-def _tied(tangents: Tree, others: Tree) -> Tree:
+def tied(tangents: Tree, others: Tree) -> Tree:
     """JAX can transpose a linear map only if every leaf of its input depends on the tangents."""
     tie: Array = 0 * tree.total((tangents, others))
     return jax.tree.map(lambda leaf: leaf + tie.astype(leaf.dtype), tangents)
