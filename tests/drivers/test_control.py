@@ -205,3 +205,12 @@ def test_a_batch_of_results_indexes_like_an_array():
             batch[index]
     with pytest.raises(TypeError, match="not a batch"):
         len(one)
+
+
+def test_ctrl_c_before_the_first_evaluation_has_a_result_of_none():
+    def interrupted(x):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        gj.minimize(interrupted, X0)
+    assert caught.value.result is None

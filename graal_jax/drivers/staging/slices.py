@@ -78,6 +78,17 @@ def checked_control(callback: Any, callback_every: Any, max_seconds: Any) -> Con
     return Control(None, callback, every, float(max_seconds))
 
 
+@contextlib.contextmanager
+def interrupts_with_result() -> Iterator[None]:
+    """So that a handler can always read `result`, which is None if there is nothing to give."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt).setdefault("result", None)
+        raise
+
+
+@interrupts_with_result()
 def in_slices(stages: Stages, arguments: tuple[Any, ...], start: Any, control: Control) -> Any:
     session = Session(*arguments, is_one_solve=stages.is_one_solve)
     example, state = session.call(stages.begin, start)
@@ -107,6 +118,10 @@ def in_slices(stages: Stages, arguments: tuple[Any, ...], start: Any, control: C
                 goes_on &= not _says_stop(control.callback, result())
             left = control.max_seconds - (session.clock() - began)
             goes_on &= left > 0
+        final = result()
+        if stages.resumes and session.has_compiled and COMPILES_RESUMING:
+            session.program(stages.begin, final)  # so that resuming compiles nothing
+        return final
     except KeyboardInterrupt:
         if not stages.ends_early or any(leaf.is_deleted() for leaf in jax.tree.leaves(state)):
             raise
@@ -116,10 +131,6 @@ def in_slices(stages: Stages, arguments: tuple[Any, ...], start: Any, control: C
     finally:
         if control.bar:
             control.bar.finish()
-    final = result()
-    if stages.resumes and session.has_compiled and COMPILES_RESUMING:
-        session.program(stages.begin, final)  # so that resuming compiles nothing
-    return final
 
 
 def _quota(rate: float, seconds_left: float, most: int) -> int:
