@@ -83,6 +83,14 @@ def with_timestamps(rng, rows, count):
     return table
 
 
+def with_a_squared_year(rng, rows, count):
+    """With an intercept, the valley is some 60 roundings of float32 wide."""
+    table = in_units(rng, rows, count)
+    table[:, 0] = RAW["years"](rng, rows)
+    table[:, 1] = table[:, 0] ** 2
+    return table
+
+
 def uncentred(rng, rows, count):
     """Every column lies 10 to 1,000 of its standard deviations from 0."""
     table = rng.normal(size=(rows, count)) + rng.uniform(0, 1) * rng.normal(size=(rows, 1))

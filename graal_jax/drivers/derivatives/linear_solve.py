@@ -22,7 +22,8 @@ Operator = Callable[[Tree], Tree]  # on real trees
 
 _PROBES, _PROBES_A_ROUND = 24, 3
 _MOST_PASSES = 5
-_SLOPE_ROUNDINGS = 64
+_SLOPE_ROUNDINGS, _NULL_ROUNDINGS = 64, 4
+_BELOW_ROUNDING = 32  # so that a valley is met even if its slope is small by chance
 
 
 def diagonal(multiply: Operator, like: Tree) -> Tree:
@@ -59,6 +60,8 @@ class _Pass(NamedTuple):
     x: Tree
     energy: Array  # x.K x
     metric: Metric
+    error: Array  # the energy of the last correction
+    dropped: Tree  # as in `_Iterate`, from the last pass that dropped anything
     accurate: Array
     failed: Array
 
@@ -84,18 +87,23 @@ def solve(multiply: Operator, scale: Tree, rhs: Tree, epsilon: float) -> Tree:
         new = _conjugate_gradients(scaled, residual, old.metric, epsilon)
         accurate = ~new.failed & (new.energy <= tolerance**2 * old.energy)
         x = tree.select(accurate, old.x, tree.add(old.x, new.x))
-        return _Pass(old.number + 1, x, tree.dot(x, b), new.metric, accurate, new.failed)
+        dropped = tree.select(new.ended, new.dropped, old.dropped)
+        return _Pass(
+            old.number + 1, x, tree.dot(x, b), new.metric, new.energy, dropped, accurate, new.failed
+        )
 
     metric, no = preconditioner(b), jnp.asarray(False)
     ones = jax.tree.map(jnp.ones_like, b)
     metric = metric._replace(scaling=metric.scaling._replace(scale=ones))
-    first = _Pass(jnp.int32(0), tree.zeros_like(b), tree.scalar(0, b), metric, no, no)
+    zeros, zero = tree.zeros_like(b), tree.scalar(0, b)
+    first = _Pass(jnp.int32(0), zeros, zero, metric, zero, zeros, no, no)
     last = jax.lax.while_loop(
         lambda it: ~it.accurate & ~it.failed & (it.number < _MOST_PASSES),
         refined,
         varying.along(varying.axes_of(b), first),
     )
-    solved = last.accurate & tree.is_finite(b)
+    error = last.error + _left_out(scaled, last.dropped, metric, epsilon)
+    solved = last.accurate & (error <= tolerance**2 * last.energy) & tree.is_finite(b)
     return tree.times(scale, tree.scale(jnp.where(solved, size, jnp.nan), last.x))
 
 
@@ -105,25 +113,46 @@ class _Iterate(NamedTuple):
     residual: Tree
     energy: Array
     metric: Metric
-    ended: Array  # by a direction in which K is singular, or not positive
+    dropped: Tree  # the residual's part along the last direction, if that `ended` it
+    ended: Array  # by a direction with too little curvature
     failed: Array
+
+
+def _left_out(multiply: Operator, dropped: Tree, metric: Metric, epsilon: float) -> Array:
+    """The energy of the solution for the residual `dropped`, or 0 along a redundant column.
+
+    A narrow valley looks like a redundant column while a trace of the steep directions is mixed
+    in. With that trace solved for and removed, only the valley has any curvature left. Its slope
+    counts as at least one rounding.
+    """
+    slope = tree.length(dropped)
+    p = tree.scale(tree.reciprocal(slope), dropped)
+    image = multiply(p)
+    length = jnp.sqrt(jnp.maximum(tree.dot(p, image), tree.dot(image, image)))
+    rhs = tree.scale(tree.reciprocal(length), image)
+    steep = _conjugate_gradients(multiply, rhs, metric, epsilon).x
+    p = tree.add_scaled(p, -length, steep)
+    p = tree.scale(tree.reciprocal(tree.length(p)), p)
+    curvature = jnp.abs(tree.dot(p, multiply(p)))
+    redundant = curvature <= (_NULL_ROUNDINGS * epsilon) ** 2
+    return jnp.where(redundant, 0, jnp.maximum(slope, epsilon) ** 2 / curvature)
 
 
 def _conjugate_gradients(multiply: Operator, rhs: Tree, metric: Metric, epsilon: float) -> _Iterate:
     """For an operator with a diagonal near 1, and a residual that began with a length of 1."""
-    limit, enough = min(1000 + 20 * tree.size(rhs), 100_000), max(epsilon / 4, 1e-13)
+    limit, rounding = min(1000 + 20 * tree.size(rhs), 100_000), max(epsilon, 4e-13)
 
     def is_unsolved(it: _Iterate) -> Array:
-        return ~it.ended & (tree.length(it.residual) > enough)
+        return ~it.ended & (tree.length(it.residual) > rounding / _BELOW_ROUNDING)
 
     def iterate(it: _Iterate) -> _Iterate:
         p = metrics.apply(it.metric, it.residual)
         p = tree.scale(1 / tree.length(p), p)
         image = multiply(p)
         curvature, slope = tree.dot(p, image), tree.dot(p, it.residual)
-        # Along a redundant column both the curvature and the slope are rounding.
-        redundant = (curvature < epsilon / 10) & (jnp.abs(slope) < _SLOPE_ROUNDINGS * 4 * enough)
-        curved = (curvature > epsilon**2) & (curvature < jnp.inf) & ~redundant
+        # So little curvature may be rounding. Unless the slope may be too, there is no solution.
+        weak, level = curvature < epsilon / 10, jnp.abs(slope) < _SLOPE_ROUNDINGS * rounding
+        curved = ~weak & (curvature < jnp.inf)
         share = jnp.where(curved, slope / curvature, 0)
         pair = tree.scale(jnp.where(curved, jax.lax.rsqrt(curvature), 0), (p, image))
         return _Iterate(
@@ -132,14 +161,15 @@ def _conjugate_gradients(multiply: Operator, rhs: Tree, metric: Metric, epsilon:
             residual=tree.add_scaled(it.residual, -share, image),
             energy=it.energy + share * slope,
             metric=metrics.with_pair(it.metric, pair[0], pair[1], curved),
+            dropped=tree.scale(slope, p),
             ended=~curved,
-            failed=~curved & ~redundant,
+            failed=~curved & ~(weak & level),
         )
 
     # With a short memory, a pair from another right side would spoil the conjugacy.
     metric = metrics.forgotten(metric, jnp.asarray(len(metric.coupling) < tree.size(rhs)))
-    no, zero = jnp.asarray(False), tree.scalar(0, rhs)
-    first = _Iterate(jnp.int32(0), tree.zeros_like(rhs), rhs, zero, metric, no, no)
+    no, zero, zeros = jnp.asarray(False), tree.scalar(0, rhs), tree.zeros_like(rhs)
+    first = _Iterate(jnp.int32(0), zeros, rhs, zero, metric, zeros, no, no)
     last = jax.lax.while_loop(
         lambda it: is_unsolved(it) & (it.number < limit),
         iterate,

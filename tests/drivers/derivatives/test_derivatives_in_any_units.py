@@ -72,6 +72,38 @@ def test_a_valley_too_narrow_for_float32_gives_nan_and_no_wrong_number(float32):
     assert 0 < refused < 12
 
 
+def year_squared_and_dummies(rng, rows, count):
+    return np.c_[columns.with_a_squared_year(rng, rows, count - 3), columns.one_hot(rng, rows, 3)]
+
+
+@pytest.mark.parametrize("table", [columns.with_a_squared_year, year_squared_and_dummies])
+def test_a_year_and_its_square_are_not_taken_for_redundant_columns(table, dtype):
+    for seed in range(20):
+        X, y, change, lengths = drawn(table, seed, dtype)
+        hat = X / lengths @ np.linalg.pinv(X / lengths, 1e-12)
+        _, forward, backward = in_both_modes(X, y, change, X[0])
+        errors = np.array(
+            [relative_error(X @ forward, hat @ change), relative_error(backward, hat[0])]
+        )
+        assert not np.any(errors > 2e-2) if dtype is np.float32 else np.all(errors < 1e-5)
+
+
+@pytest.mark.long
+def test_a_summed_column_under_equations_is_right_or_nan(float32):
+    finite = 0
+    for seed in range(30):
+        X, y, change, _ = drawn(columns.well_scaled, seed, float32)
+        X[:, 2] = (X[:, 0] + X[:, 1]).astype(float32)
+        X[:, 3] *= 10 ** (-seed / 8 - 1)  # through which the equation leaves a narrow valley
+        within = np.linalg.svd(np.ones((1, 10)))[2][1:].T
+        hat = X @ within @ np.linalg.pinv(X @ within)
+        prox = P.affine(np.ones((1, 10)), np.zeros(1))
+        forward = in_both_modes(X, y, change, X[0], prox)[1]
+        finite += np.isfinite(forward).all()
+        assert not relative_error(X @ forward, hat @ change) > 2e-2
+    assert finite >= 10
+
+
 @pytest.mark.long
 @pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", ["l1", long("affine"), long("simplex")])
