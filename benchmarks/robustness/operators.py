@@ -74,9 +74,13 @@ OPERATORS = {
         lambda radius: P.custom(_into_ball, args=(radius,)),
         lambda w, radius: (0, [cp.norm(w / radius) <= 1]),
     ),
+    "weighted custom": (  # separable, but not declared so
+        lambda s: P.custom(_towards, _distance, (0 * s, s)),
+        lambda w, s: (cp.sum(cp.abs(cp.multiply(s, w))), []),
+    ),
 }
 IN_ANY_UNITS = list(OPERATORS)[1:8]
-ON_BLOCKS = list(OPERATORS)[8:]
+ON_BLOCKS = list(OPERATORS)[8:-1]
 _ON_MATRICES = {"group_lasso", "nuclear_norm", "psd_cone", "l2_ball by rows"}
 
 
@@ -91,6 +95,7 @@ def _settings(name, rng, truth, typical, slopes):
     return {
         "l1": [10 ** rng.uniform(-4, -1) * (slopes * typical).max() / typical],
         "non_negative_l1": [strengths],
+        "weighted custom": [strengths / 10],
         "separable custom": [0.3 * typical * rng.normal(size=count), strengths],
         "halfspace": [normals[0], normals[0] @ truth - 1],
         "affine": [normals, rng.normal(size=3)],
@@ -204,7 +209,10 @@ FAMILIES = {
     "wide-lassos": family([Design("l1", rows=40, weights=300)], columns.in_one_unit, 60),
 }
 # These operators ask for one unit, so here they need only fail honestly.
-MISUSED = {"blocks-in-many-units": family(_BLOCKS, columns.decades_apart, 90)}
+MISUSED = {
+    "blocks-in-many-units": family(_BLOCKS, columns.decades_apart, 90),
+    "custom-in-many-units": family([Design("weighted custom")], columns.decades_apart, 30),
+}
 HELD_OUT = {
     "operators-from-a-fit": family(_EVERY, columns.with_offsets, 140, warm=True),
     "blocks-from-a-fit": family(_BLOCKS, columns.in_one_unit, 90, warm=True),

@@ -107,7 +107,7 @@ class Test(NamedTuple):
         carry, tolerance = self.carry, self.solver.tolerance(self.carry)
         noise = carry.best.noise.astype(left.gain.dtype)
         if self.refines:
-            stagnant = self._stagnant(left.gain) >= _STAGNANT
+            stagnant = self._stagnant(left.gain + left.hidden) >= _STAGNANT
             stagnant &= tolerances.is_within_noise(tolerance, left, noise)
         else:
             stagnant = watches.is_stuck(carry.watch, carry.best) & (left.distance <= 1e-2)
@@ -115,7 +115,7 @@ class Test(NamedTuple):
 
     def concluded(self, it: Iteration, metric: Metric, found: Finding) -> Carry:
         """The carry after the products in `it`, and after the verdict if the test is over."""
-        carry, watch, gain = self.carry, self.carry.watch, found.left.gain
+        carry, watch, gain = self.carry, self.carry.watch, found.left.gain + found.left.hidden
         evals = watch.evals + (it.products - self.iteration.products)
         verdict, stagnant = self._verdict(found.left), self._stagnant(gain)
         tolerance = self.solver.tolerance(carry)
@@ -190,9 +190,8 @@ def tested(solver: Solver, carry: Carry, pause: Array, limit: Array, refines: bo
 
     axes = varying.axes_of(carry.params)
     zero, no = tree.scalar(0, site.point), jnp.asarray(False)
-    blank = Finding(
-        no, no, Remainder(zero, zero, zero, no), site.point if test.refines else None, zero, zero
-    )
+    left = Remainder(zero, zero, zero, no, zero)
+    blank = Finding(no, no, left, site.point if test.refines else None, zero, zero)
     first = varying.along(axes, (test.is_due, start, carry.metric, blank))
     _, it, metric, found = lanes.while_loop(lambda loop: loop[0], step, first)
     carry = test.concluded(it, metric, on_mesh(found))

@@ -101,14 +101,14 @@ def plan(it: Iteration, metric: Metric, site: Site) -> Plan:
         direction = tree.select(opening, where_free(direction, downhill), direction)
     length = max(epsilon**0.5, 1e-6) * jnp.where(opening, 1, jnp.sqrt(it.rise))
 
-    noise = _slope_noise(site.tolerance) + face.slope_rounding(it.scale)
+    noise, rounding = _slope_noise(site.tolerance), face.slope_rounding(it.scale)
     # Entries that have just been let go bring a slope that no direction has followed.
     renewed = site.held is not None and (it.products == it.released) & (size > 1.1 * it.held_size)
     exhausted = it.ended & ~jnp.asarray(renewed) | ~opening & ~(size > noise)
     first_size = tree.length(
         tree.times(it.scale, tree.sub(face.free_slope, face.project_slope(it.gradient_change)))
     )
-    solved = exhausted | (size <= _FORCING * first_size)
+    solved = exhausted | (size <= _FORCING * first_size + rounding)
     budget = jnp.maximum(jnp.where(solved, 1, _OVERTIME) * site.budget, it.needed)
     if site.held is not None:
         budget += jnp.where(renewed | (it.products > it.released), it.released, 0)
@@ -117,6 +117,7 @@ def plan(it: Iteration, metric: Metric, site: Site) -> Plan:
         distance=tolerances.relative_length(face.direction(it.step), site.sizes),
         floor=it.floor + epsilon**2 * value / 4,  # near 0 the gradient's terms still round
         shrunken=4 * it.floor < epsilon**2 * it.rise,
+        hidden=tree.scalar(rounding**2 / 2, it.gain),
     )
     return Plan(face, direction, length, exhausted | (directions >= budget), solved, size, left)
 

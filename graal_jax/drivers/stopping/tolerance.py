@@ -54,6 +54,7 @@ class Remainder(NamedTuple):
     distance: Array  # its `relative_length`
     floor: Array  # the rise of the value that one rounding of the point causes
     shrunken: Array  # whether the sizes owe more to earlier points than to this one
+    hidden: Array | float = 0.0  # the gain of a slope that is lost in the rounding of a custom prox
 
 
 class Verdict(NamedTuple):
@@ -71,10 +72,11 @@ def verdict(
     tolerance: Tolerance, left: Remainder, stagnant: Array, noise: Array | float = 0.0
 ) -> Verdict:
     """`stagnant`: further steps have stopped cutting the gain. `noise` is that of the values."""
-    gain, distance, floor, shrunken = left
+    gain, distance, floor, shrunken, hidden = left
     epsilon, value, fall = tolerance
+    on_floor = gain <= FLOOR * (floor + hidden)
+    gain = gain + hidden
     short = (distance <= _SLACK * tolerance.rtol) & (gain <= _SLACK * tolerance.invisible)
-    on_floor = gain <= FLOOR * floor
     finished = short | on_floor | stagnant
     # Amid noise the test finds only part of the gain. Below the least normal number, none.
     underflow = FLOOR * float(jnp.finfo(gain.dtype).tiny)
