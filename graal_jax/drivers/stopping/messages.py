@@ -15,10 +15,14 @@ STATIONARY_START = (
     "The gradient is exactly 0 at the start. If the objective is not convex, that may be a saddle, "
     "as zeros are for a product of parameters: start elsewhere."
 )
+_KINK_IN_PROX = (
+    "A kink belongs in `prox=`, and one on a function of the parameters goes there through `.of`, "
+    "as in `gj.prox.l1(1.0).of(lambda w: y - X @ w)`."
+)
 _NAN_SOURCES = (
     "The derivative of `norm` or `sqrt` is not finite at 0, and `where` passes on a NaN from the "
-    "branch that it does not take. Write a squared norm as `sum(w**2)`, give `where` safe inputs "
-    "on both sides, or move a kink into `prox=`."
+    "branch that it does not take. Write a squared norm as `sum(w**2)`, and give `where` safe "
+    f"inputs on both sides. {_KINK_IN_PROX}"
 )
 _GRADIENT_NAN = f"The value was finite, but the gradient was NaN or infinite. {_NAN_SOURCES}"
 _GRADIENT_BLOCKED = (
@@ -53,8 +57,9 @@ _NO_MINIMISER = (
 )
 _KINK = (
     "The objective seems to have a kink at `params`, as `abs`, `maximum` and `norm` do: its slope "
-    "jumps within tiny steps. That point may be no minimiser. Move the kink into `prox=`, or "
-    "smooth it."
+    f"jumps within tiny steps. That point may be no minimiser. {_KINK_IN_PROX} Smoothing it also "
+    "works. If the objective is smooth, the jumps are rounding on nearly collinear columns, such "
+    "as a year and its square: centre them, drop redundant ones, or use float64."
 )
 _PROX_NAN = (
     "The `operator` or the `penalty` of the custom prox gave NaN at a finite point. Look there for "
@@ -93,7 +98,7 @@ _UNDERFLOW = (
 _STALLED = (
     "Progress stopped short of the tolerance, most likely at the dtype's precision; `params` is "
     "the best point. {precision} Centring and scaling the features helps. An objective that is "
-    "noisy or not smooth also ends this way; a kink belongs in `prox=`."
+    f"noisy or not smooth also ends this way. {_KINK_IN_PROX}"
 )
 
 
@@ -138,7 +143,7 @@ def after_failure(
         (stalled & watch.has_kink, _KINK),
         (stalled & is_noisy(summary.noise, value, epsilon), _NOISY),
         (stalled, _STALLED),
-        (unfinished & watch.has_kink, f"{OUT_OF_EVALS} {_KINK}"),
+        (unfinished & watch.has_kink, f"{_KINK} {OUT_OF_EVALS}"),
         (unfinished, OUT_OF_EVALS),
     ]
     unexplained, messages = stalled | non_finite | unfinished | stopped, []
@@ -148,12 +153,14 @@ def after_failure(
         unexplained = unexplained & ~holds
     doubted = (watch.fault == gradient_check.DOUBT) & stalled
     if np.ndim(value) == 0 and (stalled | unfinished | stopped) and not watch.diverges:
-        messages[0] += _what_is_left(summary.gain, summary.tested)
+        messages[0] += _what_is_left(summary, value, watch.has_kink)
     return messages + [_UNCONFIRMED_GRADIENT] * bool(np.any(doubted))
 
 
-def _what_is_left(gain: Any, tested: Any) -> str:
-    if not 0 < gain < np.inf:
+def _what_is_left(summary: Any, value: Any, has_kink: Any) -> str:
+    """A quadratic model says nothing at a kink, nor of a fall that is larger than the value."""
+    gain, tested = summary.gain, summary.tested
+    if has_kink or not 0 < gain <= abs(value):
         return ""
     source = "the last convergence test" if tested else "the method's own model, which is untested"
-    return f" By {source}, the value can fall by another {float(gain):.2g} or more."
+    return f" By {source}, the value can fall by another {float(gain):.2g}, as a rough guess."

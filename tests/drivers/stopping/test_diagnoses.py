@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from sklearn.datasets import load_breast_cancer
+from sklearn.linear_model import Lasso
 
 import graal_jax as gj
 
@@ -44,6 +46,10 @@ def test_a_deep_minimum_is_not_called_unbounded(dtype):
         assert result.value == pytest.approx(-(depth**2) / 2, rel=1e-4)
 
 
+def mean_squares(w, X, y):
+    return jnp.mean((X @ w - y) ** 2) / 2
+
+
 def total_variation(x, y):
     return jnp.sum((x - y) ** 2) / 2 + 20 * jnp.sum(jnp.abs(jnp.diff(x)))
 
@@ -59,6 +65,41 @@ def test_a_kink_is_named_and_not_called_converged(gradient):
     assert result.value > 179.70  # Clarabel's least value
     assert not result.converged
     assert "seems to have a kink" in result.message
+
+
+def test_the_message_at_a_kink_begins_with_it_and_claims_no_gain(float32):
+    rng = np.random.default_rng(0)
+    X = np.column_stack([rng.lognormal(7, 0.5, 200), np.ones(200)])
+    y = X @ [0.5, 100] + 100 * rng.normal(size=200)
+    statuses = set()
+    for budget in 60, 10_000:
+        result = gj.minimize(lambda w: jnp.mean(jnp.abs(X @ w - y)), np.zeros(2), max_evals=budget)
+        statuses.add(int(result.status))
+        assert result.message.startswith("The objective seems to have a kink")
+        assert ".of(" in result.message
+        assert "collinear columns" in result.message
+        assert "can fall" not in result.message
+    assert statuses == {gj.Status.OUT_OF_EVALS, gj.Status.STALLED}
+
+
+@pytest.mark.long
+def test_a_slope_that_a_custom_prox_rounds_away_is_not_called_converged(float32):
+    def shrink(x, stepsize, strengths):
+        return jnp.sign(x) * jnp.maximum(jnp.abs(x) - stepsize * strengths, 0)
+
+    def penalty(x, strengths):
+        return jnp.sum(strengths * jnp.abs(x))
+
+    table = load_breast_cancer().data
+    X, spreads = table[:, :10], table[:, :10].std(axis=0)
+    for y in table[:, 10:30:3].T:
+        strength = 0.01 * y.std()
+        least = Lasso(strength, fit_intercept=False, tol=1e-8, max_iter=10**6, precompute=True)
+        w = least.fit(X / spreads, y).coef_ / spreads
+        prox = P.custom(shrink, penalty, args=(strength * spreads,))
+        result = gj.minimize(mean_squares, np.zeros(10), args=(X, y), prox=prox, max_evals=500)
+        value = np.mean((X @ w - y) ** 2) / 2 + strength * spreads @ np.abs(w)
+        assert not result.converged or result.value < 1.001 * value
 
 
 @pytest.mark.long
