@@ -32,9 +32,11 @@ bench: $(VENV)/has-bench test-long
 	$(BIN)/python -m benchmarks.evaluations $(DATA)
 	$(BIN)/python -m benchmarks.robustness --jobs 2
 	$(BIN)/python -m benchmarks.robustness.ablation --jobs 2
+	$(BIN)/python -m benchmarks.constrained --only constrained-counts
 
 bench-clock: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.clock $(DATA)
+	$(BIN)/python -m benchmarks.constrained --only constrained-clock constrained-first
 
 experiments: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.experiments

@@ -4,6 +4,7 @@ site_dir: build/site
 use_directory_urls: false
 strict: true
 exclude_docs: hooks/
+extra_css: [styles/tables.css]
 watch: [README.md, graal_jax]
 
 nav:
@@ -14,6 +15,7 @@ nav:
       - Solving: drivers.md
       - recipes.md
       - prox.md
+      - constraints.md
       - derivatives.md
       - problems.md
       - optax.md

@@ -141,7 +141,8 @@ def gap_bound(result: Result, radius: ArrayLike) -> Array:
 
     With a prox, f includes the penalty, the proximal residual stands for g, and a term that
     vanishes at a solution is added. The bound is never less than the rounding of the value. It is
-    inf for a chain around one of our methods, whose links may have changed the gradient.
+    inf for a chain around one of our methods, whose links may have changed the gradient, and
+    for a prox with no closed form.
     If another optimiser freezes some leaves, f* is the least value with those held at their start.
     For a result migrated from format 1 it is the certificate, or inf if there is none.
 
@@ -165,6 +166,8 @@ def gap_bound(result: Result, radius: ArrayLike) -> Array:
         )
     checks.require_positive("radius", radius, or_zero=True)
     summary, state = result.monitor.summary, result.state
+    if result.monitor.terms is not None:
+        return jnp.full_like(summary.gain, jnp.inf)
     slope, offset = summary.gap
     distance = jnp.asarray(radius, slope.dtype)
     bound = jnp.where(slope > 0, slope * distance, 0) + offset

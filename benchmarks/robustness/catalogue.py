@@ -10,6 +10,7 @@ from benchmarks.robustness import (
     bounds,
     bounds_held_out,
     classics,
+    constraints,
     convex,
     convex_held_out,
     counting,
@@ -26,6 +27,7 @@ TUNING = {
     "non-convex": fits.families(curves.CURVES | classics.FUNCTIONS),
     "operators": operators.FAMILIES | convex.WITH_A_PROX | derivatives.FAMILIES,
     "misuse": operators.MISUSED,
+    "constraints": constraints.FAMILIES,
     "bounds": bounds.PROBLEMS,
 }
 HELD_OUT = {
@@ -33,6 +35,7 @@ HELD_OUT = {
     "non-convex": fits.families(non_convex_held_out.CURVES | non_convex_held_out.FUNCTIONS),
     "operators": operators.HELD_OUT | derivatives.HELD_OUT,
     "misuse": {},
+    "constraints": constraints.HELD_OUT,
     "bounds": bounds_held_out.PROBLEMS,
 }
 FAMILIES = {

@@ -8,12 +8,12 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.drivers.derivatives.implicit import differentiable
+from graal_jax.drivers.multipliers import solving
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving import audit, ending, loop
 from graal_jax.drivers.solving.inputs import Gradient, Method, Task, checked_method, checked_task
 from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
-from graal_jax.drivers.solving.start import begin, bound, reopened, require_resumable
+from graal_jax.drivers.solving.start import bound, reopened, require_resumable
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging.foreign import marked_method, marked_task
 from graal_jax.drivers.staging.meshes import on_mesh
@@ -56,7 +56,7 @@ def minimize(
       x0: the start, any pytree of numbers; or a `Result` of the same problem, to resume it.
       args: further arguments of `fun`. New arrays and floats of the same shape compile nothing.
       method: any Optax optimiser. None takes `guarded_lbfgs`, with a memory to suit the size.
-      prox: a penalty or constraint from `gj.prox`.
+      prox: a penalty or constraint from `gj.prox`, which may be a sum, and on maps.
       tol: stop once the norm of the gradient (of the proximal residual, with a prox) is at most
         this. None takes a rule that ignores units, and tests an answer by Newton's step.
       max_evals: the most evaluations that this call may spend.
@@ -80,7 +80,7 @@ def minimize(
       True [0.693 0.693]
     """
     require_resumable(x0)
-    task = checked_task(fun, x0, args, prox, tol, has_aux, gradient)
+    task = checked_task(fun, x0, args, prox, tol, has_aux, gradient, takes_terms=True)
     method = checked_method(method)
     task = with_varying_start(task, method, max_evals)
     budget, method = loop.checked_budget(max_evals), marked_method(method, task)
@@ -96,18 +96,17 @@ def _minimize_whole(task: Task, method: Method, max_evals: Array, progress: bool
     """The whole solve, as one program."""
     solver, carry, limit = _opened(task, method, max_evals)
     bar, loop_limit = ProgressBar() if progress else None, audit.held_back(solver, limit, max_evals)
-    carry = loop.solve(solver, carry, loop_limit, bar=bar)
+    carry = solving.solve(solver, carry, loop_limit, bar=bar)
     if bar:
         bar.close(carry, loop_limit)
-    carry, watch, evals = audit.audited(solver, carry, carry.watch, limit)
-    answer = ending.answer(solver, carry)
-    answer = differentiable(solver.objective, answer, watch.has_solution, strict=True)
-    return ending.result(solver, carry, answer, evals + solver.closing_evals, watch, None)
+    end = solving.ended(solver, carry, limit)
+    answer = solving.with_derivatives(solver, end.answer, end.solution)
+    return end._replace(answer=answer).result(solver)
 
 
 def _opened(task: Task, method: Method, max_evals: Array) -> tuple[Solver, Carry, Array]:
     """With the count of evaluations at which the budget is spent."""
-    solver, carry = begin(task, method, tests=True)
+    solver, carry = solving.begin(task, method)
     limit = loop.limit_after(carry.watch.evals, max_evals)
     if isinstance(task.start, Result):
         return solver, reopened(carry), limit
@@ -128,7 +127,7 @@ def _minimize(
     old, limit = state
     solver, _ = bound(task._replace(start=example), method, old.state)
     loop_limit = audit.held_back(solver, limit, max_evals)
-    carry = loop.solve(solver, old, loop_limit, quota)
+    carry = solving.solve(solver, old, loop_limit, quota)
     evals, best = carry.watch.evals, carry.best_point
     shown = evals, loop_limit, best.value, best.grad_norm
     return (carry, limit), News.of(
@@ -140,9 +139,7 @@ def _end(task: Task, method: Method, max_evals: Array, example: Tree, state: _St
     carry, limit = state
     solver, _ = bound(task._replace(start=example), method, carry.state)
     paused = loop.is_unfinished(carry, audit.held_back(solver, limit, max_evals))
-    carry, watch, evals = audit.audited(solver, carry, carry.watch, jnp.where(paused, 0, limit))
-    answer = ending.answer(solver, carry)
-    result = ending.result(solver, carry, answer, evals + solver.closing_evals, watch, None)
+    result = solving.ended(solver, carry, jnp.where(paused, 0, limit)).result(solver)
     return ending.stopped_if(paused, result)
 
 

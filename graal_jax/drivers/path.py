@@ -10,11 +10,11 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.drivers.derivatives.implicit import differentiable
 from graal_jax.drivers.following import strengths as families
 from graal_jax.drivers.following.members import Outcome
-from graal_jax.drivers.following.strengths import Family
+from graal_jax.drivers.following.strengths import Families
 from graal_jax.drivers.following.walk import Path, Walk
+from graal_jax.drivers.multipliers import solving
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.solving.loop import checked_budget
@@ -84,10 +84,10 @@ def path(
     if families.is_family(prox):
         make: Any = prox
         prox = families.example_of(make, strengths)
-        family = families.marked_family(make, prox)
+        family = families.marked(make, prox)
     else:
         args = (*args, 1.0)
-    task = checked_task(fun, x0, args, prox, tol, has_aux, gradient)
+    task = checked_task(fun, x0, args, prox, tol, has_aux, gradient, takes_terms=True)
     task = with_varying_start(task, method, max_evals, strengths)
     method = marked_method(method, task)
     task = _marked(task, family)
@@ -98,9 +98,9 @@ def path(
     return in_slices(_STAGES, (arguments,), None, Control(bar))
 
 
-def _marked(task: Task, family: Family | None) -> Task:
+def _marked(task: Task, family: Families | None) -> Task:
     try:
-        return marked_task(task if family is None else task._replace(prox=None))
+        return marked_task(task if family is None else task._replace(prox=None, terms=()))
     except TypeError as error:
         raise TypeError(
             "`path` calls `fun(params, *args)` if `prox` is a function of the strength, such as "
@@ -140,7 +140,7 @@ def _finished(solver: Solver, outcome: Outcome) -> Result:
     result = outcome.result
     params = solver.layout.pack(result.params)
     answer = Point(params, None, result.value, result.grad_norm, result.aux, None)
-    answer = differentiable(solver.objective, answer, outcome.solved, strict=True)
+    answer = solving.with_derivatives(solver, answer, outcome.solution)
     return dataclasses.replace(
         result,
         params=solver.layout.unpack(answer.params),

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from graal_jax.drivers.stopping import messages
+from graal_jax.drivers.stopping import messages, term_messages
 from graal_jax.numerics.tree import Tree
 from graal_jax.support import checks
 from graal_jax.support.flax_registry import KnownToFlax
@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     STALLED = 2
     NON_FINITE = 3
     STOPPED = 4
+    INFEASIBLE = 5
 
 
 class Trace(NamedTuple):
@@ -79,6 +80,21 @@ class Result(metaclass=KnownToFlax):
         return self.status == int(Status.CONVERGED)
 
     @property
+    def multipliers(self) -> tuple[Tree, ...]:
+        """Those of each term of a prox with no closed form, in written order; else empty.
+
+        Each is shaped like the output of its term's map. It is positive at an upper bound and
+        negative at a lower one: the least value falls by it for each unit that the bound rises.
+        JAX takes the multipliers for constants.
+        """
+        return () if self.monitor.terms is None else self.monitor.terms.multipliers
+
+    @property
+    def violations(self) -> tuple[Tree, ...]:
+        """Like `multipliers`: how far each entry of each term is from the nearest feasible one."""
+        return () if self.monitor.terms is None else self.monitor.terms.violations
+
+    @property
     def message(self) -> str:
         """What happened and, after a failure, what to do. Not available under `jit`."""
         status = np.asarray(self.status)
@@ -91,6 +107,9 @@ class Result(metaclass=KnownToFlax):
             unfinished=status == Status.OUT_OF_EVALS,
             stopped=status == Status.STOPPED,
         )
+        if self.monitor.terms is not None:
+            infeasible = status == Status.INFEASIBLE
+            failures += term_messages.of(self.monitor.terms, infeasible, ~self.converged)
         if self._is_stationary_start():
             return f"{messages.CONVERGED} {messages.STATIONARY_START}"
         return "\n".join(failures) or messages.CONVERGED * bool(status.size)
@@ -170,5 +189,5 @@ def _is_readable(field: Any) -> bool:
 
 
 def _name(code: Any) -> str:
-    names = {0: "converged", 1: "out of evaluations", 2: "stalled", 3: "non-finite", 4: "stopped"}
-    return names.get(code.item(), "unknown")
+    names = "converged", "out of evaluations", "stalled", "non-finite", "stopped", "infeasible"
+    return dict(enumerate(names)).get(code.item(), "unknown")

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -53,6 +53,14 @@ def cast_like(tree: Tree, like: Tree) -> Tree:
 
 def strongly_typed(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype), tree)
+
+
+def stacked(trees: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def row(rows: Tree, index: int) -> Tree:
+    return jax.tree.map(lambda stack: stack[index], rows)
 
 
 def with_row(rows: Tree, index: Array, row: Tree) -> Tree:

@@ -12,7 +12,7 @@ from graal_jax.prox import _operators as operators
 from graal_jax.prox._prox import Prox
 
 _LASSOS = {"l1", "elastic_net"}
-_HOLDERS = {"per_leaf", "packed"}
+_HOLDERS = {"per_leaf", "packed", "chain"}
 
 
 class Entrywise(NamedTuple):

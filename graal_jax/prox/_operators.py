@@ -54,6 +54,32 @@ def _non_negative_l1_operator(params: Tree, stepsizes: Tree, strength: Any) -> T
     return leafwise(apply, params, stepsizes, strength)
 
 
+def _pinball_operator(params: Tree, stepsizes: Tree, quantile: Any, strength: Any) -> Tree:
+    def apply(x: Array, stepsize: Array, q: Array, own: Array) -> Array:
+        above, below = (_times(stepsize, slope, x) for slope in _pinball_slopes(x, q, own))
+        held = (-below <= x) & (x <= above) & (above + below > 0)
+        return jnp.where(held, 0, x - jnp.where(x > 0, above, -below))
+
+    require_real("pinball", params)
+    return leafwise(apply, params, stepsizes, quantile, strength)
+
+
+def _pinball_slopes(x: Array, quantile: Array, strength: Array) -> tuple[Array, Array]:
+    """The magnitudes of the slopes above and below 0."""
+    strength = jnp.broadcast_to(weight(strength, x), x.shape)
+    quantile = jnp.broadcast_to(fitting(quantile, x), x.shape)
+    strength = jnp.where((quantile >= 0) & (quantile <= 1), strength, jnp.nan)
+    return strength * quantile, strength * (1 - quantile)
+
+
+def _pinball_penalty(params: Tree, quantile: Any, strength: Any) -> Any:
+    def losses(x: Array, q: Array, own: Array) -> Array:
+        above, below = _pinball_slopes(x, q, own)
+        return x * jnp.where(x > 0, above, -below)
+
+    return tree.total(leafwise(losses, params, quantile, strength))
+
+
 def _times(stepsize: Array, strength: Array, like: Array) -> Array:
     return jnp.broadcast_to(stepsize, like.shape) * jnp.broadcast_to(strength, like.shape)
 
@@ -196,7 +222,7 @@ def is_prox_or_none(node: Any) -> bool:
     return node is None or isinstance(getattr(node, "_rule", None), Rule)
 
 
-def _parts(proxes: Tree, params: Tree) -> tuple[list[tuple[Any, Tree]], Any]:
+def parts_of(proxes: Tree, params: Tree) -> tuple[list[tuple[Any, Tree]], Any]:
     structure: Any
     owners, structure = jax.tree.flatten(proxes, is_leaf=is_prox_or_none)
     try:
@@ -209,37 +235,40 @@ def _parts(proxes: Tree, params: Tree) -> tuple[list[tuple[Any, Tree]], Any]:
 
 
 def _per_leaf_operator(params: Tree, stepsizes: Tree, proxes: Tree) -> Tree:
-    parts, structure = _parts(proxes, params)
+    parts, structure = parts_of(proxes, params)
     pairs = zip(parts, structure.flatten_up_to(stepsizes), strict=True)
     return structure.unflatten([x if p is None else p._apply(x, t) for (p, x), t in pairs])
 
 
 def _per_leaf_means(amounts: Tree, proxes: Tree) -> Tree:
-    parts, structure = _parts(proxes, amounts)
+    parts, structure = parts_of(proxes, amounts)
     return structure.unflatten([x if p is None else p._block_means(x) for p, x in parts])
 
 
 def _per_leaf_penalty(params: Tree, proxes: Tree) -> Any:
     return tree.total(
-        [prox.penalty(x) for prox, x in _parts(proxes, params)[0] if prox is not None]
+        [prox.penalty(x) for prox, x in parts_of(proxes, params)[0] if prox is not None]
     )
 
 
 def custom_parts(prox: Any, params: Tree) -> list[tuple[Any, Tree]]:
     """The user's own operators within a prox, each with the parameters that it acts on."""
+    if prox is not None and prox._rule.name == "chain":
+        return [pair for part in prox._settings for pair in custom_parts(part, params)]
     if prox is None or prox._rule.name != "per_leaf":
         return [] if prox is None or prox._is_built_in else [(prox, params)]
-    return [pair for part in _parts(prox._settings[0], params)[0] for pair in custom_parts(*part)]
+    return [pair for part in parts_of(prox._settings[0], params)[0] for pair in custom_parts(*part)]
 
 
 def _per_leaf_check(params: Tree, proxes: Tree) -> None:
-    for prox, x in _parts(proxes, params)[0]:
+    for prox, x in parts_of(proxes, params)[0]:
         if prox is not None:
             prox._check(x)
 
 
 L1 = Rule("l1", _l1_operator, _l1_penalty)
 NON_NEGATIVE_L1 = Rule("non_negative_l1", _non_negative_l1_operator, _l1_penalty)
+PINBALL = Rule("pinball", _pinball_operator, _pinball_penalty)
 ELASTIC_NET = Rule("elastic_net", _elastic_net_operator, _elastic_net_penalty)
 LABELLED_GROUP_LASSO = Rule("group_lasso", _labelled_operator, _labelled_penalty, _labelled_means)
 BOX = Rule("box", _box_operator)

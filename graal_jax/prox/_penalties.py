@@ -10,7 +10,7 @@ from graal_jax.data.arguments import as_arguments
 from graal_jax.prox import _operators as operators
 from graal_jax.prox import _spectral as spectral
 from graal_jax.prox._prox import Prox
-from graal_jax.prox._settings import as_array, as_weights
+from graal_jax.prox._settings import as_array, as_setting, as_weights
 from graal_jax.support import checks
 
 
@@ -32,6 +32,23 @@ def non_negative_l1(strength: Any) -> Prox:
 def elastic_net(l1: Any, l2: Any) -> Prox:
     """The penalty sum(l1 * |x| + l2 * x^2 / 2). Each weight is given as for `l1`."""
     return Prox(operators.ELASTIC_NET, (as_weights("l1", l1), as_weights("l2", l2)))
+
+
+def pinball(quantile: Any, strength: Any = 1.0) -> Prox:
+    """The penalty sum(strength * max(quantile * x, (quantile - 1) * x)).
+
+    On the residuals, as in `pinball(0.9).of(lambda w: y - X @ w)`, it is the loss of quantile
+    regression. `pinball(1.0).of(lambda w: 1 - y * (X @ w))` is the hinge loss.
+
+    Args:
+      quantile: between 0 and 1; a number, an array or a tree, as for `l1`.
+      strength: as for `l1`.
+    """
+    shares = as_setting("quantile", quantile)
+    known = [np.asarray(leaf) for leaf in jax.tree.leaves(shares) if checks.is_concrete(leaf)]
+    if not jax.tree.leaves(shares) or not all(np.all((q >= 0) & (q <= 1)) for q in known):
+        raise ValueError(f"`quantile` must be between 0 and 1, but it is {quantile}.")
+    return Prox(operators.PINBALL, (shares, as_weights("strength", strength)))
 
 
 def group_lasso(strength: Any, groups: Any = None, *, axis: int | None = None) -> Prox:

@@ -11,7 +11,10 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _operators as operators
 from graal_jax.prox import _recipes as recipes
+from graal_jax.prox import _sums as sums
 from graal_jax.prox._rule import Rule
+
+_FINITE = {"l1", "pinball", "elastic_net", "group_lasso", "nuclear_norm"}
 
 
 @jax.tree_util.register_pytree_node_class
@@ -27,6 +30,39 @@ class Prox:
         self._check(params)
         stepsize = tree.scalar(stepsize, params)
         return self._apply(params, jax.tree.map(lambda _: stepsize, params))
+
+    def of(self, map: Any) -> "Prox":
+        """The function h(map(params)), for `prox=` of `minimize` and `path`.
+
+        Args:
+          map: a dense or sparse matrix, or a JAX function from the parameters to any pytree. A
+            matrix has a column for each parameter, in the order of `ravel_pytree`; parameters that
+            are one matrix may instead be multiplied from the left. If the map is not affine, the
+            problem need not be convex, and it is solved locally.
+
+        Example:
+          >>> import jax.numpy as jnp, graal_jax as gj
+          >>> rising = gj.prox.non_negative().of(jnp.diff)
+          >>> fun = lambda x: jnp.sum((x - jnp.array([1.0, 4.0, 2.0])) ** 2)
+          >>> print(gj.minimize(fun, jnp.zeros(3), prox=rising).params.round(3))
+          [1. 3. 3.]
+        """
+        return Prox(sums.MAPPED, (self, sums.as_map(map)))
+
+    def __add__(self, other: "Prox") -> "Prox":
+        """The sum of two penalties, which for constraints is their intersection."""
+        if not isinstance(other, Prox):
+            return NotImplemented
+        parts = (*self._summands, *other._summands)
+        return Prox(sums.CHAIN if sums.can_be_chained(parts) else sums.SUM, parts)
+
+    def __radd__(self, other: Any) -> "Prox":
+        """So that the built-in `sum` works, which starts from 0."""
+        return self if type(other) is int and other == 0 else NotImplemented
+
+    @property
+    def _summands(self) -> tuple["Prox", ...]:
+        return self._settings if self._rule in (sums.CHAIN, sums.SUM) else (self,)
 
     def _check(self, params: Tree) -> None:
         """Raise if concrete settings leave no feasible point of the shape of `params`."""
@@ -55,6 +91,17 @@ class Prox:
         parts = jax.tree.leaves(self._settings, is_leaf=operators.is_prox_or_none)
         return self._rule.oblique or any(p._is_oblique for p in parts if isinstance(p, Prox))
 
+    @property
+    def _is_constraint(self) -> bool:
+        """Whether it has no penalty."""
+        parts = self._summands
+        return all(part._rule.penalty is None for part in parts)
+
+    @property
+    def _is_finite(self) -> bool:
+        """Whether it is known to have no constraint."""
+        return {leaf._rule.name for leaf in sums.leaves_of(self)} <= _FINITE
+
     def penalty(self, params: Tree) -> Array:
         """h(params) for feasible `params`. Constraints add nothing to it."""
         params = jax.tree.map(_as_floating, params)
@@ -64,6 +111,10 @@ class Prox:
     def value(self, params: Tree) -> Array:
         """h(params): the penalty, or infinity if a constraint is broken by more than rounding."""
         params = jax.tree.map(_as_floating, params)
+        if self._rule == sums.MAPPED:
+            return self._settings[0].value(self._settings[1](params))
+        if self._rule == sums.SUM:
+            return tree.total([part.value(params) for part in self._settings])
         violation = tree.norm(tree.sub(self(params, 0.0), params))
         feasible = violation <= 100 * tree.epsilon(params) * tree.norm(params)
         return jnp.where(feasible, self.penalty(params), jnp.inf)
@@ -84,6 +135,11 @@ class Prox:
         self._rule, self._settings = recipes.from_recipe(*recipe), state["_settings"]
 
     def __repr__(self) -> str:
+        if len(self._summands) > 1:
+            return f"({' + '.join(map(repr, self._settings))})"
+        if self._rule == sums.MAPPED:
+            inner, function = self._settings
+            return f"{inner!r}.of({function.args[0] if function.args else function.func!r})"
         return f"prox.{self._rule.name}({', '.join(map(repr, self._settings))})"
 
 

@@ -13,7 +13,7 @@ from graal_jax.prox._prox import Prox
 
 _FORGETTING = 0.9
 # These look the same at any distance from the origin.
-_WITHOUT_A_SCALE = {"l1", "non_negative_l1", "group_lasso", "nuclear_norm", "psd_cone"}
+_WITHOUT_A_SCALE = {"l1", "non_negative_l1", "pinball", "group_lasso", "nuclear_norm", "psd_cone"}
 
 
 def track_curvature(curvature: Array, step: Tree, change: Tree, grad_norm: Array) -> Array:

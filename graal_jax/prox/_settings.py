@@ -88,7 +88,7 @@ def as_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
             tuple(s) if type(s) is list and all(map(_is_bound, s)) else s for s in sides
         )
     lower, upper = as_setting("lower", lower, none=-np.inf), as_setting("upper", upper, none=np.inf)
-    if checks.is_concrete(lower, upper) and not _are_ordered(lower, upper):
+    if checks.is_concrete(lower, upper) and not are_ordered(lower, upper):
         raise ValueError(
             "The box is empty: `lower` must be at most `upper`, and neither NaN. "
             "For an open side, write None or an infinity."
@@ -170,7 +170,7 @@ def _paired(first: Tree, second: Tree) -> list[tuple[Any, Any]] | None:
     return list(zip(ours, theirs, strict=True)) if alike and len(ours) == len(theirs) else None
 
 
-def _are_ordered(lower: Any, upper: Any) -> bool:
+def are_ordered(lower: Any, upper: Any) -> bool:
     """False if the box is empty whatever the parameters; the operator turns other cases to NaN."""
     sides = lower, upper
     if all(isinstance(side, Row) or not _is_node(side) for side in sides):
@@ -182,14 +182,14 @@ def _are_ordered(lower: Any, upper: Any) -> bool:
             return bool(low.max() <= high.min())
     elif all(map(_is_node, sides)):
         if (pairs := _paired(lower, upper)) is not None:
-            return all(_are_ordered(low, high) for low, high in pairs)
+            return all(are_ordered(low, high) for low, high in pairs)
     else:
         array, node = (upper, lower) if _is_node(lower) else sides
         parts = _children(node)[0]
         by_rows = _is_sequence(node) and np.ndim(array) > 1 and len(array) == len(parts)
         shares = list(array) if by_rows else [array] * len(parts)
         lows, highs = (parts, shares) if node is lower else (shares, parts)
-        return all(map(_are_ordered, lows, highs))
+        return all(map(are_ordered, lows, highs))
     shapes = jax.tree.map(np.shape, sides)
     raise ValueError(
         f"`lower` and `upper` do not match: their shapes are {shapes[0]} and {shapes[1]}. "

@@ -11,6 +11,7 @@ import numpy as np
 
 from graal_jax.drivers.result import Status
 from graal_jax.drivers.stopping import messages
+from graal_jax.scipy_bridge.constraints import checked_constraints
 from graal_jax.scipy_bridge.objective import HostObjective, HostSample, OutOfCallsError
 from graal_jax.scipy_bridge.stepping import Stepper
 from graal_jax.support import checks
@@ -54,7 +55,8 @@ def scipy_method(
       hess: ignored, with a warning.
       hessp: likewise.
       bounds: a `(lower, upper)` pair for each variable, with None for an open side, or a `Bounds`.
-      constraints: refused.
+      constraints: a `LinearConstraint`, a `NonlinearConstraint`, a dict as for SLSQP, or a list of
+        those. They hold at the end, but not on the way. A `jac` of theirs is not checked.
       callback: `callback(x)` or `callback(intermediate_result)`, called after each iteration. It
         may raise `StopIteration`.
       tol: as in `minimize`.
@@ -66,6 +68,7 @@ def scipy_method(
     Returns:
       An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `message`, `nit`, `nfev`, `njev`,
       `hess_inv` and `status`. That is as in `gj.Status`, or 99 if the callback stopped the solve.
+      With `constraints` it also has `maxcv`, the largest violation, and their multipliers `v`.
       As from L-BFGS-B, `hess_inv` is the method's own estimate, an operator with `todense()`.
 
     Example:
@@ -79,7 +82,6 @@ def scipy_method(
 
     from graal_jax.scipy_bridge.inverse import InverseHessian
 
-    _refuse_constraints(constraints)
     _warn_of_unused(hess, hessp, unknown_options)
     start = _checked_start(x0)
     box = _checked_bounds(bounds, start.size)
@@ -87,9 +89,11 @@ def scipy_method(
         checks.require_positive("tol", tol, or_zero=True)
         tol = float(tol)
     most_moves, most_calls = _limit("maxiter", maxiter, 0), _limit("maxfun", maxfun, 1)
-    objective = HostObjective(
-        fun, jac, args if isinstance(args, tuple) else (args,), box, most_calls
+    args, constraints = (
+        args if isinstance(args, tuple) else (args,),
+        checked_constraints(constraints, box),
     )
+    objective = HostObjective(fun, jac, args, box, most_calls, constraints)
     # Neither limit binds a solve that keeps asking for one point, and moves nowhere.
     given = filter(math.isfinite, (most_calls, _POINTS_PER_MOVE * most_moves))
     most_points = max([_MOST_POINTS, *given])
@@ -100,13 +104,17 @@ def scipy_method(
     except OutOfCallsError:
         assert objective.latest is not None
         best, nit, status, message = objective.latest, 0, 1, _LIMIT.format("`maxfun`")
-        metric = None
+        metric, multipliers = None, []
     else:
-        stepper = Stepper(first, box, tol)
+        stepper = Stepper(first, box, constraints, tol)
         nit, stopped = _iterate(stepper, objective, notify, most_moves, most_points)
         limit = "`maxiter`" if nit >= most_moves else f"of {most_points} gradients"
-        best, (status, message) = stepper.best, _ending(stepper, objective, stopped, limit)
-        metric = stepper.metric
+        status, message = _ending(stepper, objective, stopped, limit)
+        best, metric, multipliers = stepper.best, stepper.metric, list(stepper.multipliers)
+    violations = [
+        each.violation(best.point, rows) for each, rows in zip(constraints, best.rows, strict=True)
+    ]
+    of_constraints = {"maxcv": max(violations), "v": multipliers} if constraints else {}
     if disp:
         print(f"{message}\nValue {best.value:.8g}, {nit} iterations, {objective.nfev} calls.")
     return OptimizeResult(
@@ -120,6 +128,7 @@ def scipy_method(
         nit=nit,
         nfev=objective.nfev,
         njev=objective.njev,
+        **of_constraints,
     )
 
 
@@ -156,7 +165,7 @@ def _ending(
     reached = _LIMIT.format("`maxfun`" if objective.is_spent else limit)
     message = message.replace(messages.OUT_OF_EVALS, reached)
     message = message.replace("`params`", "`x`").replace("`prox=`", "`prox=` of `gj.minimize`")
-    return int(result.status), message
+    return int(result.status), message.replace("`result.violations`", "`maxcv`")
 
 
 def _notifier(callback: Callable[..., Any] | None) -> Callable[[HostSample], bool]:
@@ -182,15 +191,6 @@ def _notifier(callback: Callable[..., Any] | None) -> Callable[[HostSample], boo
         return False
 
     return notify
-
-
-def _refuse_constraints(constraints: Any) -> None:
-    if constraints is None or (isinstance(constraints, tuple | list | dict) and not constraints):
-        return
-    raise ValueError(
-        "`gj.scipy_method` takes `bounds`, but no `constraints`. Use SciPy's 'SLSQP' or "
-        "'trust-constr', or `gj.minimize` with a set from `gj.prox`."
-    )
 
 
 def _warn_of_unused(hess: Any, hessp: Any, options: dict[str, Any]) -> None:

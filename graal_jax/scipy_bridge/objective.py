@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from graal_jax.scipy_bridge.constraints import Constraint
 from graal_jax.scipy_bridge.differences import Differences
 
 
@@ -16,6 +17,7 @@ class HostSample(NamedTuple):
     point: np.ndarray
     value: np.floating[Any]
     gradient: np.ndarray
+    rows: tuple[Any, ...] = ()  # for each constraint that is not linear, its value and Jacobian
 
 
 class HostObjective:
@@ -26,7 +28,9 @@ class HostObjective:
         args: tuple[Any, ...],
         bounds: tuple[np.ndarray, np.ndarray],
         most_calls: float,
+        constraints: list[Constraint],
     ) -> None:
+        self.constraints = constraints
         self._fun, self._jac, self._args = fun, jac, args
         self._bounds, self._most_calls = bounds, most_calls
         self._differences = Differences(*bounds)
@@ -46,12 +50,14 @@ class HostObjective:
             return self.latest
         unknown = np.full_like(point, np.nan)
         if not np.isfinite(point).all():
-            return HostSample(point, self._scalar(np.nan), unknown)
+            rows = () if self.latest is None else self.latest.rows  # only their shapes matter
+            return HostSample(point, self._scalar(np.nan), unknown, rows)
         output = self._call(point)
+        rows = tuple(each.linearised and each.linearised(point) for each in self.constraints)
         if self._jac is True:
             output, gradient = output
         value = self._scalar(output)
-        self.latest = HostSample(point, value, unknown)
+        self.latest = HostSample(point, value, unknown, rows)
         if callable(self._jac):
             gradient = self._jac(point.copy(), *self._args)
         elif not self.has_gradient:
@@ -60,7 +66,7 @@ class HostObjective:
             epsilon = float(np.finfo(value.dtype).eps)
             gradient = self._differences.gradient(self._value, point, float(value), epsilon)
         self.njev += 1
-        self.latest = HostSample(point, value, _checked_gradient(gradient, point))
+        self.latest = HostSample(point, value, _checked_gradient(gradient, point), rows)
         return self.latest
 
     def _call(self, point: np.ndarray) -> Any:

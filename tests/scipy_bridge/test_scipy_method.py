@@ -254,8 +254,9 @@ def test_warnings_and_disp(capsys):
 @pytest.mark.parametrize(
     ("options", "phrase"),
     [
-        ({"constraints": {"type": "eq", "fun": np.sum}}, "no `constraints`"),
-        ({"constraints": optimize.LinearConstraint(np.ones(3), 0, 1)}, "no `constraints`"),
+        ({"constraints": {"type": "less", "fun": np.sum}}, "'eq' or 'ineq'"),
+        ({"constraints": optimize.LinearConstraint(np.ones(2), 0, 1)}, "2 columns"),
+        ({"constraints": optimize.LinearConstraint(np.ones(3), 0, 1, True)}, "keep_feasible"),
         ({"bounds": [(0, 1)] * 2}, "each of the 3 variables"),
         ({"bounds": [(1, 0)] * 3}, "at most its upper"),
         ({"fun": lambda x: x}, "one real number"),

@@ -9,9 +9,11 @@ from jax import Array
 
 from graal_jax.drivers.following import prediction, working_set
 from graal_jax.drivers.following.prediction import Trend
+from graal_jax.drivers.multipliers import report, rounds, solving
+from graal_jax.drivers.multipliers.rounds import Round
+from graal_jax.drivers.multipliers.solving import Solution
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving import audit, ending, loop
-from graal_jax.drivers.solving.start import first_carry
 from graal_jax.drivers.solving.step import Carry, Point, Solver
 from graal_jax.drivers.stopping.monitor import Monitor
 from graal_jax.methods.lbfgs.metric import Metric
@@ -29,13 +31,14 @@ class Experience(NamedTuple):
     metric: Metric | None  # of a method that has one
     gradient: Tree | None  # at the latest solution, if working sets are used
     evals: Array  # what a solve has lately cost
+    round: Round | None  # with the latest multipliers, if the prox has no closed form
 
 
 class Outcome(NamedTuple):
     """All that is kept of a member."""
 
     result: Result
-    solved: Array
+    solution: Solution
 
 
 class Turn(NamedTuple):
@@ -46,9 +49,10 @@ class Turn(NamedTuple):
 
 def first_experience(solver: Solver, x0: Tree) -> Experience:
     learned = _metric_of(solver.method.init(x0))
-    narrows = learned is not None and working_set.applies(solver.objective, x0)
+    narrows = learned is not None and not solver.terms and working_set.applies(solver.objective, x0)
     gradient = solver.objective.sample(x0).gradient if narrows else None
-    return Experience(prediction.init(x0), learned, gradient, jnp.int32(0))
+    first = rounds.init(solver, x0).current if solver.terms else None
+    return Experience(prediction.init(x0), learned, gradient, jnp.int32(0), first)
 
 
 class Member(NamedTuple):
@@ -74,7 +78,7 @@ def opened(
     start = feasible(solver.objective.prox, tree.cast_like(start, x0))
     state = solver.method.init(start)
     state = state if learned is None else warm_started(state, learned)
-    return Member(first_carry(solver, start, True, state), spent)
+    return Member(solving.first_carry(solver, start, state, past.round), spent)
 
 
 def solved(
@@ -92,29 +96,33 @@ def solved(
         budget - member.spent - solver.closing_evals,
     )
     loop_limit = audit.held_back(solver, limit, limit)
-    member = member._replace(carry=loop.solve(solver, member.carry, loop_limit, quota))
+    member = member._replace(carry=solving.solve(solver, member.carry, loop_limit, quota))
     carry, paused = member.carry, loop.is_unfinished(member.carry, loop_limit)
-    carry, watch, evals = audit.audited(solver, carry, carry.watch, jnp.where(paused, 0, limit))
-    answer = ending.answer(solver, carry)
     carry = carry._replace(monitor=carry.monitor._replace(origin=tree.widen(x0)))
-    result = ending.result(
-        solver, carry, answer, member.spent + evals + solver.closing_evals, watch, None
+    end = solving.ended(solver, carry, jnp.where(paused, 0, limit))
+    result = end._replace(evals=member.spent + end.evals).result(solver)
+    outcome = Outcome(_summary(ending.stopped_if(paused, result)), end.solution)
+    new = Experience(
+        trend=prediction.extended(
+            past.trend, strength, _sharpened(solver, carry, end.answer, past)
+        ),
+        metric=_metric_of(carry.state),
+        gradient=None if past.gradient is None else end.answer.gradient,
+        evals=_lasting_cost(past.evals, end.evals - solver.closing_evals),
+        round=carry.monitor.duals and carry.monitor.duals.following,
     )
-    outcome = Outcome(_summary(ending.stopped_if(paused, result)), watch.has_solution)
-    trend = prediction.extended(past.trend, strength, _sharpened(solver, carry, answer, past))
-    gradient = None if past.gradient is None else answer.gradient
-    new = Experience(trend, _metric_of(carry.state), gradient, _lasting_cost(past.evals, evals))
-    return member, tree.select(outcome.solved, new, past), outcome
+    return member, tree.select(end.solution.solved, new, past), outcome
 
 
 def unreached(solver: Solver, x0: Tree) -> tuple[Member, Outcome]:
-    carry, none = first_carry(solver, x0, True), jnp.int32(0)
-    point = carry.best_point
+    carry, none = solving.first_carry(solver, x0), jnp.int32(0)
+    point, terms = carry.best_point, None
+    if solver.terms:
+        point, terms = report.answer(solver, carry, point)
     point = point._replace(value=point.value + jnp.nan, grad_norm=point.grad_norm + jnp.nan)
-    result = ending.stopped_if(
-        none == 0, ending.result(solver, carry, point, none, carry.watch, None)
-    )
-    return Member(carry, none), Outcome(_summary(result), none > 0)
+    end = solving.Ending(carry, point, carry.watch, none, terms)
+    result = ending.stopped_if(none == 0, end.result(solver))
+    return Member(carry, none), Outcome(_summary(result), end.solution)
 
 
 def next_turn(solver: Solver, turn: Turn, past: Experience, result: Result, budget: Array) -> Turn:
@@ -152,5 +160,5 @@ def _sharpened(solver: Solver, carry: Carry, answer: Point, past: Experience) ->
 
 def _summary(result: Result) -> Any:
     """An optimiser's state for each member would be many times the size of the solutions."""
-    monitor = Monitor(*result.monitor[:4])
+    monitor = Monitor(*result.monitor[:4])._replace(terms=result.monitor.terms)
     return dataclasses.replace(result, state=None, next_params=None, monitor=monitor)

@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from itertools import starmap
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from graal_jax.drivers.staging.foreign import marked_function
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 from graal_jax.prox._rule import Rule
+from graal_jax.prox._terms import Term, direct_part, terms_of
 from graal_jax.support import checks
 
 
@@ -98,14 +100,37 @@ def marked_family(family: Callable[[Any], Prox], example: Prox) -> Family:
     )
 
 
-def member_task(task: Task, family: Family | None, strength: Array) -> Task:
+Families: TypeAlias = Family | list[Term]  # in a term, the map takes the strength too
+
+
+def marked(family: Callable[[Any], Prox], example: Prox) -> Families:
+    def of_term(place: int, term: Term) -> Term:
+        def at(strength: Array) -> Term:
+            return terms_of(family(strength))[place]
+
+        rows = term.map and marked_function(lambda params, strength: at(strength).map(params))
+        return Term(marked_family(lambda strength: at(strength).prox, term.prox), rows, term.label)
+
+    return list(starmap(of_term, enumerate(terms_of(example)))) or marked_family(family, example)
+
+
+def member_task(task: Task, family: Families | None, strength: Array) -> Task:
     """Without a family, the last of the task's arguments stands in for the strength."""
     if family is None:
         return task._replace(args=(*task.args[:-1], strength))
-    return task._replace(prox=family.at(strength))
+    if isinstance(family, Family):
+        return task._replace(prox=family.at(strength))
+
+    def term_at(term: Term) -> Term:
+        rows = term.map and (lambda params: term.map(params, strength))
+        return Term(term.prox.at(strength), rows, term.label)
+
+    terms = tuple(map(term_at, family))
+    return task._replace(prox=direct_part(terms), terms=terms)
 
 
-def strongest_first(strengths: Array, family: Family | None) -> Array:
+def strongest_first(strengths: Array, family: Families | None) -> Array:
     """The order of solving. A constraint is strongest where its radius is least."""
-    constrains = family is not None and family.at(strengths[0])._rule.penalty is None
+    families = [term.prox for term in family] if isinstance(family, list) else [family]
+    constrains = all(each is not None and each.at(strengths[0])._is_constraint for each in families)
     return jnp.argsort(strengths if constrains else -strengths)

@@ -9,7 +9,7 @@ from jax import Array
 from graal_jax.drivers.following import members
 from graal_jax.drivers.following import strengths as families
 from graal_jax.drivers.following.members import Experience, Member, Outcome, Turn
-from graal_jax.drivers.following.strengths import Family
+from graal_jax.drivers.following.strengths import Families
 from graal_jax.drivers.result import Status
 from graal_jax.drivers.solving.inputs import Method, Task
 from graal_jax.drivers.solving.progress_bar import ProgressBar
@@ -32,7 +32,7 @@ class Path(NamedTuple):
     """The arguments of `path`, at trace time."""
 
     task: Task
-    family: Family | None
+    family: Families | None
     given: Array
     method: Method
     max_evals: Array

@@ -14,6 +14,8 @@ from graal_jax.drivers.stopping.watch import NO_FAULT, PENALTY_FAULT, PROX_FAULT
 from graal_jax.numerics import tree, varying
 from graal_jax.numerics.closures import frozen
 from graal_jax.numerics.curvature import Evaluation
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import Prox
 from graal_jax.prox._operators import custom_parts
 
 _ROUNDINGS = 16
@@ -59,7 +61,15 @@ def _with_prox_checked(solver: Solver, carry: Carry, watch: Watch) -> Watch:
     x, g = solver.layout.unpack(jax.tree.map(jnp.nan_to_num, tree.widen(best[:2])))
     prox = prox._settings[0] if solver.layout.packs else prox
     assert best.stepsize is not None
-    stepsize = jnp.where(best.stepsize > 0, best.stepsize, 1)
+    watch = watch._replace(fault=jnp.where(watch.fault >= PROX_FAULT, NO_FAULT, watch.fault))
+    return with_faults_of(prox, x, g, best.stepsize, watch, solver.epsilon)
+
+
+def with_faults_of(
+    prox: Prox, x: Tree, g: Tree, stepsize: Array, watch: Watch, epsilon: float
+) -> Watch:
+    """Try the user's own operators on a step from x against g."""
+    stepsize = jnp.where(stepsize > 0, stepsize, 1)
 
     def faults() -> tuple[Array, Array]:
         nan = ~tree.is_finite(prox(tree.add_scaled(x, -stepsize, g), stepsize))
@@ -69,14 +79,13 @@ def _with_prox_checked(solver: Solver, carry: Carry, watch: Watch) -> Watch:
             penalties = jnp.stack([part.penalty(start), part.penalty(end)])
             nan |= ~tree.is_finite((start, end)) | jnp.isnan(penalties).any()
             # A true prox moves a feasible point only to lower the penalty.
-            moved = tree.norm(tree.sub(end, start)) > _ROUNDINGS * solver.epsilon * tree.norm(start)
+            moved = tree.norm(tree.sub(end, start)) > _ROUNDINGS * epsilon * tree.norm(start)
             unpriced |= moved & jnp.all(penalties == 0)
         return nan & ~watch.converged, unpriced
 
     nan, unpriced = frozen(faults)
-    fault = jnp.where(watch.fault >= PROX_FAULT, NO_FAULT, watch.fault)
     return watch._replace(
-        fault=jnp.where(nan, PROX_FAULT, jnp.where(unpriced, PENALTY_FAULT, fault)),
+        fault=jnp.where(nan, PROX_FAULT, jnp.where(unpriced, PENALTY_FAULT, watch.fault)),
         converged=watch.converged & ~unpriced,
         stalled=watch.stalled | unpriced,
         failed=watch.failed | nan,

@@ -14,6 +14,8 @@ from graal_jax.data.tables import column_names
 from graal_jax.drivers.result import Result
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
+from graal_jax.prox._sums import NO_CLOSED_FORM
+from graal_jax.prox._terms import Term, direct_part, terms_of
 from graal_jax.support import checks
 
 Gradient = Literal["reverse", "forward", "returned"]
@@ -30,10 +32,19 @@ class Task(NamedTuple):
     tol: Any
     has_aux: bool
     gradient: Gradient = "reverse"
+    terms: tuple[Term, ...] = ()  # if the prox has no closed form; `prox` is then a part of it
 
 
 def checked_task(
-    fun: Any, x0: Any, args: Any, prox: Any, tol: Any, has_aux: bool, gradient: Any = "reverse"
+    fun: Any,
+    x0: Any,
+    args: Any,
+    prox: Any,
+    tol: Any,
+    has_aux: bool,
+    gradient: Any = "reverse",
+    *,
+    takes_terms: bool = False,
 ) -> Task:
     if callable(gradient) or gradient is True:
         raise TypeError(
@@ -46,7 +57,8 @@ def checked_task(
     if prox is not None and not isinstance(prox, Prox):
         raise TypeError(
             f"`prox` must come from `gj.prox`, by a call such as `gj.prox.l1(0.1)`, but it is "
-            f"{prox!r}. Wrap an operator of your own in `gj.prox.custom`, and a tree of them in "
+            f"{prox!r}. If that is a function of the strength, as for `gj.path`, call it with "
+            "one. Wrap an operator of your own in `gj.prox.custom`, and a tree of them in "
             "`gj.prox.per_leaf`."
         )
     if tol is not None:
@@ -57,8 +69,16 @@ def checked_task(
     task = Task(fun, start, as_arguments("args", args), prox, tol, bool(has_aux), gradient)
     if prox is not None:
         prox._check(first_point(task))
+    task = with_prox(task, prox)
+    if task.terms and not takes_terms:
+        raise TypeError(NO_CLOSED_FORM)
     _require_usable_text(task, args)
     return task
+
+
+def with_prox(task: Task, prox: Prox | None) -> Task:
+    terms = terms_of(prox)
+    return task._replace(prox=direct_part(terms) if terms else prox, terms=terms)
 
 
 def first_point(task: Task) -> Tree:

@@ -29,6 +29,10 @@ def limit_after(evals: Array, budget: Array) -> Array:
     return evals + jnp.minimum(jnp.asarray(budget, jnp.int32), _MOST_EVALS - evals)
 
 
+def pause_at(carry: Carry, limit: Array, quota: Array | None) -> Array:
+    return limit if quota is None else jnp.minimum(limit, limit_after(carry.watch.evals, quota))
+
+
 def is_unfinished(carry: Carry, limit: Array) -> Array:
     return ~carry.watch.settled & ((carry.watch.evals < limit) | ~carry.best.started)
 
@@ -44,7 +48,7 @@ def solve(
 
     With a `quota`, it pauses after so many evaluations.
     """
-    pause = limit if quota is None else jnp.minimum(limit, limit_after(carry.watch.evals, quota))
+    pause = pause_at(carry, limit, quota)
 
     def goes_on(carry: Carry) -> Array:
         return is_unfinished(carry, pause)

@@ -69,6 +69,10 @@ def traced(task: Task, example: Tree) -> tuple[Objective, int]:
         output = task.fun(params, *task.args)
         if task.gradient == "returned":
             return _checked_pair(output, params, task.has_aux)
+        if task.terms and jax.tree_util.all_leaves([output]):  # `lambda w: 0` will do
+            output = (
+                1.0 * output if jnp.issubdtype(jnp.result_type(output), jnp.integer) else output
+            )
         return _checked_output(output, task.has_aux)
 
     pure, closed = hoist(checked, example)

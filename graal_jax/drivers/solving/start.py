@@ -37,11 +37,15 @@ def begin(
 ) -> tuple[Solver, Carry]:
     """With `tests`, the loop holds the convergence tests of the default rule as they fall due."""
     solver, x0 = bound(task, method)
+    return solver, started(solver, x0, task.start, tests)
+
+
+def started(solver: Solver, x0: Tree, start: Tree | Result, tests: bool) -> Carry:
     carry = first_carry(solver, x0, tests)
-    if not isinstance(task.start, Result):
-        return solver, carry
-    resume = _restarted if task.start.monitor.reading is None else _resumed
-    return solver, varying.along(varying.axes_of(x0), resume(solver, task.start, carry))
+    if not isinstance(start, Result):
+        return carry
+    resume = _restarted if start.monitor.reading is None else _resumed
+    return varying.along(varying.axes_of(x0), resume(solver, start, carry))
 
 
 def bound(
@@ -62,7 +66,7 @@ def bound(
     layout = Layout(x0, state)
     confined = is_confined(task.prox, x0)
     solver = Solver(objective.packed(layout), method, task.tol, layout, epsilon, confined)
-    return solver, layout.pack(x0)
+    return solver._replace(terms=task.terms), layout.pack(x0)
 
 
 def _with_stored_memory(method: Any, own: Any, stored: Any) -> optax.GradientTransformation:
@@ -121,11 +125,7 @@ def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:
         # Programs name `fast_graal` to resume a result of the default.
         state = state._replace(guard=expected.state.guard and state.guard)
     carry = Carry(expected.params, state, monitor, None)
-    if _outline(carry) != _outline(expected):
-        raise ValueError(
-            "`x0` is a Result from another kind of solve. To resume, pass the same `method`, "
-            "`prox` and `has_aux` as before; to start afresh from its answer, pass `result.params`."
-        )
+    require_alike(carry, expected)
     model = fresh._replace(met=None)
     carry = tree.cast_like(solver.layout.pack_like(model, carry), model)
     new, changed = recheck(solver, carry)
@@ -163,6 +163,14 @@ def _afresh(solver: Solver, start: Tree, model: Carry, evals: Array) -> Carry:
     return carry.with_watch(carry.watch._replace(evals=evals))
 
 
-def _outline(carry: Carry) -> tuple[Any, list[tuple[int, ...]]]:
-    leaves, structure = jax.tree.flatten(carry)
+def require_alike(stored: Tree, expected: Tree) -> None:
+    if _outline(stored) != _outline(expected):
+        raise ValueError(
+            "`x0` is a Result from another kind of solve. To resume, pass the same `method`, "
+            "`prox` and `has_aux` as before; to start afresh from its answer, pass `result.params`."
+        )
+
+
+def _outline(holder: Tree) -> tuple[Any, list[tuple[int, ...]]]:
+    leaves, structure = jax.tree.flatten(holder)
     return structure, [jnp.shape(leaf) for leaf in leaves]

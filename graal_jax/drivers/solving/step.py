@@ -1,5 +1,6 @@
 """One evaluation of a solve, which all the drivers share."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from graal_jax.numerics.best import Best
 from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _residual as residuals
+from graal_jax.prox._terms import Term
 
 _FIRST_EVALS = 3
 _WAIT = 4  # for the trust region to make use of a Newton step that failed
@@ -68,6 +70,9 @@ class Carry(NamedTuple):
     def with_watch(self, watch: Watch) -> "Carry":
         return self._replace(monitor=self.monitor._replace(watch=watch))
 
+    def with_duals(self, duals: Any) -> "Carry":
+        return self._replace(monitor=self.monitor._replace(duals=duals))
+
     def with_best(self, best: Best) -> "Carry":
         if self.monitor.best is None:
             return self._replace(state=self.state._replace(best=best))
@@ -98,6 +103,8 @@ class Solver(NamedTuple):
     epsilon: float  # of the coarsest dtype among the parameters and the value
     confined: Any  # whether the prox's domain is bounded
     earlier_evals: Any = 0  # what like problems have cost, which a warm start would hide
+    terms: tuple[Term, ...] = ()  # of a prox with no closed form
+    ends_early: Callable[[Carry], Array] | None = None  # then the solve counts as stalled
 
     @property
     def closing_evals(self) -> int:
@@ -125,6 +132,10 @@ class Solver(NamedTuple):
             new = self._with_hints(new, carry, sample, report.guarding)
         else:
             new = self._with_tol(new, point)
+        if self.ends_early is not None:
+            new = new.with_watch(
+                new.watch._replace(stalled=new.watch.stalled | self.ends_early(new))
+            )
         new = varying.along(varying.axes_of(carry.params), new)
         return new, Trace(point.value, point.grad_norm, report.stepsize)
 

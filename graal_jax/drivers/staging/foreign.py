@@ -31,8 +31,10 @@ def marked_task(task: Task) -> Task:
     """The task with only the arrays of `args`, in a flat tuple. The rest goes with the function."""
     check_signature(task.fun, task.args)
     prox = jax.tree.map(_marked_prox, task.prox, is_leaf=_is_custom_prox)
+    terms = tuple(term._replace(map=marked_function(term.map)) for term in task.terms)
+    terms = jax.tree.map(_marked_prox, terms, is_leaf=_is_custom_prox)
     fun: Any = _bound(task.fun, task.args, leading=1)
-    return task._replace(fun=fun, args=_inputs(task.args), prox=prox)
+    return task._replace(fun=fun, args=_inputs(task.args), prox=prox, terms=terms)
 
 
 def marked_function(function: Callable[..., Any] | None) -> Foreign | None:

@@ -23,7 +23,15 @@ _LEAST_BEND, _MOST_BEND = 0.1, 0.9
 _BARELY_VISIBLE = 100.0
 _FADED = 1.4
 _PLUNGE, _LINE_ROUNDINGS = 1e4, 30
-_UNBOUNDED = {"l1", "non_negative_l1", "elastic_net", "group_lasso", "nuclear_norm", "psd_cone"}
+_UNBOUNDED = {
+    "l1",
+    "pinball",
+    "non_negative_l1",
+    "elastic_net",
+    "group_lasso",
+    "nuclear_norm",
+    "psd_cone",
+}
 
 
 class Divergence(NamedTuple):

@@ -37,8 +37,18 @@ class Summary(NamedTuple):
     gap: GapBound  # from the gradient at the best point
 
 
+class TermReport(NamedTuple):
+    """What a result says of the terms of a prox with no closed form, in their written order."""
+
+    multipliers: tuple[Tree, ...]
+    violations: tuple[Tree, ...]
+    broken: Array  # whether each is violated beyond its tolerance
+    conflicts: Array  # whether each is part of a contradiction
+    labels: Array  # their names, as rows of bytes
+
+
 class Monitor(NamedTuple):
-    """A member of a path keeps only the first four."""
+    """A member of a path keeps only the first four, and `terms`."""
 
     version: Array
     watch: Watch
@@ -49,6 +59,8 @@ class Monitor(NamedTuple):
     best: Best | None = None  # None if the method keeps it
     newton: "newton.Iteration | None" = None  # only in `minimize` with `tol=None`
     metric: Metric | None = None  # the preconditioner of that test, unless the method keeps one
+    duals: Any = None  # of the method of multipliers
+    terms: TermReport | None = None  # set when such a solve ends
 
 
 def init(

@@ -1,0 +1,109 @@
+"""The augmented Lagrangian of f(x) + h(x) + g(c(x)), with h left to the proximal step.
+
+The outputs of all the maps c are the *rows*. Each has a multiplier and a weight rho. With
+z = c(x) + multiplier / rho, the term g(c(x)) becomes the Moreau envelope of g at z. That is
+smooth, and its gradient rho (z - prox(z)) is the next multiplier.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.drivers.solving.objective import Objective
+from graal_jax.drivers.solving.step import Solver
+from graal_jax.numerics import tree
+from graal_jax.numerics.closures import hoist, sparse_jvp, with_jvp
+from graal_jax.numerics.tree import Tree
+from graal_jax.prox import Prox, per_leaf
+from graal_jax.prox._face import ProxFace
+
+
+class Rows(NamedTuple):
+    of: Callable[[Tree], Tree]  # c, of the parameters in the solver's layout
+    prox: Prox  # g
+
+
+class Aux(NamedTuple):
+    """What an evaluation of the augmented Lagrangian gives besides its value."""
+
+    given: Any  # the user's own `aux`
+    smooth_value: Array
+    residual: Array  # the sum of rho r^2, for the part of each residual r beyond its tolerance
+
+
+class Envelope(NamedTuple):
+    value: Array
+    multipliers: Tree
+    residuals: Tree  # c(x) - prox(z)
+
+
+def rows_of(solver: Solver) -> Rows:
+    mapped = [term for term in solver.terms if term.map is not None]
+
+    def rows(params: Tree) -> Tree:
+        real, x = tree.scalar_dtype(params), solver.layout.unpack(params)
+
+        def as_row(leaf: Any) -> Array:
+            dtype = jnp.result_type(real, 1j) if jnp.iscomplexobj(leaf) else real
+            return jnp.asarray(leaf, dtype)
+
+        return jax.tree.map(as_row, tuple(term.map(tree.widen(x)) for term in mapped))
+
+    return Rows(rows, per_leaf(tuple(term.prox for term in mapped)))
+
+
+def envelope(prox: Prox, c: Tree, multipliers: Tree, weights: Tree) -> Envelope:
+    stepsizes = jax.tree.map(tree.reciprocal, weights)
+    shifted = tree.add(c, tree.times(stepsizes, multipliers))
+    landing = prox._apply(shifted, stepsizes)
+    new = tree.times(weights, tree.sub(shifted, landing))
+    if prox._is_built_in:  # Far from a kink, that difference has lost the slope's digits.
+        exact = ProxFace(prox, c, tree.scale(-1, multipliers), stepsizes).subgradient
+        new = tree.add(new, jax.lax.stop_gradient(tree.sub(exact, new)))
+    value = prox.penalty(landing) + tree.dot(new, tree.times(stepsizes, new)) / 2
+    return Envelope(value, new, tree.sub(c, landing))
+
+
+def augmented(
+    objective: Objective, rows: Rows, multipliers: Tree, weights: Tree, tolerances: Tree
+) -> Objective:
+    """Weights of 0 leave the terms out."""
+    pure, closed = hoist(lambda *xs: envelope(rows.prox, *xs), multipliers, multipliers, weights)
+
+    def rule(_: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+        """The derivative in the multipliers is left out: at a solution that of the value is 0."""
+        closed, c, *duals = primals
+        new = pure(closed, c, *duals)
+        change = sparse_jvp(lambda c: tree.dot(new.multipliers, c), c, tangents[1])
+        change += sparse_jvp(lambda own: pure(own, c, *duals).value, closed, tangents[0])
+        return (new.value, new.residuals), (change, tree.zeros_like(new.residuals))
+
+    smoothed = with_jvp(lambda *inputs: pure(*inputs)[::2], rule)
+
+    def smooth(params: Tree) -> tuple[Array, Aux]:
+        value, aux = objective.smooth(params)
+        extra, residuals = smoothed(closed, rows.of(params), multipliers, weights)
+        beyond = tree.sub(tree.magnitudes(residuals), tolerances)
+        beyond = tree.maximum(beyond, tree.zeros_like(beyond))
+        residual = tree.dot(tree.times(weights, beyond), beyond)
+        total = tree.scalar(value, (params, value))
+        extra = jnp.where(tree.peak(weights) == 0, 0, extra)
+        return total + extra.astype(total.dtype), Aux(aux, total, residual)
+
+    return objective._replace(smooth=smooth)
+
+
+def projected(prox: Prox, z: Tree, stepsizes: Tree) -> Tree:
+    """The nearest point of the prox's domain, in the norm that the stepsizes give."""
+    vanishing = float(jnp.finfo(tree.scalar_dtype(z)).tiny) ** 0.5
+    factor = vanishing * tree.reciprocal(tree.peak(stepsizes)) if prox._is_oblique else 0
+    return prox._apply(z, tree.scale(factor, stepsizes))
+
+
+def exceeds(amounts: Tree, limits: Tree) -> Array:
+    """Whether any entry does."""
+    masks = jax.tree.leaves(jax.tree.map(jnp.greater, amounts, limits))
+    return jnp.any(jnp.array([jnp.any(mask) for mask in masks], bool))

@@ -1,0 +1,106 @@
+"""The size of each row, and its first weight. These are heuristics of ours, free of units.
+
+The Jacobian J of the maps is known only by its products, so its rows and columns are measured by a
+few products with scattered numbers.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.drivers.multipliers.lagrangian import Rows, projected
+from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
+from graal_jax.support.jaxprs import has_jvp
+
+_PROBES = 8
+_FIRST_WEIGHT = 3.0
+
+
+class Jacobian:
+    """Of the maps at x. It is taken in reverse mode alone, which every map has."""
+
+    def __init__(self, rows: Rows, x: Tree) -> None:
+        self.x = tree.widen(x)
+        self.c, self._pull_back = jax.vjp(rows.of, self.x)
+        self._push = jax.vjp(self._pull_back, tree.zeros_like(self.c))[1]
+
+    def transposed(self, multipliers: Tree) -> Tree:
+        return jax.tree.map(jnp.conj, self._pull_back(jax.tree.map(jnp.conj, multipliers))[0])
+
+    def row_sizes(self, sizes: Tree) -> Tree:
+        """About the length of each row of J diag(sizes)."""
+        return _lengths(lambda v: self._push((v,))[0], sizes, self.x)
+
+    def column_sizes(self, sizes: Tree) -> Tree:
+        """About the length of each column of diag(sizes) J."""
+        return _lengths(self.transposed, sizes, self.c)
+
+
+def _lengths(multiply: Callable[[Tree], Tree], sizes: Tree, like: Tree) -> Tree:
+    def probe(seed: Array) -> Tree:
+        return tree.magnitudes(multiply(tree.times(sizes, tree.scattered(like, seed))))
+
+    products = jax.vmap(probe)(jnp.arange(_PROBES, dtype=jnp.int32))
+    return jax.tree.map(lambda each: 2 * jnp.mean(each, axis=0), products)
+
+
+def first_weights(rows: Rows, jacobian: Jacobian, value: Array, gradient: Tree) -> Tree:
+    """A row that moves by its size should cost one variable's share V of the value.
+
+    A variable's size is the move that changes the value by V. Every guess errs towards large sizes
+    and so towards low weights, since a round with too low a weight is cheap.
+    """
+    x, c, prox = jacobian.x, jacobian.c, rows.prox
+    nearest, distances = _distances_to_bounds(rows, c)
+    slopes = tree.zeros_like(c)
+    if has_jvp(prox.penalty, c):
+        slopes = jax.tree.map(jnp.nan_to_num, jax.grad(prox.penalty)(nearest))
+    slopes = tree.add(tree.magnitudes(gradient), jacobian.column_sizes(tree.magnitudes(slopes)))
+    ones = jax.tree.map(jnp.ones_like, slopes)
+    guesses = tree.over(ones, slopes), tree.magnitudes(x), ones
+    sizes = jax.vmap(jacobian.row_sizes)(tree.stacked(guesses))
+    per_value, own, plain = (tree.row(jax.tree.map(jnp.nan_to_num, sizes), k) for k in range(3))
+
+    # What the value may change by on the way to a bound, as a geometric mean over the rows.
+    falls = tree.over(distances, per_value)
+    logs = jax.tree.map(lambda fall: jnp.log(jnp.where(fall > 0, fall, 1)), falls)
+    count = tree.count_nonzero(falls)
+    usual = jnp.where(count > 0, jnp.exp(tree.total(logs) / count), 0)
+    whole = jnp.abs(value + prox.penalty(nearest)) + tree.dot(tree.magnitudes(x), slopes)
+    share = jnp.maximum(whole.astype(usual.dtype) / tree.size(x), usual)
+    share = jnp.where(share > 0, share, 1)
+
+    def weight(per_value: Array, own: Array, plain: Array, violation: Array) -> Array:
+        size = share * per_value + own + violation
+        size = jnp.where(size > 0, size, jnp.where(plain > 0, plain, 1))
+        return _FIRST_WEIGHT * share / size / size
+
+    violations = tree.magnitudes(tree.sub(c, nearest))
+    blocks = map(prox._block_means, (per_value, own, plain, violations))
+    return jax.tree.map(weight, *blocks)
+
+
+def in_range(weights: Tree) -> Tree:
+    largest = float(jnp.finfo(tree.scalar_dtype(weights)).max) ** 0.9
+    return jax.tree.map(lambda weight: jnp.clip(weight, 1 / largest, largest), weights)
+
+
+def _distances_to_bounds(rows: Rows, c: Tree) -> tuple[Tree, Tree]:
+    """The nearest feasible rows, and how far each row is from its farther finite bound, or 0."""
+    far = float(jnp.finfo(tree.scalar_dtype(c)).max) ** 0.4
+    zeros = tree.magnitudes(tree.zeros_like(c))
+
+    def from_afar(offset: Array) -> Tree:
+        return projected(
+            rows.prox, jax.tree.map(lambda row: row + offset.astype(row.dtype), c), zeros
+        )
+
+    def distance(row: Array, landings: Array) -> Array:
+        lengths = jnp.abs(landings - row[None])
+        return jnp.max(jnp.where(lengths < far**0.9, lengths, 0), axis=0)
+
+    landings = jax.vmap(from_afar)(jnp.array([0, far, -far], tree.scalar_dtype(c)))
+    return tree.row(landings, 0), jax.tree.map(distance, c, landings)
