@@ -1,7 +1,8 @@
 """The robustness suite. With no option but --jobs, it runs in full and rewrites its tables in docs.
 
-Any other option makes a partial run, which publishes nothing, draws the seeds from 0 and leaves
-out the held-out families. `benchmarks.robustness.catalogue.build` rebuilds a case that it lists.
+With --part too, it does so for those parts. Any other option makes a partial run, which publishes
+nothing, draws the seeds from 0 and leaves out the held-out families.
+`benchmarks.robustness.catalogue.build` rebuilds a case that it lists.
 """
 
 import argparse
@@ -66,7 +67,9 @@ def main():
     parser = _parser()
     options = parser.parse_args()
     processes.compile_cheaply()
-    full = all(value is None for name, value in vars(options).items() if name != "jobs")
+    full = all(
+        value is None for name, value in vars(options).items() if name not in ("jobs", "part")
+    )
     parts = {part: _chosen(part, options, full) for part in options.part or MARKERS}
     if unknown := set(options.families or ()).difference(*parts.values()):
         known = ", ".join(name for part in parts for name in catalogue.TUNING[part])

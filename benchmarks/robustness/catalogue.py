@@ -26,7 +26,7 @@ TUNING = {
     "convex": convex.FAMILIES,
     "non-convex": fits.families(curves.CURVES | classics.FUNCTIONS),
     "operators": operators.FAMILIES | convex.WITH_A_PROX | derivatives.FAMILIES,
-    "misuse": operators.MISUSED,
+    "misuse": operators.MISUSED | derivatives.MISUSED,
     "constraints": constraints.FAMILIES,
     "bounds": bounds.PROBLEMS,
 }

@@ -342,6 +342,37 @@ def constrained_lasso(rng):
     )
 
 
+def _bent_upwards():
+    return P.non_negative().of(functools.partial(jnp.diff, n=2))
+
+
+def convex_curve(rng):
+    t, size = np.linspace(-1, 1, 40), _unit(rng)
+    signal = np.abs(t - rng.uniform(-0.5, 0.5)) ** rng.uniform(1, 3) + rng.normal(0, 0.1, 40)
+    row = np.diff(np.eye(40), 2, axis=0), np.zeros(38), np.full(38, np.inf)
+
+    def total(x):
+        return cp.sum_squares(x - signal) / 2
+
+    units = np.full(40, size)
+    return Posed(distance, (size * signal, 1.0), _bent_upwards, (), units, size**2, total, (row,))
+
+
+def _deviations_within(X, y, *row):
+    return P.l1(1.0).of(lambda w: y - X @ w) + _limits(*row)
+
+
+def least_deviations(rng):
+    posed, size = inequalities(rng), _unit(rng)
+    X, y, _ = posed.args
+    settings = size * X, size * y, *posed.settings
+
+    def total(x):
+        return cp.norm1(y - (X * posed.units) @ x)
+
+    return Posed(constant, (), _deviations_within, settings, posed.units, size, total, posed.rows)
+
+
 class Reference:
     """A problem in plain units, and Clarabel's answer to it."""
 
@@ -440,6 +471,8 @@ FAMILIES = {
     "images": family(image, 30),
     "quantiles": family(quantile, 100),
     "hinges": family(hinge, 80),
+    "trend-filters": family(trend_filter, 40),
+    "isotropic-images": family(functools.partial(image, isotropic=True), 20),
 }
 HELD_OUT = {
     "logistic-inequalities": family(functools.partial(inequalities, loss=logistic), 60),
@@ -447,6 +480,6 @@ HELD_OUT = {
     "fused-lassos": family(fused_lasso, 60),
     "risk-limits": family(risk_limit, 60),
     "minimax-fits": family(minimax, 60),
-    "trend-filters": family(trend_filter, 40),
-    "isotropic-images": family(functools.partial(image, isotropic=True), 20),
+    "convex-curves": family(convex_curve, 40),
+    "least-deviations": family(least_deviations, 60),
 }

@@ -75,9 +75,9 @@ def family(models, table, seeds):
 
 
 _MODELS = [convex.SMOOTH[2], convex.SMOOTH[4], convex.BOUNDED[1], *convex.PENALISED[::2]]
-FAMILIES = {
-    "derivatives": family(_MODELS, columns.mixed, 300),
-    # In float32 these need only be NaN.
+FAMILIES = {"derivatives": family(_MODELS, columns.mixed, 300)}
+# In float32 these need only be NaN.
+MISUSED = {
     "derivatives-squared-year": family(
         [regressions.Model(SQUARES, 100, 6)], columns.with_a_squared_year, 30
     ),

@@ -44,8 +44,8 @@ def minimize(
 ) -> Result:
     """Minimise `fun`, plus the penalty or constraint `prox`.
 
-    Ctrl-C raises a `KeyboardInterrupt` whose `result` is the best so far. Under `jit` and `vmap` a
-    solve is one program, which cannot be stopped.
+    Ctrl-C raises a `KeyboardInterrupt` whose `result` is the best so far, or None before the
+    first evaluation. Under `jit` and `vmap` a solve is one program, which cannot be stopped.
 
     `jax.grad` and `jax.jvp` give the derivatives of `params`,
     `value` and `aux` by implicit differentiation; they are NaN if the solve ran out of evaluations
@@ -68,7 +68,7 @@ def minimize(
       callback: `callback(result)` gets the `Result` so far. If it returns a true value or raises
         `StopIteration`, the solve ends as `Status.STOPPED`. Not under `jit`, `vmap` or `grad`.
       callback_every: the evaluations between two calls of `callback`.
-      max_seconds: stop likewise after this time, which leaves out compiling.
+      max_seconds: stop likewise after this time, which leaves out compiling and the work at the end.
 
     Returns:
       A `Result`. Failure raises nothing, so check `result.converged`.

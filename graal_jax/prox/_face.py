@@ -192,6 +192,12 @@ def _largest(like: Array) -> float:
     return float(jnp.finfo(like.dtype).max) ** 0.9
 
 
+def short_stepsizes(prox: Any, x: Tree, gradient: Tree) -> Tree:
+    """Those with which the gradient moves each entry by 1% of its size."""
+    sizes = tree.magnitudes(x)
+    return _stepsizes(prox, gradient, tree.over(sizes, tree.magnitudes(gradient)), sizes)
+
+
 def _stepsizes(prox: Any, gradient: Tree, preferred: Tree, sizes: Tree) -> Tree:
     """The stepsizes nearest to `preferred` whose step is neither lost to rounding nor far."""
     exact = prox._is_built_in

@@ -68,7 +68,8 @@ def scipy_method(
     Returns:
       An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `message`, `nit`, `nfev`, `njev`,
       `hess_inv` and `status`. That is as in `gj.Status`, or 99 if the callback stopped the solve.
-      With `constraints` it also has `maxcv`, the largest violation, and their multipliers `v`.
+      With `constraints` it also has `maxcv`, the largest violation, and their multipliers `v`,
+      which are positive at an upper bound and negative at a lower one.
       As from L-BFGS-B, `hess_inv` is the method's own estimate, an operator with `todense()`.
 
     Example:

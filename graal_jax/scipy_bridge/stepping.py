@@ -120,7 +120,7 @@ def _solver(rules: _Rules, sample: HostSample) -> Solver:
             box, product = bounds._settings
             return Term(box, product, "LinearConstraint")
         level, jacobian = rows[place]
-        return Term(bounds, lambda x: level + jacobian @ (x - point), "NonlinearConstraint")
+        return Term(bounds, lambda x: level + jacobian @ (x - point), "a function")
 
     terms = list(starmap(term, enumerate(rules.constraints)))
     terms += [Term(rules.prox, None, "bounds")] if terms and rules.prox else []

@@ -35,8 +35,9 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
 
     Args:
       path: a folder written by `save` or by Orbax's `StandardCheckpointer`.
-      like: what the call that made the checkpoint returns today, or `jax.eval_shape` of that. Only
-        its structure, shapes, dtypes and shardings are used.
+      like: what the call that made the checkpoint returns today, or `jax.eval_shape` of that,
+        without `callback` and `max_seconds`. Only its structure, shapes, dtypes and shardings are
+        used.
 
     Returns:
       What was saved, in today's format.

@@ -21,7 +21,7 @@ from graal_jax.numerics import tree, varying
 from graal_jax.numerics.closures import hoist, sparse_jvp, with_jvp
 from graal_jax.numerics.tree import Tree
 
-_MOST_DIRECTIONS = 200
+_MOST_DIRECTIONS, _MOST_ERROR = 200, 0.1
 
 
 def followed(
@@ -71,10 +71,14 @@ def _conjugate_gradients(
     size = tree.norm(tree.times(jax.tree.map(jnp.sqrt, weights), rhs))
     rhs, enough = tree.scale(tree.reciprocal(size), rhs), max(epsilon, 1e-14)
 
+    longest = _MOST_ERROR / enough**0.5  # a longer step magnifies the error of its product
+
     def iterate(it: _Iterate) -> _Iterate:
         image = multiply(it.direction)
         share = it.square / tree.dot(it.direction, image)
-        residual = tree.add_scaled(it.residual, -jnp.where(share > 0, share, jnp.nan), image)
+        residual = tree.add_scaled(
+            it.residual, -jnp.where((share > 0) & (share < longest), share, jnp.nan), image
+        )
         weighted = tree.times(weights, residual)
         square = tree.dot(residual, weighted)
         direction = tree.add_scaled(weighted, square / it.square, it.direction)

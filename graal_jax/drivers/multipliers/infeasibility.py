@@ -18,14 +18,18 @@ from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 
 _SHORT_STEP = 1e-2
+_ROUNDINGS, _LEAST_COSINE = 30, 1e-7
 _FAR = 4.0  # times the variables' sizes, within which there must be no feasible point
 _SHARE = 1e-2  # of the proof, for which a term is named
 
 
 def conflicts(
     jacobian: Jacobian, prox: Prox, own: Any, multipliers: Tree, weights: Tree, roundings: Tree
-) -> Array:
-    """Whether each term of `prox`, and last the solver's `own` prox, is part of a contradiction."""
+) -> tuple[Array, Array]:
+    """Whether each term of `prox`, and last the solver's `own` prox, is part of a contradiction.
+
+    Also how far J'y is from 0, as a cosine.
+    """
     stepsizes = jax.tree.map(tree.reciprocal, weights)
     shifted = tree.add(jacobian.c, tree.times(stepsizes, multipliers))
     nearest = projected(prox, shifted, stepsizes)
@@ -49,6 +53,7 @@ def conflicts(
         held = tree.peak(tree.over(tree.sub(slope, tree.over(move, steps)), most)) > _SHARE
         slope = tree.over(move, steps)
     noise = tree.norm(tree.times(roots, roundings)) / length
-    cancels = tree.peak(tree.over(slope, most)) <= max(tree.epsilon(x) ** 0.5, 1e-6) + noise
+    cosine = tree.peak(tree.over(slope, most))
+    cancels = cosine <= max(_ROUNDINGS * tree.epsilon(x), _LEAST_COSINE) + noise
     proven = cancels & (_FAR * tree.dot(sizes, tree.magnitudes(slope)) < margin)
-    return proven & jnp.append(lengths > _SHARE * length, held)
+    return proven & jnp.append(lengths > _SHARE * length, held), cosine

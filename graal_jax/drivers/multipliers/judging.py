@@ -1,15 +1,18 @@
 """Gives the verdict after a round, and sets up the next one. docs/constraints.md has the rules."""
 
 import jax.numpy as jnp
+from jax import Array
 
 from graal_jax.drivers.multipliers import infeasibility, lagrangian, rounds, scaling
 from graal_jax.drivers.multipliers.optimality import Standing, standing
 from graal_jax.drivers.multipliers.rounds import Duals, Round
 from graal_jax.drivers.solving.step import Carry, Point, Solver
 from graal_jax.numerics import tree
+from graal_jax.numerics.tree import Tree
 
 _ENOUGH_FALL, _GROWTH, _TIGHTENING = 0.5, 10.0, 4.0
-_ESCAPED = 1e-3  # a residual, as a share of its row's size
+_UNMOVED, _UNOPPOSED, _FAST_GROWTH = 1e-2, 0.1, 100.0
+_GROSS = 1e-3  # a residual, as a share of its row's size
 _MOST_SLOW, _MOST_STALLS, _MOST_PLUNGES = 30, 3, 16
 
 
@@ -19,39 +22,48 @@ def judged(solver: Solver, carry: Carry) -> Carry:
     watch, best = carry.watch, carry.best_point
     jacobian = scaling.Jacobian(rows, best.params)
     now = standing(solver, rows, this, carry, jacobian)
-    following = _following(this, carry, now, solver.epsilon)
-    weights = scaling.first_weights(rows, jacobian, best.value, best.gradient)
-    opening = this._replace(weights=weights, tolerances=now.tolerances, typical=now.typical)
-    following = tree.select(
-        this.is_first, opening._replace(incumbent=following.incumbent), following
-    )
-    following = following._replace(weights=scaling.in_range(following.weights))
-
-    conflicts = infeasibility.conflicts(
+    conflicts, cosine = infeasibility.conflicts(
         jacobian, rows.prox, solver.objective.prox, this.multipliers, this.weights, now.roundings
     )
+    following = _following(this, carry, now, cosine, jacobian.row_lengths, solver.epsilon)
+    opening = this._replace(
+        weights=scaling.first_weights(rows, jacobian, best.value, best.gradient),
+        tolerances=now.tolerances,
+        ceiling=following.ceiling,
+        incumbent=following.incumbent,
+    )
+    following = tree.select(this.is_first, opening, following)
+    following = following._replace(
+        weights=scaling.in_range(rows.prox._block_means(following.weights))
+    )
+
     conflicts &= watch.settled & ~now.feasible & (following.slow >= rounds.SUSPECT)
+    # A point that still moves outwards may be on its way along a narrow wedge.
+    conflicts &= ~lagrangian.exceeds(jacobian.magnitudes, tree.scale(2, this.typical))
     unbounded = (following.plunges >= _MOST_PLUNGES) | watch.divergence.certain & now.met
-    hopeless = conflicts.any() | unbounded | now.met & watch.converged & following.closing
+    hopeless = conflicts.any() | unbounded | watch.converged & following.closing
     hopeless |= (following.slow >= _MOST_SLOW) | (following.stalls >= _MOST_STALLS)
     converged = watch.converged & now.met & now.accurate
     stalled = watch.settled & hopeless & ~converged
-    failed = watch.failed | ~jnp.isfinite(now.value) | ~tree.is_finite(now.tolerances)
-    divergence = watch.divergence._replace(certain=unbounded & stalled)
     verdict = watch._replace(
-        converged=converged, stalled=stalled, failed=failed, divergence=divergence
+        converged=converged,
+        stalled=stalled,
+        failed=watch.failed | ~jnp.isfinite(now.value),
+        divergence=watch.divergence._replace(certain=unbounded & stalled),
     )
     duals = Duals(this, following, watch.settled & ~verdict.settled, conflicts)
     return carry.with_watch(verdict).with_duals(duals)
 
 
-def _following(this: Round, carry: Carry, now: Standing, epsilon: float) -> Round:
+def _following(
+    this: Round, carry: Carry, now: Standing, cosine: Array, lengths: Tree, epsilon: float
+) -> Round:
     worst, before = (tree.peak(tree.over(each.residuals, now.tolerances)) for each in (now, this))
     slow = ~now.met & (worst > _ENOUGH_FALL * before)
-    # The rows of a term keep their proportions, since unequal weights make a round harder.
-    limits = tree.maximum(now.tolerances, tree.scale(_ENOUGH_FALL, this.residuals))
-    lagging = (slow & lagrangian.exceeds(*pair) for pair in zip(now.residuals, limits, strict=True))
-    factors = [jnp.where(lags, _GROWTH, 1) for lags in lagging]
+    gross = worst * this.rtol > _GROSS
+    # If the point has not yielded though no other row holds it, the weights are far too low.
+    far_too_low = gross & (jnp.abs(worst / before - 1) < _UNMOVED) & (cosine > _UNOPPOSED)
+    growth = jnp.where(far_too_low, _FAST_GROWTH, _GROWTH)
     coarse = now.met & ~now.accurate & (this.rtol > epsilon)
     tightening = jnp.where(coarse, _TIGHTENING, 1)
     stalled = carry.watch.stalled & ~rounds.ends_early(this, carry)
@@ -61,15 +73,17 @@ def _following(this: Round, carry: Carry, now: Standing, epsilon: float) -> Roun
     lower = now.feasible & (now.value < this.incumbent.value)
     onward = Round(
         multipliers=now.multipliers,
-        weights=tuple(map(tree.scale, factors, this.weights)),
+        weights=_adapted_weights(this, now, slow, growth, lengths),
         tolerances=tree.scale(1 / tightening, now.tolerances),
         residuals=now.residuals,
         typical=now.typical,
         rtol=this.rtol / tightening,
         closing=now.met & ~coarse,
         retreats=jnp.zeros_like(slow),
+        raised=this.raised | slow,
+        ceiling=jnp.where(now.feasible, jnp.fmin(this.ceiling, now.ceiling), this.ceiling),
         slow=jnp.where(slow, this.slow + 1, 0),
-        stalls=jnp.where(stalled, this.stalls + 1, 0),
+        stalls=jnp.where(stalled & ~far_too_low, this.stalls + 1, 0),
         plunges=this.plunges + plunged.astype(this.plunges.dtype),
         incumbent=tree.select(lower, point, this.incumbent),
     )
@@ -78,7 +92,20 @@ def _following(this: Round, carry: Carry, now: Standing, epsilon: float) -> Roun
         weights=tree.scale(_GROWTH, this.weights),
         closing=jnp.zeros_like(slow),
         retreats=jnp.ones_like(slow),
+        raised=jnp.ones_like(slow),
         plunges=onward.plunges,
     )
-    escaped = plunged & (worst * this.rtol > _ESCAPED)
-    return tree.select(escaped, back, tree.cast_like(onward, this))
+    return tree.select(plunged & gross, back, tree.cast_like(onward, this))
+
+
+def _adapted_weights(this: Round, now: Standing, slow: Array, growth: Array, lengths: Tree) -> Tree:
+    """The rows of a term grow together, since unequal weights make a round harder."""
+    limits = tree.maximum(now.tolerances, tree.scale(_ENOUGH_FALL, this.residuals))
+    otherwise = jnp.where(now.dual_error > 1, 1 / _GROWTH, 1)
+
+    def of_term(weights: Tree, residuals: Tree, limits: Tree, sizes: Tree, lengths: Tree) -> Tree:
+        grows = slow & lagrangian.exceeds(residuals, limits) & (_GROWTH * now.dual_error <= 1)
+        grown = tree.scale(growth, scaling.evened(weights, sizes, lengths))
+        return tree.select(grows, grown, tree.scale(otherwise, weights))
+
+    return tuple(map(of_term, this.weights, now.residuals, limits, now.sizes, lengths))

@@ -68,9 +68,17 @@ def envelope(prox: Prox, c: Tree, multipliers: Tree, weights: Tree) -> Envelope:
 
 
 def augmented(
-    objective: Objective, rows: Rows, multipliers: Tree, weights: Tree, tolerances: Tree
+    objective: Objective,
+    rows: Rows,
+    multipliers: Tree,
+    weights: Tree,
+    tolerances: Tree,
+    damping: float = 0.0,
 ) -> Objective:
-    """Weights of 0 leave the terms out."""
+    """Weights of 0 leave the terms out.
+
+    `damping` gives every row that share of its weight as curvature, in the Hessian alone.
+    """
     pure, closed = hoist(lambda *xs: envelope(rows.prox, *xs), multipliers, multipliers, weights)
 
     def rule(_: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -85,7 +93,10 @@ def augmented(
 
     def smooth(params: Tree) -> tuple[Array, Aux]:
         value, aux = objective.smooth(params)
-        extra, residuals = smoothed(closed, rows.of(params), multipliers, weights)
+        extra, residuals = smoothed(closed, c := rows.of(params), multipliers, weights)
+        if damping:
+            move = tree.sub(c, jax.lax.stop_gradient(c))
+            extra += damping / 2 * tree.dot(tree.times(weights, move), move)
         beyond = tree.sub(tree.magnitudes(residuals), tolerances)
         beyond = tree.maximum(beyond, tree.zeros_like(beyond))
         residual = tree.dot(tree.times(weights, beyond), beyond)

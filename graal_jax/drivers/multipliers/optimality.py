@@ -13,19 +13,24 @@ from graal_jax.drivers.multipliers.scaling import Jacobian
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
+from graal_jax.prox._face import short_stepsizes
 
-_ZERO_SIZE = 1e-2  # a row that ends near 0 keeps this share of its largest size
+_ZERO_SIZE = 1e-2  # a row that ends at 0 keeps this share of its largest size
 _GAP_RTOLS, _SLOW_GAP_RTOLS, _MOST_GAP = 16, 64, 2e-4
-_ZERO_ROUNDINGS = 16
+_ZERO_ROUNDINGS, _MULTIPLIER_ROUNDINGS = 16, 30
+_DUAL_POWER = 0.29  # of the precision: 1% in float32
 
 
 class Standing(NamedTuple):
     value: Array
     multipliers: Tree
     residuals: Tree  # magnitudes, like the next three
-    typical: Tree
+    sizes: Tree
     roundings: Tree
     tolerances: Tree
+    typical: Tree  # the largest size of each variable so far
+    dual_error: Array  # of the multipliers, over the most that is allowed
+    ceiling: Array  # on the least value, if the point is feasible
     feasible: Array
     met: Array  # the rows ask for no further round
     accurate: Array  # the value is known well enough
@@ -35,36 +40,85 @@ def standing(solver: Solver, rows: Rows, this: Round, carry: Carry, jacobian: Ja
     """Of the best point of `carry`, at which the `jacobian` is taken."""
     c, prox, stepsizes = jacobian.c, rows.prox, jax.tree.map(tree.reciprocal, this.weights)
     _, multipliers, residuals = lagrangian.envelope(prox, c, this.multipliers, this.weights)
-    nearest = lagrangian.projected(prox, c, stepsizes)
-    penalty, landed = prox.penalty(nearest), prox.penalty(tree.sub(c, residuals))
-    value = carry.best_point.aux.smooth_value
+    landing, nearest = tree.sub(c, residuals), lagrangian.projected(prox, c, stepsizes)
+    penalty, value = prox.penalty(nearest), carry.best_point.aux.smooth_value
     value += (carry.best.penalty + penalty).astype(value.dtype)
-    size, slopes, residuals = tree.magnitudes((tree.scalar(value, c), multipliers, residuals))
+    level = tree.scalar(value, c)
+    size, slopes, residuals = tree.magnitudes((level, multipliers, residuals))
+    violations = tree.magnitudes(tree.sub(c, nearest))
 
-    magnitudes = tree.magnitudes(jacobian.x)
-    sizes = prox._block_means(tree.add(jacobian.row_sizes(magnitudes), tree.magnitudes(c)))
-    typical = tree.maximum(this.typical, sizes)
-    # A row that tends to 0 has no size to be judged by. It may use its largest so far, shrunk as
-    # the whole point has since, as far as the value cannot tell. If all vanishes, it gets far less.
-    shrinkage = tree.peak(tree.over(magnitudes, carry.monitor.typical))
-    earlier = tree.scale(this.rtol * _ZERO_SIZE, typical)
-    least = tree.scale(rounds.first_rtol(solver), earlier)
-
-    def tolerance(own: Array, earlier: Array, least: Array, slope: Array) -> Array:
-        unseen = jnp.where(slope > 0, solver.epsilon * size / slope, jnp.inf)
-        return this.rtol * own + jnp.minimum(shrinkage * earlier, unseen) + least
-
-    tolerances = jax.tree.map(tolerance, sizes, earlier, least, slopes)
+    sizes = tree.add(jacobian.own_sizes, tree.maximum(*tree.magnitudes((c, landing))))
+    sizes, typical = prox._block_means(sizes), tree.maximum(this.typical, jacobian.magnitudes)
+    spare, least = _tolerances_at_zero(solver, this, jacobian, typical, size, slopes)
+    at_zero = jax.tree.map(lambda u: u == 0, prox._block_means(tree.magnitudes(landing)))
+    spare, least = (prox._block_means(tree.times(at_zero, each)) for each in (spare, least))
+    tolerances = tree.add_scaled(tree.add(spare, least), this.rtol, sizes)
     roundings = tree.add_scaled(least, solver.epsilon, sizes)
-    feasible = ~exceeds(tree.magnitudes(tree.sub(c, nearest)), tolerances)
+    feasible = ~exceeds(violations, tolerances)
+
     # The value may be above the least by the duality gap, or below it by what violations buy.
-    gap = jnp.abs(penalty - landed) + tree.dot(slopes, residuals)
+    gap = jnp.abs(penalty - prox.penalty(landing)) + tree.dot(slopes, residuals)
     # Near the dtype's floor, a slow round means that larger weights would mostly add rounding.
     share = jnp.where(this.slow > 0, _SLOW_GAP_RTOLS, _GAP_RTOLS).astype(gap.dtype) * this.rtol
-    closed = gap <= share * jnp.minimum(size, tree.dot(slopes, sizes))
+    closed = gap <= share * jnp.minimum(size, tree.dot(slopes, jacobian.own_sizes))
     met = (feasible & closed | ~exceeds(residuals, tolerances)) & ~this.is_first
-    is_zero = size + gap <= _ZERO_ROUNDINGS * tree.dot(slopes, roundings)
-    accurate = (gap <= _MOST_GAP * size) | is_zero
-    return Standing(
-        value, multipliers, residuals, typical, roundings, tolerances, feasible, met, accurate
+
+    def quadratic(moves: Tree) -> Array:
+        active = jax.tree.map(lambda slope, move: jnp.where(slope == 0, 0, move), slopes, moves)
+        return tree.dot(tree.times(this.weights, active), active)
+
+    linear = tree.dot(slopes, roundings)
+    rounding = _ZERO_ROUNDINGS * linear + quadratic(tolerances)
+    is_zero = size + gap <= rounding
+    # A multiplier is off by its weight times the rounding of its row.
+    allowed = linear / _MULTIPLIER_ROUNDINGS + solver.epsilon * size
+    dual_error = tree.divide(quadratic(roundings), allowed)
+    # With very large weights Newton's step is short at any corner, so the gradient is checked too.
+    imbalance = _imbalance(solver, carry, jacobian, multipliers, size) / solver.epsilon**_DUAL_POWER
+    dual_error = jnp.maximum(
+        dual_error,
+        jnp.where(this.raised & carry.watch.converged & met & (imbalance > 1), imbalance, 0),
     )
+    dual_error = jnp.where(is_zero, 0, dual_error)
+    met &= dual_error <= 1
+
+    # A point that drifts along a redundant column inflates its rounding, until any value passes.
+    highest = this.ceiling + _MOST_GAP * size + _ZERO_ROUNDINGS * tree.dot(slopes, least)
+    accurate = ((gap <= _MOST_GAP * size) | is_zero) & (level <= highest)
+    ceiling = level + 2 * tree.dot(slopes, violations) + jnp.where(is_zero, rounding, 0)
+    amounts = multipliers, residuals, sizes, roundings, tolerances, typical
+    return Standing(value, *amounts, dual_error, ceiling, feasible, met, accurate)
+
+
+def _tolerances_at_zero(
+    solver: Solver, this: Round, jacobian: Jacobian, typical: Tree, size: Array, slopes: Tree
+) -> tuple[Tree, Tree]:
+    """A row that is held at 0 may have no size to be judged by.
+
+    It may use that of the variables' largest sizes, shrunk as the whole point has since, as far as
+    the value cannot tell. If everything vanishes, it gets only the second and far smaller amount.
+    """
+    earlier = tree.scale(this.rtol * _ZERO_SIZE, jacobian.row_sizes(typical))
+    shrinkage = tree.peak(tree.over(jacobian.magnitudes, typical))
+
+    def spare(earlier: Array, slope: Array) -> Array:
+        unseen = jnp.where(slope > 0, solver.epsilon * size / slope, jnp.inf)
+        return jnp.minimum(shrinkage * earlier, unseen)
+
+    return jax.tree.map(spare, earlier, slopes), tree.scale(rounds.first_rtol(solver), earlier)
+
+
+def _imbalance(
+    solver: Solver, carry: Carry, jacobian: Jacobian, multipliers: Tree, size: Array
+) -> Array:
+    """The gradient of the Lagrangian as a share of its terms, with each variable by its size."""
+    x, g, prox = jacobian.x, carry.best.gradient, solver.objective.prox
+    own = tree.magnitudes(tree.sub(g, jacobian.transposed(multipliers)))
+    terms = tree.add(own, jacobian.column_sizes(tree.magnitudes(multipliers)))
+    if prox is not None:
+        stepsizes = short_stepsizes(prox, x, g)
+        g = tree.over(
+            tree.sub(x, prox._apply(tree.sub(x, tree.times(stepsizes, g)), stepsizes)), stepsizes
+        )
+    left, whole = (tree.dot(carry.sizes, each) for each in (tree.magnitudes(g), terms))
+    return tree.divide(left, whole + size)

@@ -14,7 +14,7 @@ from graal_jax.drivers.stopping import gap
 from graal_jax.drivers.stopping.monitor import TermReport
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
-from graal_jax.prox._face import _stepsizes
+from graal_jax.prox._face import short_stepsizes
 from graal_jax.prox._sums import chain_order
 
 _LABEL_BYTES = 48
@@ -81,8 +81,8 @@ def _direct_multipliers(solver: Solver, carry: Carry) -> list[Tree]:
     parts = [term.prox for term in solver.terms if term.map is None]
     if not parts:
         return []
-    x, g, sizes = carry.best.point, carry.best.gradient, tree.magnitudes(carry.best.point)
-    stepsizes = _stepsizes(solver.objective.prox, g, tree.over(sizes, tree.magnitudes(g)), sizes)
+    x, g = carry.best.point, carry.best.gradient
+    stepsizes = short_stepsizes(solver.objective.prox, x, g)
     x, stepsizes = solver.layout.unpack((tree.sub(x, tree.times(stepsizes, g)), stepsizes))
     multipliers = {}
     for place in chain_order(parts):

@@ -16,6 +16,7 @@ from graal_jax.numerics.tree import Tree
 
 _ROW_ROUNDINGS, _LEAST_RTOL = 16, 1e-9
 _FORCING = 0.03
+_DAMPING_POWER = 0.75
 SUSPECT = 3  # slow rounds in a row, after which the set may be empty
 
 
@@ -26,10 +27,12 @@ class Round(NamedTuple):
     weights: Tree  # 0 in the first round, which is one evaluation of the smooth part alone
     tolerances: Tree  # of the rows' residuals
     residuals: Tree  # their magnitudes when it began
-    typical: Tree  # the largest size that each row has had
+    typical: Tree  # the largest size that each variable has had
     rtol: Array
     closing: Array  # the rows ask for no more, so it runs on to the convergence test
     retreats: Array  # it starts where the round before it did
+    raised: Array  # the weights are no longer the first ones
+    ceiling: Array  # on the least value, from the feasible points so far
     slow: Array  # rounds in a row in which the worst residual did not fall enough
     stalls: Array  # rounds in a row that stalled
     plunges: Array  # rounds in all whose value fell as if there were no minimiser
@@ -58,19 +61,25 @@ def init(solver: Solver, x0: Tree) -> Duals:
     value, rtol = tree.scalar(jnp.inf, (x0, value)), tree.scalar(first_rtol(solver), x0)
     none = Point(x0, None, value, jnp.zeros_like(rtol), tree.zeros_like(aux), None)
     unknown = jax.tree.map(lambda zero: zero + jnp.inf, zeros)
-    first = Round(c, zeros, zeros, unknown, zeros, rtol, no, no, count, count, count, none)
+    flags, counts = (no, no, no), (count, count, count)
+    sizes = tree.magnitudes(tree.widen(x0))
+    first = Round(c, zeros, zeros, unknown, sizes, rtol, *flags, rtol + jnp.inf, *counts, none)
     return Duals(first, first, no, jnp.zeros(len(c) + 1, bool))
 
 
 def warm(fresh: Duals, earlier: Round, wanted: Array) -> Duals:
     """With the multipliers and the weights of a like problem, if they are `wanted`."""
-    new = fresh.current._replace(multipliers=earlier.multipliers, weights=earlier.weights)
+    new = fresh.current._replace(
+        multipliers=earlier.multipliers, weights=earlier.weights, raised=earlier.raised
+    )
     new = tree.select(wanted, new, fresh.current)
     return fresh._replace(current=new, following=new)
 
 
 def solver_of(this: Round, solver: Solver) -> Solver:
-    objective = lagrangian.augmented(solver.objective, lagrangian.rows_of(solver), *this[:3])
+    """Between kinks there is no curvature, so undamped, Newton's step would follow rounding."""
+    rows, damping = lagrangian.rows_of(solver), solver.epsilon**_DAMPING_POWER
+    objective = lagrangian.augmented(solver.objective, rows, *this[:3], damping)
     return solver._replace(objective=objective, ends_early=lambda carry: ends_early(this, carry))
 
 

@@ -26,6 +26,9 @@ class Jacobian:
         self.x = tree.widen(x)
         self.c, self._pull_back = jax.vjp(rows.of, self.x)
         self._push = jax.vjp(self._pull_back, tree.zeros_like(self.c))[1]
+        self.magnitudes = tree.magnitudes(self.x)
+        self.row_lengths = self.row_sizes(jax.tree.map(jnp.ones_like, self.magnitudes))
+        self.own_sizes = self.row_sizes(self.magnitudes)
 
     def transposed(self, multipliers: Tree) -> Tree:
         return jax.tree.map(jnp.conj, self._pull_back(jax.tree.map(jnp.conj, multipliers))[0])
@@ -44,7 +47,7 @@ def _lengths(multiply: Callable[[Tree], Tree], sizes: Tree, like: Tree) -> Tree:
         return tree.magnitudes(multiply(tree.times(sizes, tree.scattered(like, seed))))
 
     products = jax.vmap(probe)(jnp.arange(_PROBES, dtype=jnp.int32))
-    return jax.tree.map(lambda each: 2 * jnp.mean(each, axis=0), products)
+    return jax.tree.map(lambda each: jnp.nan_to_num(2 * jnp.mean(each, axis=0)), products)
 
 
 def first_weights(rows: Rows, jacobian: Jacobian, value: Array, gradient: Tree) -> Tree:
@@ -59,19 +62,11 @@ def first_weights(rows: Rows, jacobian: Jacobian, value: Array, gradient: Tree) 
     if has_jvp(prox.penalty, c):
         slopes = jax.tree.map(jnp.nan_to_num, jax.grad(prox.penalty)(nearest))
     slopes = tree.add(tree.magnitudes(gradient), jacobian.column_sizes(tree.magnitudes(slopes)))
-    ones = jax.tree.map(jnp.ones_like, slopes)
-    guesses = tree.over(ones, slopes), tree.magnitudes(x), ones
-    sizes = jax.vmap(jacobian.row_sizes)(tree.stacked(guesses))
-    per_value, own, plain = (tree.row(jax.tree.map(jnp.nan_to_num, sizes), k) for k in range(3))
-
-    # What the value may change by on the way to a bound, as a geometric mean over the rows.
-    falls = tree.over(distances, per_value)
-    logs = jax.tree.map(lambda fall: jnp.log(jnp.where(fall > 0, fall, 1)), falls)
-    count = tree.count_nonzero(falls)
-    usual = jnp.where(count > 0, jnp.exp(tree.total(logs) / count), 0)
-    whole = jnp.abs(value + prox.penalty(nearest)) + tree.dot(tree.magnitudes(x), slopes)
+    per_value = jacobian.row_sizes(jax.tree.map(tree.reciprocal, slopes))
+    usual = _geometric_mean(tree.over(distances, per_value))  # the fall on the way to a bound
+    whole = jnp.abs(value + prox.penalty(nearest)) + tree.dot(jacobian.magnitudes, slopes)
     share = jnp.maximum(whole.astype(usual.dtype) / tree.size(x), usual)
-    share = jnp.where(share > 0, share, 1)
+    share = jnp.where(share > 0, share, tree.epsilon(x))
 
     def weight(per_value: Array, own: Array, plain: Array, violation: Array) -> Array:
         size = share * per_value + own + violation
@@ -79,8 +74,31 @@ def first_weights(rows: Rows, jacobian: Jacobian, value: Array, gradient: Tree) 
         return _FIRST_WEIGHT * share / size / size
 
     violations = tree.magnitudes(tree.sub(c, nearest))
-    blocks = map(prox._block_means, (per_value, own, plain, violations))
+    blocks = map(
+        prox._block_means, (per_value, jacobian.own_sizes, jacobian.row_lengths, violations)
+    )
     return jax.tree.map(weight, *blocks)
+
+
+def evened(weights: Tree, sizes: Tree, lengths: Tree) -> Tree:
+    """A slope that was near 0 by chance has left its rows with far too low a weight.
+
+    A weight is raised to what the others of its term suggest, as far as both the row's size and the
+    length of its row of J agree. A large unit explains a low weight by the first.
+    """
+
+    def suggested(scales: Tree) -> Tree:
+        mean = _geometric_mean(tree.times(jax.tree.map(jnp.sqrt, weights), scales))
+        return jax.tree.map(lambda own: jnp.where(own > 0, (mean / own) ** 2, 0), scales)
+
+    return tree.maximum(weights, jax.tree.map(jnp.minimum, suggested(sizes), suggested(lengths)))
+
+
+def _geometric_mean(amounts: Tree) -> Array:
+    """Of the positive ones, or 0."""
+    logs = jax.tree.map(lambda each: jnp.log(jnp.where(each > 0, each, 1)), amounts)
+    count = tree.count_nonzero(amounts)
+    return jnp.where(count > 0, jnp.exp(tree.total(logs) / count), 0)
 
 
 def in_range(weights: Tree) -> Tree:

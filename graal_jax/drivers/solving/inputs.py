@@ -57,8 +57,8 @@ def checked_task(
     if prox is not None and not isinstance(prox, Prox):
         raise TypeError(
             f"`prox` must come from `gj.prox`, by a call such as `gj.prox.l1(0.1)`, but it is "
-            f"{prox!r}. If that is a function of the strength, as for `gj.path`, call it with "
-            "one. Wrap an operator of your own in `gj.prox.custom`, and a tree of them in "
+            f"{prox!r}. If it makes a prox from a strength, call it with the strength. "
+            "Wrap an operator of your own in `gj.prox.custom`, and a tree of them in "
             "`gj.prox.per_leaf`."
         )
     if tol is not None:

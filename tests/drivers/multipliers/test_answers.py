@@ -223,3 +223,44 @@ def test_the_other_options_of_minimize(options):
     result = gj.minimize(fun, np.zeros(3), prox=rising, has_aux=True, **options)
     assert result.converged
     np.testing.assert_allclose([*result.params, result.aux], [1.5, 1.5, 3, 6], rtol=1e-6)
+
+
+def test_a_row_of_zeros_may_be_impossible(float32):
+    result = program([1, 1], [[1, 0], [0, 1], [0, 0]], [0, 0, 0.1], [1, 1, INF])
+    assert result.status == gj.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-3, 1e-4])
+def test_a_narrow_wedge_is_not_empty(width, dtype):
+    rows = [[1, -1], [-1, 1 + width], [0, 1]]
+    result = program([0, 1], rows, [1, 0, 0], [INF] * 3)
+    assert result.status != gj.Status.INFEASIBLE
+    if result.converged or dtype is np.float64:
+        np.testing.assert_allclose(result.value, 1 / width, rtol=2e-3)
+
+
+def test_a_start_with_no_slope_but_rounding():
+    """The unconstrained minimiser says nothing of the weights that the rows need."""
+    y = np.random.default_rng(1).normal(size=12)
+    for start in y, y * (1 + 1e-16 * np.arange(12)):
+        for unit in 1e-9, 1e9:
+            result = gj.minimize(
+                distance, unit * start, args=(unit * y,), prox=P.non_negative().of(jnp.diff)
+            )
+            assert result.converged
+            np.testing.assert_allclose(result.params / unit, isotonic_regression(y), atol=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("start", [0.0, 30.0, 60.0])
+def test_a_row_that_is_vast_at_the_start_is_judged_at_the_end(start, float32):
+    prox = P.box(None, 0.0).of(lambda x: jnp.sum(jnp.exp(x)) - 1)
+    result = gj.minimize(distance, np.full(2, start), args=(np.ones(2),), prox=prox)
+    assert result.converged
+    np.testing.assert_allclose(result.params, -np.log(2), rtol=1e-3)
+
+
+@pytest.mark.long
+def test_a_point_that_drifts_along_redundant_columns_is_not_called_converged():
+    for seed in 169, 578, 590, 636:
+        assert not attempt(catalogue.build(f"quantiles/float32/{seed}")).false_success
