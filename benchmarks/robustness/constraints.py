@@ -148,7 +148,13 @@ def _mandate(most, budget, *row):
     return P.box(0, most) + _limits(*row) + P.box(budget, budget).of(jnp.sum)
 
 
-def portfolio(rng, plain=False):
+def _long_only(most, budget, sectors, lower, upper):
+    """As for a QP solver, with every bound a row of one matrix."""
+    matrix, ones = jnp.r_[jnp.eye(50), sectors, jnp.ones((1, 50))], jnp.ones(50)
+    return _limits(matrix, jnp.r_[0 * ones, lower, budget], jnp.r_[most * ones, upper, budget])
+
+
+def portfolio(rng, plain=False, mandate=_mandate):
     loadings = rng.normal(0.1, 0.1, (50, 4))
     covariance = loadings @ loadings.T + np.diag(rng.uniform(0.1, 0.3, 50) ** 2)
     returns = rng.normal(0.08, 0.04, 50) * 10 ** rng.uniform(-1, 0.5)
@@ -162,7 +168,7 @@ def portfolio(rng, plain=False):
     def total(x):
         return cp.quad_form(x, covariance) / 2 - returns @ x
 
-    return Posed(mean_variance, args, _mandate, settings, np.full(50, budget), unit, total, rows)
+    return Posed(mean_variance, args, mandate, settings, np.full(50, budget), unit, total, rows)
 
 
 def _rising():
@@ -466,6 +472,7 @@ FAMILIES = {
     ),
     "linear-programs": family(linear_program, 80),
     "portfolios": family(portfolio, 80),
+    "bounds-as-rows": family(functools.partial(portfolio, mandate=_long_only), 60),
     "monotone-splines": family(monotone_spline, 80),
     "total-variation": family(total_variation, 60),
     "images": family(image, 30),

@@ -68,7 +68,7 @@ def minimize(
       callback: `callback(result)` gets the `Result` so far. If it returns a true value or raises
         `StopIteration`, the solve ends as `Status.STOPPED`. Not under `jit`, `vmap` or `grad`.
       callback_every: the evaluations between two calls of `callback`.
-      max_seconds: stop likewise after this time, which leaves out compiling and the work at the end.
+      max_seconds: stop likewise after this time, leaving out compiling and the final steps.
 
     Returns:
       A `Result`. Failure raises nothing, so check `result.converged`.

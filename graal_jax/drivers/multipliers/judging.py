@@ -58,9 +58,9 @@ def judged(solver: Solver, carry: Carry) -> Carry:
 def _following(
     this: Round, carry: Carry, now: Standing, cosine: Array, lengths: Tree, epsilon: float
 ) -> Round:
-    worst, before = (tree.peak(tree.over(each.residuals, now.tolerances)) for each in (now, this))
+    worst, before = (tree.peak(tree.over(each.residuals, now.sizes)) for each in (now, this))
     slow = ~now.met & (worst > _ENOUGH_FALL * before)
-    gross = worst * this.rtol > _GROSS
+    gross = worst > _GROSS
     # If the point has not yielded though no other row holds it, the weights are far too low.
     far_too_low = gross & (jnp.abs(worst / before - 1) < _UNMOVED) & (cosine > _UNOPPOSED)
     growth = jnp.where(far_too_low, _FAST_GROWTH, _GROWTH)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.multipliers import lagrangian, rounds
+from graal_jax.drivers.multipliers import lagrangian
 from graal_jax.drivers.multipliers.lagrangian import Rows, exceeds
 from graal_jax.drivers.multipliers.rounds import Round
 from graal_jax.drivers.multipliers.scaling import Jacobian
@@ -15,7 +15,7 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._face import short_stepsizes
 
-_ZERO_SIZE = 1e-2  # a row that ends at 0 keeps this share of its largest size
+_ZERO_SIZE, _LEAST_SHARE = 0.1, 1e-11
 _GAP_RTOLS, _SLOW_GAP_RTOLS, _MOST_GAP = 16, 64, 2e-4
 _ZERO_ROUNDINGS, _MULTIPLIER_ROUNDINGS = 16, 30
 _DUAL_POWER = 0.29  # of the precision: 1% in float32
@@ -25,7 +25,7 @@ class Standing(NamedTuple):
     value: Array
     multipliers: Tree
     residuals: Tree  # magnitudes, like the next three
-    sizes: Tree
+    sizes: Tree  # with the earlier ones of rows at 0, so that they do not fall with the residuals
     roundings: Tree
     tolerances: Tree
     typical: Tree  # the largest size of each variable so far
@@ -49,10 +49,16 @@ def standing(solver: Solver, rows: Rows, this: Round, carry: Carry, jacobian: Ja
 
     sizes = tree.add(jacobian.own_sizes, tree.maximum(*tree.magnitudes((c, landing))))
     sizes, typical = prox._block_means(sizes), tree.maximum(this.typical, jacobian.magnitudes)
-    spare, least = _tolerances_at_zero(solver, this, jacobian, typical, size, slopes)
+    # A row that is held at 0 may have no size of its own. It keeps a part of its earlier one,
+    # shrunk as the whole point has since, as far as the value cannot tell. If all vanishes, less.
     at_zero = jax.tree.map(lambda u: u == 0, prox._block_means(tree.magnitudes(landing)))
-    spare, least = (prox._block_means(tree.times(at_zero, each)) for each in (spare, least))
-    tolerances = tree.add_scaled(tree.add(spare, least), this.rtol, sizes)
+    earlier = tree.times(at_zero, prox._block_means(jacobian.row_sizes(typical)))
+    kept = tree.scale(tree.peak(tree.over(jacobian.magnitudes, typical)), earlier)
+    least = tree.scale(this.rtol * max(solver.epsilon, _LEAST_SHARE), earlier)
+    unseen = jax.tree.map(
+        lambda a, slope: jnp.where(a * slope > size, size / slope, a), kept, slopes
+    )
+    tolerances = tree.add_scaled(least, this.rtol, tree.add_scaled(sizes, _ZERO_SIZE, unseen))
     roundings = tree.add_scaled(least, solver.epsilon, sizes)
     feasible = ~exceeds(violations, tolerances)
 
@@ -86,26 +92,8 @@ def standing(solver: Solver, rows: Rows, this: Round, carry: Carry, jacobian: Ja
     highest = this.ceiling + _MOST_GAP * size + _ZERO_ROUNDINGS * tree.dot(slopes, least)
     accurate = ((gap <= _MOST_GAP * size) | is_zero) & (level <= highest)
     ceiling = level + 2 * tree.dot(slopes, violations) + jnp.where(is_zero, rounding, 0)
-    amounts = multipliers, residuals, sizes, roundings, tolerances, typical
+    amounts = multipliers, residuals, tree.add(sizes, kept), roundings, tolerances, typical
     return Standing(value, *amounts, dual_error, ceiling, feasible, met, accurate)
-
-
-def _tolerances_at_zero(
-    solver: Solver, this: Round, jacobian: Jacobian, typical: Tree, size: Array, slopes: Tree
-) -> tuple[Tree, Tree]:
-    """A row that is held at 0 may have no size to be judged by.
-
-    It may use that of the variables' largest sizes, shrunk as the whole point has since, as far as
-    the value cannot tell. If everything vanishes, it gets only the second and far smaller amount.
-    """
-    earlier = tree.scale(this.rtol * _ZERO_SIZE, jacobian.row_sizes(typical))
-    shrinkage = tree.peak(tree.over(jacobian.magnitudes, typical))
-
-    def spare(earlier: Array, slope: Array) -> Array:
-        unseen = jnp.where(slope > 0, solver.epsilon * size / slope, jnp.inf)
-        return jnp.minimum(shrinkage * earlier, unseen)
-
-    return jax.tree.map(spare, earlier, slopes), tree.scale(rounds.first_rtol(solver), earlier)
 
 
 def _imbalance(

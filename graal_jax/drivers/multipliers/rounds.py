@@ -50,15 +50,12 @@ class Duals(NamedTuple):
     conflicts: Array  # for each mapped term and then the prox, whether it is in a contradiction
 
 
-def first_rtol(solver: Solver) -> float:
-    return max(_ROW_ROUNDINGS * solver.epsilon, _LEAST_RTOL)
-
-
 def init(solver: Solver, x0: Tree) -> Duals:
     c = tree.zeros_like(jax.eval_shape(lagrangian.rows_of(solver).of, x0))
     zeros, count, no = tree.magnitudes(c), jnp.int32(0), jnp.asarray(False)
     value, aux = jax.eval_shape(solver.objective.smooth, x0)
-    value, rtol = tree.scalar(jnp.inf, (x0, value)), tree.scalar(first_rtol(solver), x0)
+    value = tree.scalar(jnp.inf, (x0, value))
+    rtol = tree.scalar(max(_ROW_ROUNDINGS * solver.epsilon, _LEAST_RTOL), x0)
     none = Point(x0, None, value, jnp.zeros_like(rtol), tree.zeros_like(aux), None)
     unknown = jax.tree.map(lambda zero: zero + jnp.inf, zeros)
     flags, counts = (no, no, no), (count, count, count)

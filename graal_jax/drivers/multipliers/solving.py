@@ -15,6 +15,7 @@ from graal_jax.drivers.solving import audit, ending, loop, start
 from graal_jax.drivers.solving.inputs import Method, Task
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.step import Carry, Point, Solver
+from graal_jax.drivers.staging import lanes
 from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.stopping.watch import Watch
 from graal_jax.numerics import tree
@@ -69,10 +70,11 @@ def solve(
         carry = loop.solve(inner, carry.with_duals(None), limit, left, bar).with_duals(duals)
         return on_mesh(judging.judged(solver, carry).alike_on_devices())
 
-    def in_rounds(carry: Carry) -> Carry:
-        return jax.lax.while_loop(lambda c: loop.is_unfinished(c, pause), one_round, carry)
+    def in_rounds() -> Carry:
+        first = on_mesh(carry.alike_on_devices())
+        return jax.lax.while_loop(lambda c: loop.is_unfinished(c, pause), one_round, first)
 
-    return frozen(in_rounds, on_mesh(carry.alike_on_devices()))
+    return lanes.in_turn(in_rounds)
 
 
 class Solution(NamedTuple):

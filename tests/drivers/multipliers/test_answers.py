@@ -26,6 +26,7 @@ P = gj.prox
         ("redundant-rows", "float32"),
         ("contradictory-rows", "float32"),
         long("portfolios", "float32"),
+        long("bounds-as-rows", "float64"),
         long("images", "float32"),
         long("hinges", "float64"),
     ],
