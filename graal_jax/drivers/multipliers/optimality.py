@@ -15,7 +15,7 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._face import short_stepsizes
 
-_ZERO_SIZE, _LEAST_SHARE = 0.1, 1e-11
+_ZERO_SIZE, _LEAST_SHARE = 0.03, 1e-11
 _GAP_RTOLS, _SLOW_GAP_RTOLS, _MOST_GAP = 16, 64, 2e-4
 _ZERO_ROUNDINGS, _MULTIPLIER_ROUNDINGS = 16, 30
 _DUAL_POWER = 0.29  # of the precision: 1% in float32
