@@ -11,11 +11,12 @@ from graal_jax.drivers.multipliers.lagrangian import Rows, exceeds
 from graal_jax.drivers.multipliers.rounds import Round
 from graal_jax.drivers.multipliers.scaling import Jacobian
 from graal_jax.drivers.solving.step import Carry, Solver
+from graal_jax.drivers.stopping.tolerance import relative_length
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._face import short_stepsizes
 
-_ZERO_SIZE, _LEAST_SHARE = 0.03, 1e-11
+_ZERO_SIZE, _LEAST_SHARE = 0.1, 1e-11
 _GAP_RTOLS, _SLOW_GAP_RTOLS, _MOST_GAP = 16, 64, 2e-4
 _ZERO_ROUNDINGS, _MULTIPLIER_ROUNDINGS = 16, 30
 _DUAL_POWER = 0.29  # of the precision: 1% in float32
@@ -53,7 +54,7 @@ def standing(solver: Solver, rows: Rows, this: Round, carry: Carry, jacobian: Ja
     # shrunk as the whole point has since, as far as the value cannot tell. If all vanishes, less.
     at_zero = jax.tree.map(lambda u: u == 0, prox._block_means(tree.magnitudes(landing)))
     earlier = tree.times(at_zero, prox._block_means(jacobian.row_sizes(typical)))
-    kept = tree.scale(tree.peak(tree.over(jacobian.magnitudes, typical)), earlier)
+    kept = tree.scale(relative_length(jacobian.x, typical), earlier)
     least = tree.scale(this.rtol * max(solver.epsilon, _LEAST_SHARE), earlier)
     unseen = jax.tree.map(
         lambda a, slope: jnp.where(a * slope > size, size / slope, a), kept, slopes
