@@ -58,7 +58,7 @@ def _pinball_operator(params: Tree, stepsizes: Tree, quantile: Any, strength: An
     def apply(x: Array, stepsize: Array, q: Array, own: Array) -> Array:
         above, below = (_times(stepsize, slope, x) for slope in _pinball_slopes(x, q, own))
         held = (-below <= x) & (x <= above) & (above + below > 0)
-        return jnp.where(held, 0, x - jnp.where(x > 0, above, -below))
+        return jnp.where(held, 0, jnp.where(x > 0, x - above, x + below))
 
     require_real("pinball", params)
     return leafwise(apply, params, stepsizes, quantile, strength)
@@ -66,16 +66,15 @@ def _pinball_operator(params: Tree, stepsizes: Tree, quantile: Any, strength: An
 
 def _pinball_slopes(x: Array, quantile: Array, strength: Array) -> tuple[Array, Array]:
     """The magnitudes of the slopes above and below 0."""
-    strength = jnp.broadcast_to(weight(strength, x), x.shape)
-    quantile = jnp.broadcast_to(fitting(quantile, x), x.shape)
-    strength = jnp.where((quantile >= 0) & (quantile <= 1), strength, jnp.nan)
+    quantile = fitting(quantile, x)
+    strength = weight(strength, x) * jnp.where((quantile >= 0) & (quantile <= 1), 1, jnp.nan)
     return strength * quantile, strength * (1 - quantile)
 
 
 def _pinball_penalty(params: Tree, quantile: Any, strength: Any) -> Any:
     def losses(x: Array, q: Array, own: Array) -> Array:
         above, below = _pinball_slopes(x, q, own)
-        return x * jnp.where(x > 0, above, -below)
+        return jnp.maximum(above * x, -below * x)
 
     return tree.total(leafwise(losses, params, quantile, strength))
 

@@ -23,12 +23,17 @@ def judged(solver: Solver, carry: Carry) -> Carry:
     jacobian = scaling.Jacobian(rows, best.params)
     now = standing(solver, rows, this, carry, jacobian)
     conflicts, cosine = infeasibility.conflicts(
-        jacobian, rows.prox, solver.objective.prox, this.multipliers, this.weights, now.roundings
+        jacobian,
+        rows.prox,
+        solver.objective.prox,
+        this.multipliers,
+        this.weights,
+        now.scales.roundings,
     )
     following = _following(this, carry, now, cosine, jacobian.row_lengths, solver.epsilon)
     opening = this._replace(
         weights=scaling.first_weights(rows, jacobian, best.value, best.gradient),
-        tolerances=now.tolerances,
+        tolerances=now.scales.tolerances,
         ceiling=following.ceiling,
         incumbent=following.incumbent,
     )
@@ -37,7 +42,8 @@ def judged(solver: Solver, carry: Carry) -> Carry:
         weights=scaling.in_range(rows.prox._block_means(following.weights))
     )
 
-    conflicts &= watch.settled & ~now.feasible & (following.slow >= rounds.SUSPECT)
+    conflicts &= watch.settled & (following.slow >= rounds.SUSPECT)
+    conflicts &= following.incumbent.value == jnp.inf  # no point so far was feasible
     # A point that still moves outwards may be on its way along a narrow wedge.
     conflicts &= ~lagrangian.exceeds(jacobian.magnitudes, tree.scale(2, this.typical))
     unbounded = (following.plunges >= _MOST_PLUNGES) | watch.divergence.certain & now.met
@@ -58,7 +64,7 @@ def judged(solver: Solver, carry: Carry) -> Carry:
 def _following(
     this: Round, carry: Carry, now: Standing, cosine: Array, lengths: Tree, epsilon: float
 ) -> Round:
-    worst, before = (tree.peak(tree.over(each.residuals, now.sizes)) for each in (now, this))
+    worst, before = (tree.peak(tree.over(each.residuals, now.scales.sizes)) for each in (now, this))
     slow = ~now.met & (worst > _ENOUGH_FALL * before)
     gross = worst > _GROSS
     # If the point has not yielded though no other row holds it, the weights are far too low.
@@ -74,7 +80,7 @@ def _following(
     onward = Round(
         multipliers=now.multipliers,
         weights=_adapted_weights(this, now, slow, growth, lengths),
-        tolerances=tree.scale(1 / tightening, now.tolerances),
+        tolerances=tree.scale(1 / tightening, now.scales.tolerances),
         residuals=now.residuals,
         typical=now.typical,
         rtol=this.rtol / tightening,
@@ -100,7 +106,7 @@ def _following(
 
 def _adapted_weights(this: Round, now: Standing, slow: Array, growth: Array, lengths: Tree) -> Tree:
     """The rows of a term grow together, since unequal weights make a round harder."""
-    limits = tree.maximum(now.tolerances, tree.scale(_ENOUGH_FALL, this.residuals))
+    limits = tree.maximum(now.scales.tolerances, tree.scale(_ENOUGH_FALL, this.residuals))
     otherwise = jnp.where(now.dual_error > 1, 1 / _GROWTH, 1)
 
     def of_term(weights: Tree, residuals: Tree, limits: Tree, sizes: Tree, lengths: Tree) -> Tree:
@@ -108,4 +114,4 @@ def _adapted_weights(this: Round, now: Standing, slow: Array, growth: Array, len
         grown = tree.scale(growth, scaling.evened(weights, sizes, lengths))
         return tree.select(grows, grown, tree.scale(otherwise, weights))
 
-    return tuple(map(of_term, this.weights, now.residuals, limits, now.sizes, lengths))
+    return tuple(map(of_term, this.weights, now.residuals, limits, now.scales.sizes, lengths))

@@ -14,6 +14,7 @@ from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.stopping.tolerance import relative_length
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
+from graal_jax.prox import Prox
 from graal_jax.prox._face import short_stepsizes
 
 _ZERO_SIZE, _LEAST_SHARE = 0.1, 1e-11
@@ -22,13 +23,20 @@ _ZERO_ROUNDINGS, _MULTIPLIER_ROUNDINGS = 16, 30
 _DUAL_POWER = 0.29  # of the precision: 1% in float32
 
 
+class Scales(NamedTuple):
+    """Of each row."""
+
+    sizes: Tree  # for a row at 0, one that does not fall with its residual
+    tolerances: Tree
+    roundings: Tree
+    least: Tree  # the part of both that is left if everything vanishes
+
+
 class Standing(NamedTuple):
     value: Array
     multipliers: Tree
-    residuals: Tree  # magnitudes, like the next three
-    sizes: Tree  # with the earlier ones of rows at 0, so that they do not fall with the residuals
-    roundings: Tree
-    tolerances: Tree
+    residuals: Tree  # their magnitudes
+    scales: Scales
     typical: Tree  # the largest size of each variable so far
     dual_error: Array  # of the multipliers, over the most that is allowed
     ceiling: Array  # on the least value, if the point is feasible
@@ -47,54 +55,69 @@ def standing(solver: Solver, rows: Rows, this: Round, carry: Carry, jacobian: Ja
     level = tree.scalar(value, c)
     size, slopes, residuals = tree.magnitudes((level, multipliers, residuals))
     violations = tree.magnitudes(tree.sub(c, nearest))
-
-    sizes = tree.add(jacobian.own_sizes, tree.maximum(*tree.magnitudes((c, landing))))
-    sizes, typical = prox._block_means(sizes), tree.maximum(this.typical, jacobian.magnitudes)
-    # A row that is held at 0 may have no size of its own. It keeps a part of its earlier one,
-    # shrunk as the whole point has since, as far as the value cannot tell. If all vanishes, less.
-    at_zero = jax.tree.map(lambda u: u == 0, prox._block_means(tree.magnitudes(landing)))
-    earlier = tree.times(at_zero, prox._block_means(jacobian.row_sizes(typical)))
-    kept = tree.scale(relative_length(jacobian.x, typical), earlier)
-    least = tree.scale(this.rtol * max(solver.epsilon, _LEAST_SHARE), earlier)
-    unseen = jax.tree.map(
-        lambda a, slope: jnp.where(a * slope > size, size / slope, a), kept, slopes
-    )
-    tolerances = tree.add_scaled(least, this.rtol, tree.add_scaled(sizes, _ZERO_SIZE, unseen))
-    roundings = tree.add_scaled(least, solver.epsilon, sizes)
-    feasible = ~exceeds(violations, tolerances)
+    typical = tree.maximum(this.typical, jacobian.magnitudes)
+    reach = jax.tree.map(lambda slope: jnp.where(slope > 0, size / slope, jnp.inf), slopes)
+    scales = _scales(prox, jacobian, landing, typical, reach, this.rtol, solver.epsilon)
+    feasible = ~exceeds(violations, scales.tolerances)
 
     # The value may be above the least by the duality gap, or below it by what violations buy.
     gap = jnp.abs(penalty - prox.penalty(landing)) + tree.dot(slopes, residuals)
     # Near the dtype's floor, a slow round means that larger weights would mostly add rounding.
     share = jnp.where(this.slow > 0, _SLOW_GAP_RTOLS, _GAP_RTOLS).astype(gap.dtype) * this.rtol
     closed = gap <= share * jnp.minimum(size, tree.dot(slopes, jacobian.own_sizes))
-    met = (feasible & closed | ~exceeds(residuals, tolerances)) & ~this.is_first
+    met = (feasible & closed | ~exceeds(residuals, scales.tolerances)) & ~this.is_first
 
     def quadratic(moves: Tree) -> Array:
         active = jax.tree.map(lambda slope, move: jnp.where(slope == 0, 0, move), slopes, moves)
         return tree.dot(tree.times(this.weights, active), active)
 
-    linear = tree.dot(slopes, roundings)
-    rounding = _ZERO_ROUNDINGS * linear + quadratic(tolerances)
+    linear = tree.dot(slopes, scales.roundings)
+    rounding = _ZERO_ROUNDINGS * linear + quadratic(scales.tolerances)
     is_zero = size + gap <= rounding
     # A multiplier is off by its weight times the rounding of its row.
     allowed = linear / _MULTIPLIER_ROUNDINGS + solver.epsilon * size
-    dual_error = tree.divide(quadratic(roundings), allowed)
+    dual_error = tree.divide(quadratic(scales.roundings), allowed)
     # With very large weights Newton's step is short at any corner, so the gradient is checked too.
     imbalance = _imbalance(solver, carry, jacobian, multipliers, size) / solver.epsilon**_DUAL_POWER
-    dual_error = jnp.maximum(
-        dual_error,
-        jnp.where(this.raised & carry.watch.converged & met & (imbalance > 1), imbalance, 0),
-    )
-    dual_error = jnp.where(is_zero, 0, dual_error)
+    cornered = this.raised & carry.watch.converged & met & (imbalance > 1)
+    dual_error = jnp.where(is_zero, 0, jnp.where(cornered, imbalance, dual_error))
     met &= dual_error <= 1
 
     # A point that drifts along a redundant column inflates its rounding, until any value passes.
-    highest = this.ceiling + _MOST_GAP * size + _ZERO_ROUNDINGS * tree.dot(slopes, least)
+    highest = this.ceiling + _MOST_GAP * size + _ZERO_ROUNDINGS * tree.dot(slopes, scales.least)
     accurate = ((gap <= _MOST_GAP * size) | is_zero) & (level <= highest)
     ceiling = level + 2 * tree.dot(slopes, violations) + jnp.where(is_zero, rounding, 0)
-    amounts = multipliers, residuals, tree.add(sizes, kept), roundings, tolerances, typical
-    return Standing(value, *amounts, dual_error, ceiling, feasible, met, accurate)
+    return Standing(
+        value, multipliers, residuals, scales, typical, dual_error, ceiling, feasible, met, accurate
+    )
+
+
+def _scales(
+    prox: Prox,
+    jacobian: Jacobian,
+    landing: Tree,
+    typical: Tree,
+    reach: Tree,
+    rtol: Array,
+    epsilon: float,
+) -> Scales:
+    """A row that is held at 0 may have no size of its own.
+
+    It keeps a part of its earlier one, shrunk as the whole point has since, and at most its
+    `reach`: the move that would change the value by its own magnitude.
+    """
+    own = tree.add(jacobian.own_sizes, tree.maximum(*tree.magnitudes((jacobian.c, landing))))
+    own = prox._block_means(own)
+    at_zero = jax.tree.map(lambda u: u == 0, prox._block_means(tree.magnitudes(landing)))
+    earlier = tree.times(at_zero, prox._block_means(jacobian.row_sizes(typical)))
+    kept = tree.scale(relative_length(jacobian.x, typical), earlier)
+    least = tree.scale(rtol * max(epsilon, _LEAST_SHARE), earlier)
+    judged_by = tree.add_scaled(own, _ZERO_SIZE, jax.tree.map(jnp.minimum, kept, reach))
+    tolerances, roundings = (
+        tree.add_scaled(least, rtol, judged_by),
+        tree.add_scaled(least, epsilon, own),
+    )
+    return Scales(tree.add(own, kept), tolerances, roundings, least)
 
 
 def _imbalance(
@@ -106,8 +129,7 @@ def _imbalance(
     terms = tree.add(own, jacobian.column_sizes(tree.magnitudes(multipliers)))
     if prox is not None:
         stepsizes = short_stepsizes(prox, x, g)
-        g = tree.over(
-            tree.sub(x, prox._apply(tree.sub(x, tree.times(stepsizes, g)), stepsizes)), stepsizes
-        )
+        landing = prox._apply(tree.sub(x, tree.times(stepsizes, g)), stepsizes)
+        g = tree.over(tree.sub(x, landing), stepsizes)
     left, whole = (tree.dot(carry.sizes, each) for each in (tree.magnitudes(g), terms))
     return tree.divide(left, whole + size)

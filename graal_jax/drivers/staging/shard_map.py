@@ -19,11 +19,15 @@ def with_varying_start(task: Task, *settings: Any) -> Task:
     """`settings` are the driver's other arguments: numbers, an optimiser, or a factory of them."""
     if not varying.manual_axes():
         return task
-    axes = varying.axes_of((first_point(task), task.tol, task.prox, settings))
+    axes = varying.axes_of((first_point(task), task.tol, task.prox, task.terms, settings))
     for setting in (task.prox, *settings):
         axes |= _closed_over_axes(setting, first_point(task))
     task = task._replace(start=varying.along(axes, task.start))
     of_value, *_ = varying.axes_of_outputs(lambda: evaluated(task)) or [axes]
+    maps = [term.map for term in task.terms if term.map is not None]
+    of_value = of_value.union(
+        *varying.axes_of_outputs(lambda: [m(first_point(task)) for m in maps])
+    )
     if summed := axes - of_value:
         raise ValueError(
             f"`x0` or a setting varies along the axes {sorted(map(str, summed))} of this "
