@@ -111,7 +111,15 @@ def check_paths():
     np.testing.assert_allclose(found, [exact] * len(found), atol=1e-8)
 
 
+def check_rows_of_a_map():
+    values = RNG.normal(size=16)
+    rows = spread(values)
+    result = gj.minimize(lambda x: 0.0, 0.0, prox=gj.prox.pinball(0.9).of(lambda x: rows - x))
+    np.testing.assert_allclose(result.params, np.sort(values)[14], atol=1e-7)
+
+
 check_paths()
+check_rows_of_a_map()
 check_rows()
 check_parameters(gj.accelerated_graal(), None)
 check_parameters(gj.fast_graal(), None)

@@ -100,6 +100,14 @@ def check_sparse_problems():
     np.testing.assert_allclose(sparse(SPREAD), dense(NUMBERS), atol=1e-6)
 
 
+def check_a_map_that_alone_holds_the_data():
+    def median(numbers):
+        prox = gj.prox.pinball(0.5).of(lambda x: jnp.append(numbers, numbers[0]) - x)
+        return gj.minimize(lambda x: 0.0, X0[:1], prox=prox).params
+
+    np.testing.assert_allclose(mapped(median)(SPREAD), NUMBERS[::2], rtol=1e-4)
+
+
 def check_sharded_parameters_are_refused():
     with pytest.raises(ValueError, match="outside `shard_map`"):
         mapped(lambda x0: gj.minimize(lambda x: jax.lax.psum(bowl(x, 1), "used"), x0))(SPREAD)
@@ -112,4 +120,5 @@ check_types_of_other_calls()
 for method in (gj.fast_graal(memory=2), gj.li_nag(gj.Smoothness(1.0, 1.0, power=1.5), radius=1.0)):
     check_a_loop_of_the_users(method)
 check_sparse_problems()
+check_a_map_that_alone_holds_the_data()
 check_sharded_parameters_are_refused()
