@@ -244,8 +244,16 @@ def norm(x: Tree) -> Array:
     dtype = scalar_dtype(x)
     x = jax.tree.map(lambda leaf: leaf.astype(_wide_as(leaf.dtype, dtype)), x)
     smallest = 4 * float(jnp.finfo(dtype).tiny)
-    unit = jnp.clip(jax.lax.stop_gradient(peak(x)), smallest, 1 / smallest)
-    return unit * length(scale(1 / unit, x))
+
+    def rescaled() -> Array:
+        unit = jnp.clip(jax.lax.stop_gradient(peak(x)), smallest, 1 / smallest)
+        return unit * length(scale(1 / unit, x))
+
+    if not is_large(x):
+        return rescaled()
+    square = dot(x, x)  # in a fifth of the time
+    in_range = (square > smallest**0.5) & (square < smallest**-0.5)
+    return varying.cond(in_range, lambda: sqrt(square), rescaled)
 
 
 def _wide_as(dtype: jnp.dtype, real: jnp.dtype) -> jnp.dtype:
