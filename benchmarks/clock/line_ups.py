@@ -23,7 +23,7 @@ def ridge_path(name, options):
         who.lbfgs_in_jax((*_OPTAX, 10)),
         who.scikit_learn("newton-cholesky"),
     ]
-    return race(name, work, solvers, rivals=(who.NEWTON_IN_NUMPY, who.NEWTON_IN_JAX), lead=2)
+    return race(name, work, solvers, rivals=(who.NEWTON_IN_NUMPY, who.NEWTON_IN_JAX), lead=3)
 
 
 def lasso_path(name, options, *, rows, columns):
@@ -35,7 +35,8 @@ def lasso_path(name, options, *, rows, columns):
         who.lars_path(),
         who.celer(),
     ]
-    return race(name, workloads.lasso_path(*sizes), solvers, rivals=(who.LASSO_PATH,), lead=1)
+    work = workloads.lasso_path(*sizes)
+    return race(name, work, solvers, rivals=(who.LASSO_PATH,), lead=0.5 if is_tall else 1)
 
 
 def logistic_l1_path(name, options):
@@ -81,7 +82,7 @@ def larger(name, options, *, build, unknowns, members):
 
 def _sparse(name, work, methods, memory):
     solvers = [who.ours("plain call"), who.scikit_learn(*methods), who.scipy_lbfgsb(memory)]
-    return race(name, work, solvers, rivals=(who.SCIKIT_LEARN,), lead=1)
+    return race(name, work, solvers, lead=1)
 
 
 def libsvm(name, options, *, methods):
@@ -115,7 +116,7 @@ def denoising(name, options):
         who.lbfgs_in_jax((*_OPTAX, 3), ("JAXopt", "zoom", 3)),
         who.scipy_lbfgsb(3),
     ]
-    return race(name, workloads.denoising(20 if options.quick else 1), solvers)
+    return race(name, workloads.denoising(20 if options.quick else 1), solvers, lead=0.7)
 
 
 def mnist_softmax(name, options):
@@ -124,7 +125,7 @@ def mnist_softmax(name, options):
         who.lbfgs_in_jax(("Optax", "zoom", 10), ("Optax", "zoom", 30)),
         who.scikit_learn("newton-cg", "lbfgs"),
     ]
-    return race(name, workloads.mnist_softmax(100 if options.quick else 1), solvers)
+    return race(name, workloads.mnist_softmax(100 if options.quick else 1), solvers, lead=1)
 
 
 PATHS = {

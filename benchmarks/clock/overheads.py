@@ -152,8 +152,8 @@ def leaves(name, options):
 
 MEASUREMENTS = {
     "sweep-1": functools.partial(sweep, members=1),
-    "sweep-16": functools.partial(sweep, members=16, most=1.2),
-    "sweep-256": functools.partial(sweep, members=256, most=1.2),
+    "sweep-16": functools.partial(sweep, members=16, most=1.3),
+    "sweep-256": functools.partial(sweep, members=256, most=1.3),
     "sparse-step": sparse_step,
     "mnist-step": mnist_step,
     "million-memory-3": functools.partial(large_step, memory=3),

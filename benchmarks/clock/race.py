@@ -157,14 +157,15 @@ def _cells(entry, ours, work):
 def race(name, work, solvers, *, rivals=(), lead=None):
     """The target, if there is one, is to be `lead` times as fast as the fastest of `rivals`.
 
-    A rival that stops short of the tolerance counts all the same. If we do, the target is missed.
+    If none is named, every peer is one. A rival that stops short of the tolerance counts all the
+    same. If we do, the target is missed.
     """
     entries = _entries(work, solvers, rivals)
     ours = entries[OURS]
     rows = [Row(name, solver, *_cells(entry, ours, work)) for solver, entry in entries.items()]
-    if not rivals:
+    if lead is None:
         return Outcome(rows, [])
-    rival = min(rivals, key=lambda rival: entries[rival].seconds)
+    rival = min(rivals or entries.keys() - {OURS}, key=lambda rival: entries[rival].seconds)
     ratio = entries[rival].seconds / ours.seconds if ours.residual <= work.tol else math.nan
     return Outcome(rows, [Target(name, f"{rival} / ours", ratio, least=lead)])
 
