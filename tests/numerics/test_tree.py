@@ -17,4 +17,5 @@ def test_the_norm_is_right_at_any_magnitude(size):
         np.testing.assert_allclose(norm, unit * np.linalg.norm(direction), rtol=1e-5)
         np.testing.assert_allclose(gradient, direction / np.linalg.norm(direction), rtol=1e-4)
     norm, gradient = norm_and_gradient(jnp.zeros(size, jnp.float32))
-    assert norm == 0 and not gradient.any()
+    assert norm == 0
+    assert not gradient.any()
