@@ -113,3 +113,4 @@ def test_a_formula_becomes_the_mathml_that_it_means():
     tags = [node.tag.partition("}")[2] for node in tree[0]]
     assert tags == ["msub", "mo", "mfrac", "mo", "mn"]
     assert "".join(tree.itertext()) == "xk≤τ2<1"
+    assert mathml("2 |x|").count('lspace="0" rspace="0"') == 2  # or a bar is spaced like a relation

@@ -18,6 +18,7 @@ _RETAGGED = {
     r"<mo>([a-z]{2,})</mo>": r"<mi>\1</mi>",
     r"<mo>(\*|&#x0002A;)</mo>": "<mo>&#x2217;</mo>",
     r'<mo stretchy="true">': r'<mo stretchy="false">',
+    r'<mo stretchy="false">(&#x0007C;)</mo>': r'<mo stretchy="false" lspace="0" rspace="0">\1</mo>',
 }
 
 

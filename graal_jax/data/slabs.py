@@ -1,5 +1,6 @@
 """The rows of a sparse matrix, cut into slabs of one width so that XLA can vectorise a product.
 
+This is a sliced ELLPACK format. A slab is a piece of one row, padded to the common width.
 A long row takes many slabs and an empty one none, so at most one slab a row is padded. The shapes
 depend only on the matrix's shape and number of entries, and not on where the entries are.
 """

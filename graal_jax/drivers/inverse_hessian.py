@@ -32,8 +32,10 @@ def inverse_hessian(
     """The inverse of the Hessian at `params`, as a dense matrix.
 
     If `fun` is a summed negative log-likelihood and `params` its minimiser, the square roots of the
-    diagonal are the standard errors. For a mean, divide the matrix by the number of rows first. It
-    stays accurate on raw columns in float32, and works under `jit`, `vmap` and `grad`.
+    diagonal are the standard errors. For a mean, divide the matrix by the number of rows first. For
+    least squares, multiply it by `2 * value / (rows - unknowns)`, which supplies the variance of
+    the noise. It stays accurate on raw columns in float32, and works under `jit`, `vmap`
+    and `grad`.
 
     Args:
       fun: as in `minimize`.

@@ -47,7 +47,7 @@ def path(
     """A regularisation path: `minimize` for each of `strengths`.
 
     The members are solved from the strongest to the weakest. Each starts from an extrapolation of
-    the solutions before it, with the metric that they have taught, and is judged as `minimize`
+    the solutions before it, with the L-BFGS estimate from those solves, and is judged as `minimize`
     would judge it. One that fails leaves no mark on the others. It works under `jit`, `vmap` and
     `grad`, as `minimize` does. After Ctrl-C, the members that were not reached are `Status.STOPPED`
     at `x0`, with a value of NaN.

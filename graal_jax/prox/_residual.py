@@ -17,7 +17,7 @@ _WITHOUT_A_SCALE = {"l1", "non_negative_l1", "pinball", "group_lasso", "nuclear_
 
 
 def track_curvature(curvature: Array, step: Tree, change: Tree, grad_norm: Array) -> Array:
-    """A slowly fading maximum of the curvature met, leaving out steps down from a steep wall."""
+    """A slowly decaying maximum of the curvature met, leaving out steps back from an overshoot."""
     change_norm = tree.norm(change)
     measured = tree.divide(change_norm, tree.length(step))
     usable = jnp.isfinite(measured) & (change_norm <= 100 * grad_norm)

@@ -102,7 +102,7 @@ class _Axis(NamedTuple):
     def distant_slope(self) -> float:
         """Values may look flat only because the variable's unit is vast. 0 if none is lower."""
         step = _LONGEST_SHARE * max(abs(self.centre), 1)
-        blur, places = _ROUNDINGS * self.epsilon * abs(self.value), {self.centre}
+        error, places = _ROUNDINGS * self.epsilon * abs(self.value), {self.centre}
         for _ in range(_MOST_STRIDES):
             step, rises = step * _STRIDE, False
             for target in (self.centre + step, self.centre - step):
@@ -111,9 +111,9 @@ class _Axis(NamedTuple):
                     continue
                 places.add(place)
                 change = self.fun(point) - self.value
-                if -math.inf < change < -blur:
+                if -math.inf < change < -error:
                     return change / (place - self.centre)
-                rises |= not abs(change) <= blur
+                rises |= not abs(change) <= error
             if rises:
                 break
         return 0.0
@@ -125,9 +125,9 @@ class _Axis(NamedTuple):
 
     def _is_too_faint(self, reading: _Reading, noise: float) -> bool:
         """Whether rounding takes more than a third of the digits, and no bend is in the way."""
-        blur = max(reading.rounding, noise)
-        smooth = reading.roughness <= max(_ROUNDINGS * blur, _SMALL**3 * reading.signal)
-        return smooth and self.epsilon ** (2 / 3) * reading.signal <= blur
+        error = max(reading.rounding, noise)
+        smooth = reading.roughness <= max(_ROUNDINGS * error, _SMALL**3 * reading.signal)
+        return smooth and self.epsilon ** (2 / 3) * reading.signal <= error
 
     def _read(self, step: float) -> _Reading:
         """By Newton's divided differences, at the points as they were rounded."""
@@ -153,8 +153,8 @@ class _Axis(NamedTuple):
 
 
 def _is_too_rough(reading: _Reading, noise: float) -> bool:
-    blur = max(reading.rounding, noise)
-    return reading.roughness > max(_SMALL**2 * reading.signal, _ROUNDINGS * blur)
+    error = max(reading.rounding, noise)
+    return reading.roughness > max(_SMALL**2 * reading.signal, _ROUNDINGS * error)
 
 
 def _is_noise(reading: _Reading, shorter: _Reading) -> bool:

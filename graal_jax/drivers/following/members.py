@@ -1,4 +1,4 @@
-"""Solves one member of a path, from what the members before it have taught."""
+"""Solves one member of a path, warm-started from the members before it."""
 
 import dataclasses
 from typing import Any, NamedTuple

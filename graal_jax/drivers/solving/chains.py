@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from graal_jax.methods.shared.interception import Interceptor, Outline
 from graal_jax.methods.shared.states import is_masked, is_method_state, method_states
-from graal_jax.methods.shared.tap import Outline, Tap
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 
@@ -29,14 +29,14 @@ class Chain:
         self._shapes = [outline.shapes for outline in outlines]
         self.has_ours = bool(outlines) and all(_fits(shapes, params) for shapes in self._shapes)
 
-    def tapped(self, muted: bool = False) -> Any:
-        """The state, with a tap on each of our methods."""
+    def intercepted(self, dry_run: bool = False) -> Any:
+        """The state, with an interceptor round each of our methods."""
         if not self.has_ours:
             return self._state
         blanks = [tree.zeros_like(shapes) for shapes in self._shapes]
         return self._wrapped(
             [
-                {"heard": jnp.asarray(False), "gradient": b, "displacement": b, "muted": muted}
+                {"called": jnp.asarray(False), "gradient": b, "displacement": b, "dry_run": dry_run}
                 for b in blanks
             ]
         )
@@ -44,23 +44,27 @@ class Chain:
     def _wrapped(self, fields: list[dict[str, Any]]) -> Any:
         remaining = iter(fields)
         return jax.tree.map(
-            lambda node: Tap(node, **next(remaining)) if is_method_state(node) else node,
+            lambda node: Interceptor(node, **next(remaining)) if is_method_state(node) else node,
             self._state,
             is_leaf=is_method_state,
         )
 
-    def heard(self, state: Any, gradient: Tree) -> Tree:
+    def received(self, state: Any, gradient: Tree) -> Tree:
         """`gradient` as it reached our methods, and 0 in the leaves that never move."""
-        for tap in _taps(state):
-            gradient = _merged(tap.heard, tap.gradient, gradient)
+        for interceptor in _interceptors(state):
+            gradient = _merged(interceptor.called, interceptor.gradient, gradient)
         return jax.tree.map(
             lambda frozen, leaf: jnp.zeros_like(leaf) if frozen else leaf, self._frozen, gradient
         )
 
     def passed(self, gradient: Tree, params: Tree) -> Tree:
         """What the links in front of our methods make of `gradient`."""
-        state = self._update(gradient, self.tapped(muted=True), params)[1] if self.has_ours else ()
-        return self.heard(state, gradient)
+        state = (
+            self._update(gradient, self.intercepted(dry_run=True), params)[1]
+            if self.has_ours
+            else ()
+        )
+        return self.received(state, gradient)
 
     def decay(self, params: Tree) -> Array:
         """The penalty whose gradient the links in front add. It is exact for weight decay."""
@@ -75,26 +79,28 @@ class Chain:
 def altered(state: Any, updates: Tree) -> Array:
     """Whether the chain's `updates` differ from those of our methods."""
     ours = updates
-    for tap in _taps(state):
-        ours = _merged(tap.heard, tap.displacement, ours)
+    for interceptor in _interceptors(state):
+        ours = _merged(interceptor.called, interceptor.displacement, ours)
     return tree.peak(tree.sub(ours, updates)) > 0
 
 
-def untapped(state: Any) -> Any:
-    return jax.tree.map(lambda node: node.state if _is_tap(node) else node, state, is_leaf=_is_tap)
+def unwrapped(state: Any) -> Any:
+    return jax.tree.map(
+        lambda node: node.state if _is_interceptor(node) else node, state, is_leaf=_is_interceptor
+    )
 
 
-def _is_tap(node: Any) -> bool:
-    return isinstance(node, Tap)
+def _is_interceptor(node: Any) -> bool:
+    return isinstance(node, Interceptor)
 
 
-def _taps(state: Any) -> list[Tap]:
-    return list(filter(_is_tap, jax.tree.leaves(state, is_leaf=_is_tap)))
+def _interceptors(state: Any) -> list[Interceptor]:
+    return list(filter(_is_interceptor, jax.tree.leaves(state, is_leaf=_is_interceptor)))
 
 
-def _merged(heard: Any, part: Tree, whole: Tree) -> Tree:
+def _merged(called: Any, part: Tree, whole: Tree) -> Tree:
     def merge(own: Any, leaf: Any) -> Any:
-        return leaf if is_masked(own) else jnp.where(heard, own.astype(leaf.dtype), leaf)
+        return leaf if is_masked(own) else jnp.where(called, own.astype(leaf.dtype), leaf)
 
     return jax.tree.map(merge, part, whole, is_leaf=is_masked)
 

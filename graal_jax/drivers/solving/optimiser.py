@@ -99,9 +99,12 @@ def update(
         chain = chains.Chain(call, state, sample.params)
         decay = chain.decay(sample.params)
         value = sample.smooth_value + decay.astype(sample.smooth_value.dtype)
-        updates, tapped = call(sample.gradient, chain.tapped(), sample.params, value)
-        gradient, altered = chain.heard(tapped, sample.gradient), chains.altered(tapped, updates)
-        new_state = chains.untapped(tapped)
+        updates, wrapped = call(sample.gradient, chain.intercepted(), sample.params, value)
+        gradient, altered = (
+            chain.received(wrapped, sample.gradient),
+            chains.altered(wrapped, updates),
+        )
+        new_state = chains.unwrapped(wrapped)
     if prox is not None and not prox.applied:
         raise ValueError(_NO_PROX)
 
@@ -114,7 +117,7 @@ def update(
     return params, tree.cast_like(new_state, state), report
 
 
-def hearing(
+def gradient_transform(
     method: optax.GradientTransformation, objective: Objective, state: Any, example: Tree
 ) -> Callable[[Tree, Tree], Tree]:
     """From a gradient and its point to what would reach our method, which does not step."""

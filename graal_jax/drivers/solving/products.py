@@ -31,10 +31,12 @@ def difference(site: Site, plan: Plan, point: Tree, gradient: Tree) -> tuple[Tre
 
 def multiplier(solver: Solver, carry: Carry) -> Multiplier:
     """Takes the product that a plan asks for, and hands it to the iteration."""
-    heard = optimiser.hearing(solver.method, solver.objective, carry.state, carry.params)
+    transform = optimiser.gradient_transform(
+        solver.method, solver.objective, carry.state, carry.params
+    )
 
     def gradient(params: Tree) -> Tree:
-        return heard(solver.objective.sample(params).gradient, params)
+        return transform(solver.objective.sample(params).gradient, params)
 
     exact = solver.objective.gradient != "returned" and has_jvp(gradient, carry.params)
 

@@ -26,11 +26,13 @@ def recheck(solver: Solver, carry: Carry) -> Recheck:
     """Evaluate the best point again, moved into the prox's domain if it is no longer there."""
     carry = jax.lax.stop_gradient(carry)
     old, epsilon = carry.best_point, solver.epsilon
-    heard = optimiser.hearing(solver.method, solver.objective, carry.state, carry.params)
+    transform = optimiser.gradient_transform(
+        solver.method, solver.objective, carry.state, carry.params
+    )
 
     def evaluated(params: Tree) -> Point:
         sample = solver.objective.sample(params)
-        gradient = tree.widen(heard(sample.gradient, params))
+        gradient = tree.widen(transform(sample.gradient, params))
         return old._replace(params=params, gradient=gradient, value=sample.value, aux=sample.aux)
 
     point, moved = _feasible(solver, old.params)

@@ -1,7 +1,7 @@
 """Whether there seems to be no minimiser. This is a heuristic of ours.
 
 Near a minimiser the steps shrink as the gains do. Towards an infimum at infinity, as with separable
-classes, the gains fade while the point keeps growing. An unbounded objective falls along a line
+classes, the gains shrink while the point keeps growing. An unbounded objective falls along a line
 until rounding hides the fall, and the solve must stop before that.
 """
 

@@ -78,7 +78,7 @@ def advance(
     beta = tree.divide(tree.divide(eta, state.stepsize_sum + eta), coupling_weight(state, gamma))
     beta = jnp.where(grows, 1, jnp.minimum(beta, 1))
 
-    # Restart once the momentum points uphill; step back from a non-finite point or a wall.
+    # Restart once the momentum points uphill; step back from a non-finite point or an overshoot.
     uphill = tree.dot(new.gradient, state.lead) + state.penalty_slope
     restart = ~running | restarts & (uphill > 0) & (state.stepsize_sum > _SHORTEST_RUN * grown)
     too_far = jnp.where(

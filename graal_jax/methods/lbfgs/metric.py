@@ -40,8 +40,8 @@ def init(x0: Tree, memory: int) -> Metric:
 def conjugated(metric: Metric, s: Tree, y: Tree) -> tuple[Tree, Tree]:
     """A pair with s.y = 1, less its part along the one before, if one quadratic fits both.
 
-    BFGS then keeps what that pair taught, as it would after an exact line search. After Vlcek and
-    Luksan's vector corrections.
+    BFGS then keeps that pair's secant equation, as it would after an exact line search. After
+    Vlcek and Luksan's vector corrections.
     """
     previous = jnp.where(metric.slot == 0, len(metric.coupling), metric.slot) - 1
     last_s, last_y = jax.tree.map(lambda rows: _row(rows, previous), (metric.steps, metric.changes))

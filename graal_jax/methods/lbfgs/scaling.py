@@ -65,7 +65,7 @@ def learn(scaling: Scaling, s: Tree, y: Tree, usable: Array, has_prox: bool) -> 
     """Fit the scales to a pair with s.y = 1, or make them equal if that explains it better.
 
     A scale explains a pair the better, the smaller the angle between s and y in it. One pair can
-    refute equal scales but not prove them, so the evidence against them fades slowly.
+    refute equal scales but not prove them, so the evidence against them decays slowly.
     """
     old, whole = scaling.scale, y
     if has_prox:  # A variable that is held in place says nothing of its own curvature.

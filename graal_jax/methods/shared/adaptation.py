@@ -18,7 +18,7 @@ from graal_jax.numerics.tree import Tree
 SHRINK_AFTER_NON_FINITE = 0.1
 
 _PROBE_REACH = 1e-2  # as a share of |x|, or of 1 if that is more
-_BLURRED_ROUNDINGS = 100
+_RESOLVED_ROUNDINGS = 100
 
 
 def is_finite(evaluation: Evaluation) -> Array:
@@ -67,8 +67,8 @@ def cocoercive_curvature(x: Evaluation, z: Evaluation, epsilon: float) -> Array:
     There the former divides by noise. One wild estimate would cripple a method whose stepsize
     cannot grow back quickly.
     """
-    blur = _BLURRED_ROUNDINGS * tree.epsilon(z.point) * tree.length(z.point)
-    distinct = tree.length(tree.sub(x.point, z.point)) > blur
+    resolution = _RESOLVED_ROUNDINGS * tree.epsilon(z.point) * tree.length(z.point)
+    distinct = tree.length(tree.sub(x.point, z.point)) > resolution
     return jnp.where(distinct, bregman_curvature(x, z, epsilon), lipschitz_curvature(x, z))
 
 

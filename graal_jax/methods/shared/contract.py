@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from graal_jax.methods.shared.tap import Tap
+from graal_jax.methods.shared.interception import Interceptor
 from graal_jax.numerics import tree, varying
 from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.tree import Tree
@@ -89,7 +89,7 @@ def as_transformation(
         def update(own: State) -> tuple[Tree, State]:
             return step(updates, own, params, value, prox, _trusted)
 
-        return state.pass_on(updates, update) if isinstance(state, Tap) else update(state)
+        return state.pass_on(updates, update) if isinstance(state, Interceptor) else update(state)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)  # type: ignore[arg-type]
 
