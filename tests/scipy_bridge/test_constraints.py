@@ -10,6 +10,7 @@ import graal_jax as gj
 pytestmark = pytest.mark.long
 
 BOUNDS = [(1, 5)] * 4
+PUBLISHED = [1, 4.7429996, 3.8211500, 1.3794083]
 
 
 def objective(x):
@@ -17,13 +18,12 @@ def objective(x):
     return x[0] * x[3] * x[:3].sum() + x[2]
 
 
-def solve(total=100.0, method=gj.scipy_method, **options):
+def solve(total=100.0, method=gj.scipy_method, x0=(1.0, 5, 5, 1), **options):
     constraints = [
         {"type": "ineq", "fun": lambda x, least: x.prod() - least, "args": (25,)},
         NonlinearConstraint(lambda x: x @ x, 40, 40, jac=lambda x: 2 * x),
         LinearConstraint(sparse.csr_array(np.ones((1, 4))), ub=total),
     ]
-    x0 = [1.0, 5, 5, 1]
     return optimize.minimize(
         objective, x0, method=method, bounds=BOUNDS, constraints=constraints, **options
     )
@@ -33,7 +33,7 @@ def test_each_form_of_constraint():
     result = solve()
     assert result.success
     np.testing.assert_allclose(result.fun, 17.0140173, rtol=1e-8)
-    np.testing.assert_allclose(result.x, [1, 4.7429996, 3.8211500, 1.3794083], rtol=1e-6)
+    np.testing.assert_allclose(result.x, PUBLISHED, rtol=1e-6)
     np.testing.assert_allclose(np.concatenate(result.v), [-0.5522937, 0.1614686, 0], atol=1e-6)
     np.testing.assert_allclose(result.jac, optimize.approx_fprime(result.x, objective), rtol=1e-5)
     assert result.fun == objective(result.x)
@@ -41,7 +41,8 @@ def test_each_form_of_constraint():
 
 
 def test_a_linear_constraint_that_binds():
-    result, peer = solve(10.9), solve(10.9, "SLSQP", tol=1e-12)
+    result = solve(10.9)
+    peer = solve(10.9, "SLSQP", PUBLISHED, tol=1e-12)  # it takes no step from the usual start
     assert result.success
     assert peer.success
     assert result.v[2] > 0
