@@ -26,7 +26,7 @@ def _differentiated(fun, x0, args, prox, change, **options):
     _, derivative, result = jax.jvp(solve, (args[1],), (change,), has_aux=True)
     finite = jax.numpy.isfinite(derivative).all()
     status = jax.numpy.where(finite, gj.Status.CONVERGED, gj.Status.NON_FINITE)
-    return dataclasses.replace(result, params=derivative, status=status)
+    return dataclasses.replace(result, params=derivative, status=status.astype(result.status.dtype))
 
 
 class Derivative(Case):
