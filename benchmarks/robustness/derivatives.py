@@ -40,7 +40,9 @@ class Derivative(Case):
 
 def _closed_form(problem, w, change):
     """For these losses a row's slope falls as its response rises."""
-    free = (problem.lower < w) & (w < problem.upper) & ((w != 0) | (problem.l1 == 0))
+    # The reference is found in other units, so it meets a bound only to within rounding.
+    held = np.isclose(w, problem.lower, 1e-13, 0) | np.isclose(w, problem.upper, 1e-13, 0)
+    free = ~held & ((w != 0) | (problem.l1 == 0))
     roots = np.sqrt(problem.row_derivatives(w)[1].ravel())
     stacked = np.vstack([roots[:, None] * problem.features, np.diag(np.sqrt(problem.l2))])[:, free]
     lengths, sides = np.linalg.norm(stacked, axis=0), change / roots / len(change)
