@@ -91,7 +91,12 @@ class Optimality:
         if self.jacobian is None:
             return hessian(v)
         free = self.jacobian(v)
-        bending = tree.over(tree.sub(v, free), self.real_stepsizes)
+        across = tree.sub(v, free)
+        # A fused multiply-add can leave a rounding in place of 0, and so give a redundant column
+        # some curvature. The product without a shift is differentiated, and must stay linear.
+        if shift:
+            across = jax.tree.map(lambda d, a, b: jnp.where(a == b, 0, d), across, v, free)
+        bending = tree.over(across, self.real_stepsizes)
         return tree.add_scaled(self._transposed(tree.add(hessian(free), bending)), shift, bending)
 
     def _transposed(self, slope: Tree) -> Tree:

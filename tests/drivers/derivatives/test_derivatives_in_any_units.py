@@ -6,6 +6,9 @@ import numpy as np
 import pytest
 from jax.experimental.ode import odeint
 from scipy.optimize import brentq
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import Lasso
+from sklearn.preprocessing import PolynomialFeatures, scale
 from support import long
 
 import graal_jax as gj
@@ -174,3 +177,24 @@ def test_a_ball_on_a_column_of_years_is_right_or_nan(float32):
         finite += np.isfinite(derivative).all()
         assert not relative_error(derivative, change / (ridge(l2) @ change)) > 2e-2
     assert finite >= 2
+
+
+@pytest.mark.long
+def test_a_lasso_on_a_repeated_column_has_a_derivative_under_optimisations(float32, optimised):
+    X, y = load_diabetes(return_X_y=True)
+    X, y = scale(PolynomialFeatures(2, include_bias=False).fit_transform(X)), scale(y)
+    problem = gj.problems.least_squares(X, y, intercept=True)  # column 20, sex squared, is column 1
+
+    @jax.jit
+    @jax.grad
+    def slope(strength):
+        lasso = P.per_leaf({"coef": P.l1(strength), "intercept": None})
+        fit = gj.minimize(problem.fun, problem.x0, args=problem.args, prox=lasso)
+        return problem.fun(fit.params, *problem.args)
+
+    distinct = np.delete(X, 20, axis=1)
+    for strength in np.linspace(0.02, 0.07, 60):
+        w = Lasso(strength, tol=1e-12).fit(distinct, y).coef_
+        active, signs = distinct[:, w != 0], np.sign(w[w != 0])
+        expected = strength * len(y) * signs @ np.linalg.solve(active.T @ active, signs)
+        np.testing.assert_allclose(slope(float32(strength)), expected, rtol=1e-3)
