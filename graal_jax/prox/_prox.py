@@ -44,8 +44,9 @@ class Prox:
           >>> import jax.numpy as jnp, graal_jax as gj
           >>> rising = gj.prox.non_negative().of(jnp.diff)
           >>> fun = lambda x: jnp.sum((x - jnp.array([1.0, 4.0, 2.0])) ** 2)
-          >>> print(gj.minimize(fun, jnp.zeros(3), prox=rising).params.round(3))
-          [1. 3. 3.]
+          >>> fit = gj.minimize(fun, jnp.zeros(3), prox=rising)
+          >>> print(*(f"{x:.3f}" for x in fit.params))
+          1.000 3.000 3.000
         """
         return Prox(sums.MAPPED, (self, sums.as_map(map)))
 
