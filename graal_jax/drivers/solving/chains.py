@@ -59,11 +59,9 @@ class Chain:
 
     def passed(self, gradient: Tree, params: Tree) -> Tree:
         """What the links in front of our methods make of `gradient`."""
-        state = (
-            self._update(gradient, self.intercepted(dry_run=True), params)[1]
-            if self.has_ours
-            else ()
-        )
+        if not self.has_ours:
+            return self.received((), gradient)
+        _, state = self._update(gradient, self.intercepted(dry_run=True), params)
         return self.received(state, gradient)
 
     def decay(self, params: Tree) -> Array:

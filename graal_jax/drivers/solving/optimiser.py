@@ -100,10 +100,8 @@ def update(
         decay = chain.decay(sample.params)
         value = sample.smooth_value + decay.astype(sample.smooth_value.dtype)
         updates, wrapped = call(sample.gradient, chain.intercepted(), sample.params, value)
-        gradient, altered = (
-            chain.received(wrapped, sample.gradient),
-            chains.altered(wrapped, updates),
-        )
+        gradient = chain.received(wrapped, sample.gradient)
+        altered = chains.altered(wrapped, updates)
         new_state = chains.unwrapped(wrapped)
     if prox is not None and not prox.applied:
         raise ValueError(_NO_PROX)
