@@ -177,8 +177,8 @@ def branch(
 
 
 def is_finite(x: Tree) -> Array:
-    """In one pass with no temporary: only a finite number times 0 is 0."""
-    return total(jax.tree.map(lambda leaf: jnp.real(leaf * 0), x)) == 0
+    """In one pass with no temporary: only a finite number less itself is 0."""
+    return total(magnitudes(sub(x, x))) == 0
 
 
 def total(x: Tree) -> Array:

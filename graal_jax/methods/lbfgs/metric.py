@@ -45,16 +45,13 @@ def conjugated(metric: Metric, s: Tree, y: Tree) -> tuple[Tree, Tree]:
     """
     previous = jnp.where(metric.slot == 0, len(metric.coupling), metric.slot) - 1
     last_s, last_y = jax.tree.map(lambda rows: _row(rows, previous), (metric.steps, metric.changes))
+    # Or XLA would read the old row as it writes the new one, and so copy all the rows.
+    last_s, last_y = jax.lax.optimization_barrier((last_s, last_y))
     along_y, along_s = tree.dot(last_s, y), tree.dot(last_y, s)  # equal on a quadratic
     novelty = 1 - along_y * along_s
     fits = ((along_y - along_s) ** 2 <= _MOST_ASYMMETRY * novelty) & (novelty > _LEAST_NOVELTY)
-
-    def rest() -> tuple[Tree, Tree]:
-        pair = tree.add_scaled(s, -along_s, last_s), tree.add_scaled(y, -along_y, last_y)
-        return tree.scale(jax.lax.rsqrt(jnp.where(fits, novelty, 1)), pair)
-
-    # Without a branch, XLA reads the old row as it writes the new one, and so copies all the rows.
-    return tree.branch(fits, rest, lambda: (s, y), s)
+    rest = tree.add_scaled(s, -along_s, last_s), tree.add_scaled(y, -along_y, last_y)
+    return tree.select(fits, tree.scale(jax.lax.rsqrt(jnp.where(fits, novelty, 1)), rest), (s, y))
 
 
 def with_pair(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
