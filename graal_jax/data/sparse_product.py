@@ -14,7 +14,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from graal_jax.data import slabs
-from graal_jax.data.slab_inputs import PRODUCT
 from graal_jax.data.slabs import Slabs
 from graal_jax.numerics import varying
 
@@ -101,7 +100,7 @@ def _batch(_: Any, inputs: Any, axes: Any, *, structure: Any, **form: Any) -> tu
     return by_slabs(matrix, operands, **form), operands.ndim - 1
 
 
-_product = Primitive(PRODUCT)
+_product = Primitive("graal_jax_sparse_product")
 _product.def_impl(jax.jit(_evaluate, static_argnames=("structure", "shape", "transposed")))
 _product.def_abstract_eval(_type)
 mlir.register_lowering(_product, mlir.lower_fun(_evaluate, multiple_results=False))

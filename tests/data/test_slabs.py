@@ -341,7 +341,7 @@ def test_on_several_devices():
 
 
 def test_slabs_do_not_count_as_data_for_the_default_memory():
-    matrix = scipy.sparse.random_array((500, 20_000), density=0.005, rng=0, format="csr")
+    matrix = scipy.sparse.random_array((500, 20_000), density=0.02, rng=0, format="csr")
 
     def memory(features):
         def solve():
@@ -349,4 +349,4 @@ def test_slabs_do_not_count_as_data_for_the_default_memory():
 
         return jax.eval_shape(solve).state.memory
 
-    assert memory(matrix) == memory(BCOO.from_scipy_sparse(matrix)) == 3
+    assert memory(matrix) == memory(BCOO.from_scipy_sparse(matrix)) == 5

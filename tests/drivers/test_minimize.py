@@ -142,9 +142,13 @@ def test_many_leaves_solve_as_one_vector_and_come_back_as_a_tree():
 
 @pytest.mark.parametrize(
     ("unknowns", "rows", "memory"),
-    [(100, 1, 100), (10_000, 1, 30), (30_000, 1, 2), (30_000, 10, 5)],
+    [
+        *((100, 1, 100), (10, 10_000, 20)),
+        *((10_000, 1, 30), (10_000, 400, 53), (1000, 10_000, 64)),
+        *((30_000, 1, 3), (30_000, 16, 5)),
+    ],
 )
-def test_the_default_metric_is_small_or_no_larger_than_the_data(unknowns, rows, memory):
+def test_the_default_memory_grows_with_the_data(unknowns, rows, memory):
     shapes = [jax.ShapeDtypeStruct(s, float) for s in [(unknowns,), (rows, unknowns), (rows,)]]
     result = jax.eval_shape(lambda x0, *args: solve(x0, args=args), *shapes)
     assert result.state.memory == memory

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.data.slab_inputs import slab_types
 from graal_jax.drivers.derivatives import modes
 from graal_jax.drivers.solving.inputs import Gradient, Task
 from graal_jax.drivers.staging.packing import Layout
@@ -63,7 +62,7 @@ class Objective(NamedTuple):
 
 
 def traced(task: Task, example: Tree) -> tuple[Objective, int]:
-    """The objective, and how many numbers it reads besides the parameters."""
+    """The objective, and the size of the largest array that it reads besides the parameters."""
 
     def checked(params: Tree) -> Any:
         output = task.fun(params, *task.args)
@@ -82,13 +81,8 @@ def traced(task: Task, example: Tree) -> tuple[Objective, int]:
     elif task.gradient == "forward":
         smooth = modes.in_forward_mode(pure)
     objective = Objective(partial(smooth, closed), task.prox, task.gradient, partial(pure, closed))
-    return objective, _data_size(pure, closed, example)
-
-
-def _data_size(pure: Callable[..., Any], closed: list[Any], example: Tree) -> int:
-    """A sparse matrix counts as a plain BCOO would, since this number fixes the default's state."""
-    slabs = slab_types(jax.make_jaxpr(pure)(closed, example))
-    return sum(jnp.size(array) for array in closed if (array.shape, array.dtype) not in slabs)
+    sizes = (array.size for array in closed if not jax.export.is_symbolic_dim(array.size))
+    return objective, max(sizes, default=0)
 
 
 def check_signature(fun: Callable[..., Any], args: tuple[Any, ...]) -> None:
