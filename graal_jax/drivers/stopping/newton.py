@@ -108,7 +108,10 @@ def plan(it: Iteration, metric: Metric, site: Site) -> Plan:
     first_size = tree.length(
         tree.times(it.scale, tree.sub(face.free_slope, face.project_slope(it.gradient_change)))
     )
-    solved = exhausted | (size <= _FORCING * first_size + rounding)
+    target = _FORCING * first_size + rounding
+    if face.has_edges:  # The subgradient cancels the gradient, but not its rounding.
+        target += epsilon * tree.length(tree.times(it.scale, where_free(slope, gradient)))
+    solved = exhausted | (size <= target)
     budget = jnp.maximum(jnp.where(solved, 1, _OVERTIME) * site.budget, it.needed)
     if site.held is not None:
         budget += jnp.where(renewed | (it.products > it.released), it.released, 0)
