@@ -18,7 +18,7 @@ class Triplets(NamedTuple):
     def as_bcoo(self) -> Any:
         """A BCOO, with fast products unless the entries are traced."""
         # JAX's sparse package is slow to import, and most solves do without.
-        from graal_jax.data.slab_matrix import from_entries
+        from graal_jax.data.ellpack_matrix import from_entries
 
         return from_entries(self.entries, self.positions, self.shape)
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.experimental.sparse import BCOO
 
-from graal_jax.data.slab_matrix import SlabBCOO, register_with_vmap
+from graal_jax.data.ellpack_matrix import EllpackBCOO, register_with_vmap
 
 # In SciPy, a sparse result of these is a `*_matrix` again.
 _PRESERVING = (
@@ -17,7 +17,7 @@ _PRESERVING = (
 
 
 @jax.tree_util.register_pytree_node_class
-class SpmatrixBCOO(SlabBCOO):
+class SpmatrixBCOO(EllpackBCOO):
     """Refuses the operators whose meaning would change."""
 
     def __pow__(self, other: Any) -> Any:
@@ -42,7 +42,7 @@ def _preserving(name: str) -> Callable[..., Any]:
     def method(self: SpmatrixBCOO, *others: Any, **options: Any) -> Any:
         if name in ("__mul__", "__rmul__") and np.ndim(others[0]):
             raise _ambiguous("*", "the matrix product")
-        result = getattr(SlabBCOO, name)(self, *others, **options)
+        result = getattr(EllpackBCOO, name)(self, *others, **options)
         return as_spmatrix(result) if isinstance(result, BCOO) else result
 
     return method

@@ -1,10 +1,11 @@
-"""The classes that pickles of formats 1 and 2 name, under the paths of modules that are gone."""
+"""What pickles of formats 1 and 2 name, under the paths of modules that are gone."""
 
 import importlib
 import sys
 from types import ModuleType
 from typing import Any
 
+from graal_jax.data.sparse import Triplets
 from graal_jax.drivers.result import Result
 from graal_jax.storage import migration
 
@@ -71,10 +72,14 @@ def register() -> None:
     for old, new in _MOVED_MODULES.items():
         sys.modules[f"graal_jax.{old}"] = importlib.import_module(f"graal_jax.{new}")
     for path, fields in _FIELDS.items():
-        module_name, _, name = f"graal_jax.{path}".rpartition(".")
-        module = sys.modules.setdefault(module_name, ModuleType(module_name, __doc__))
-        setattr(module, name, _stand_in(name, fields.split()))
+        _define(path, _stand_in(path.rpartition(".")[2], fields.split()))
+    _define("data.slab_matrix.from_entries", lambda *parts: Triplets(*parts).as_bcoo())
     Result.__setstate__ = _fill_result  # type: ignore[attr-defined]
+
+
+def _define(path: str, thing: Any) -> None:
+    module, _, name = f"graal_jax.{path}".rpartition(".")
+    setattr(sys.modules.setdefault(module, ModuleType(module, __doc__)), name, thing)
 
 
 def _stand_in(name: str, fields: list[str]) -> type:

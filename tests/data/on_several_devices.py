@@ -1,4 +1,4 @@
-"""Run by `test_slabs.py`, in a process of its own, since it sets the number of devices."""
+"""Run by `test_ellpack.py`, in a process of its own, since it sets the number of devices."""
 
 import jax
 import jax.numpy as jnp

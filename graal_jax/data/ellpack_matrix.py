@@ -1,8 +1,8 @@
-"""A BCOO matrix that also holds itself and its transpose in slabs, and multiplies by those.
+"""A BCOO matrix that also holds itself and its transpose as ELLPACK, and multiplies by those.
 
-`data` and `indices` define the matrix. The slabs are leaves too, to pass through `jit`, so a map
+`data` and `indices` define the matrix. The segments are leaves too, to pass through `jit`, so a map
 over the tree can leave them out of step. A matrix that was rebuilt from leaves therefore compares a
-fingerprint of `data` and `indices` before a product, and does without slabs if it differs. XLA
+fingerprint of `data` and `indices` before a product, and does without segments if it differs. XLA
 lifts that comparison out of a solver's loop.
 """
 
@@ -18,36 +18,36 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 from jax.interpreters import batching
 
-from graal_jax.data import fingerprint, slabs
+from graal_jax.data import ellpack, fingerprint
 from graal_jax.data.arrays import device_copy
-from graal_jax.data.slabs import Slabs
-from graal_jax.data.sparse_product import Stored, by_entries, by_slabs
+from graal_jax.data.ellpack import Ellpack
+from graal_jax.data.sparse_product import Stored, by_entries, by_segments
 from graal_jax.numerics import varying
 from graal_jax.support.checks import is_concrete
 
 _config: Any = jax.config  # its options are not declared
 
-# Cutting slabs visits every row and column, which must not cost far more than the entries do.
+# Cutting segments visits every row and column, which must not cost far more than the entries do.
 _MOST_LINES_PER_ENTRY = 16
 
 
 class _Layout(NamedTuple):
-    by_row: Slabs
-    by_column: Slabs
-    fingerprint: Any  # repeated in `GRAIN` rows, to be split among devices as the slabs can be
+    by_row: Ellpack
+    by_column: Ellpack
+    fingerprint: Any  # repeated in `GRAIN` rows, to be split among devices as the segments can be
 
 
 @jax.tree_util.register_pytree_node_class
-class SlabBCOO(BCOO):
+class EllpackBCOO(BCOO):
     """Every operation but `@` and a transposition is BCOO's, and returns a plain BCOO."""
 
     _layout: _Layout | None = None
-    _transpose: "SlabBCOO | None" = None  # what `.T` made this from
-    _slabs_hold = False  # True if that needs no check
+    _transpose: "EllpackBCOO | None" = None  # what `.T` made this from
+    _is_current = False  # True if that needs no check
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("data", "indices", "shape"):
-            vars(self).update(_layout=None, _transpose=None, _slabs_hold=False)
+            vars(self).update(_layout=None, _transpose=None, _is_current=False)
         super().__setattr__(name, value)
 
     def __matmul__(self, other: Any) -> Any:
@@ -67,10 +67,10 @@ class SlabBCOO(BCOO):
         assert self._layout is not None
         by_row, by_column, hashed = self._layout
         layout = _Layout(by_column, by_row, fingerprint.transposed(hashed))
-        return _with_layout(flipped, layout, _slabs_hold=self._slabs_hold, _transpose=self._copy())
+        return _with_layout(flipped, layout, _is_current=self._is_current, _transpose=self._copy())
 
-    def _copy(self) -> "SlabBCOO":
-        return _with_layout(self, self._layout, _slabs_hold=self._slabs_hold)
+    def _copy(self) -> "EllpackBCOO":
+        return _with_layout(self, self._layout, _is_current=self._is_current)
 
     def _takes(self, other: Any, axis: int, length: int) -> bool:
         """Whether this is a plain product of floats. JAX does the rest, and words the errors."""
@@ -93,12 +93,12 @@ class SlabBCOO(BCOO):
             return False
         *sides, hashed = self._layout
         return (hashed.shape, hashed.dtype) == (
-            (slabs.GRAIN, 3),
+            (ellpack.GRAIN, 3),
             fingerprint.word_type(self.dtype),
         ) and all(
             side.entries.shape
             == side.columns.shape
-            == (math.prod(slabs.slab_shape(height, self.nse)),)
+            == (math.prod(ellpack.segment_shape(height, self.nse)),)
             and side.entries.dtype.itemsize == self.dtype.itemsize
             for side, height in zip(sides, self.shape, strict=True)
         )
@@ -109,13 +109,13 @@ class SlabBCOO(BCOO):
         assert self._layout is not None
         by_row, by_column, hashed = self._layout
         operand = jnp.asarray(other, jnp.result_type(self.data, other))
-        hold = True if self._slabs_hold else _agree(self.data, self.indices, hashed)
+        hold = True if self._is_current else _agree(self.data, self.indices, hashed)
         if hold is False or varying.manual_axes():
             return by_entries(self.data, self.indices, operand, self.shape, transposed)
         stored = Stored(self.data, self.indices, by_row, by_column, None if hold is True else hold)
-        return by_slabs(stored, operand, self.shape, transposed)
+        return by_segments(stored, operand, self.shape, transposed)
 
-    def block_until_ready(self) -> "SlabBCOO":
+    def block_until_ready(self) -> "EllpackBCOO":
         return jax.block_until_ready(self)
 
     def tree_flatten(self) -> tuple[Any, Any]:
@@ -125,7 +125,7 @@ class SlabBCOO(BCOO):
         return (self.data, self.indices, *leaves), form
 
     @classmethod
-    def tree_unflatten(cls, aux_data: Any, children: Any) -> "SlabBCOO":
+    def tree_unflatten(cls, aux_data: Any, children: Any) -> "EllpackBCOO":
         (shape, is_sorted, is_unique, structure), (data, indices, *leaves) = aux_data, children
         matrix = object.__new__(cls)
         vars(matrix).update(data=data, indices=indices, shape=shape)
@@ -134,7 +134,7 @@ class SlabBCOO(BCOO):
         return matrix
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Slabs are cut anew on loading, so they are no part of any file format."""
+        """Segments are cut anew on loading, so they are no part of any file format."""
         if self.data.ndim != 1:
             return BCOO.tree_unflatten, _plain(self).tree_flatten()[::-1]
         return from_entries, (self.data, self.indices, self.shape)
@@ -142,7 +142,7 @@ class SlabBCOO(BCOO):
 
 def _is_layout_leaf(node: Any) -> bool:
     """JAX puts placeholders, None among them, in the place of arrays."""
-    return not isinstance(node, _Layout | Slabs)
+    return not isinstance(node, _Layout | Ellpack)
 
 
 def _fields(matrix: BCOO) -> dict[str, Any]:
@@ -156,8 +156,8 @@ def _plain(matrix: BCOO) -> BCOO:
     return plain
 
 
-def _with_layout(matrix: BCOO, layout: _Layout | None, **known: Any) -> SlabBCOO:
-    laid_out = object.__new__(SlabBCOO)
+def _with_layout(matrix: BCOO, layout: _Layout | None, **known: Any) -> EllpackBCOO:
+    laid_out = object.__new__(EllpackBCOO)
     vars(laid_out).update(_fields(matrix), _layout=layout, **known)
     return laid_out
 
@@ -184,11 +184,11 @@ def _on_explicit_mesh(*arrays: Any) -> bool:
 
 
 # Problems made from one matrix, as along a path of penalties, share its arrays while any lives.
-_living: weakref.WeakValueDictionary[Any, SlabBCOO] = weakref.WeakValueDictionary()
+_living: weakref.WeakValueDictionary[Any, EllpackBCOO] = weakref.WeakValueDictionary()
 
 
 def from_entries(entries: Any, positions: Any, shape: tuple[int, ...]) -> BCOO:
-    """A BCOO, with slabs if they can be cut. Pickles name this function."""
+    """A BCOO, with segments if they can be cut. Pickles name this function."""
     if not _can_cut(entries, positions, shape):
         return BCOO((jnp.asarray(entries), jnp.asarray(positions, jnp.int32)), shape=shape)
     values = _on_host(entries, jax.dtypes.canonicalize_dtype(entries.dtype))
@@ -205,9 +205,11 @@ def from_entries(entries: Any, positions: Any, shape: tuple[int, ...]) -> BCOO:
             matrix = known._copy()
         else:
             stored = _on_device(entries, values), _on_device(positions, places)
-            layout = _Layout(*slabs.cut(values, places, shape), np.tile(hashed, (slabs.GRAIN, 1)))
+            layout = _Layout(
+                *ellpack.cut(values, places, shape), np.tile(hashed, (ellpack.GRAIN, 1))
+            )
             matrix = _with_layout(
-                BCOO(stored, shape=shape), jax.device_put(layout, device), _slabs_hold=True
+                BCOO(stored, shape=shape), jax.device_put(layout, device), _is_current=True
             )
     if device is None:
         _living[key] = matrix
@@ -235,8 +237,8 @@ def _on_device(given: Any, on_host: np.ndarray) -> Array:
     return jax.device_put(device_copy(on_host))
 
 
-def _holds(matrix: SlabBCOO, values: np.ndarray, places: np.ndarray) -> bool:
-    if not matrix._slabs_hold:
+def _holds(matrix: EllpackBCOO, values: np.ndarray, places: np.ndarray) -> bool:
+    if not matrix._is_current:
         return False
     if any(leaf.is_deleted() for leaf in jax.tree.leaves(matrix)):  # donated
         return False
@@ -244,17 +246,19 @@ def _holds(matrix: SlabBCOO, values: np.ndarray, places: np.ndarray) -> bool:
     return same_places and np.array_equal(np.asarray(matrix.data), values)
 
 
-def _to_element(recur: Callable[..., Any], _: Any, matrix: SlabBCOO, axis: int | None) -> BCOO:
+def _to_element(recur: Callable[..., Any], _: Any, matrix: EllpackBCOO, axis: int | None) -> BCOO:
     return matrix if axis is None else recur(_plain(matrix), axis)
 
 
-def _from_element(recur: Callable[..., Any], size: int, matrix: SlabBCOO, axis: int | None) -> BCOO:
+def _from_element(
+    recur: Callable[..., Any], size: int, matrix: EllpackBCOO, axis: int | None
+) -> BCOO:
     return matrix if axis is None else recur(size, _plain(matrix), axis)
 
 
 def register_with_vmap(kind: type) -> None:
-    """`vmap` finds BCOO's rules by exact type. A matrix that gains a batch axis loses its slabs."""
+    """`vmap` finds BCOO's rules by exact type. A matrix with a batch axis has no segments."""
     batching.register_vmappable(kind, int, int, _to_element, _from_element, None)
 
 
-register_with_vmap(SlabBCOO)
+register_with_vmap(EllpackBCOO)

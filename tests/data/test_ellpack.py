@@ -1,4 +1,4 @@
-"""Products in slabs agree with SciPy, however uneven the rows and whatever JAX does to them."""
+"""Products in segments agree with SciPy, however uneven the rows and whatever JAX does to them."""
 
 import copy
 import gc
@@ -21,9 +21,9 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose, assert_array_equal
 
 import graal_jax as gj
-from graal_jax.data import slabs
+from graal_jax.data import ellpack
 from graal_jax.data.arguments import as_arguments
-from graal_jax.data.slab_matrix import SlabBCOO
+from graal_jax.data.ellpack_matrix import EllpackBCOO
 
 RNG = np.random.default_rng(0)
 DENSE = RNG.normal(size=(12, 7)) * (RNG.uniform(size=(12, 7)) < 0.5)
@@ -89,7 +89,7 @@ def test_uneven_rows_in_memory_proportional_to_the_entries(kind, dtype):
     matrix = converted(reference)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert isinstance(matrix, SlabBCOO)
+    assert isinstance(matrix, EllpackBCOO)
     assert peak < 200 * reference.nnz  # dense, it would be 6,000 bytes an entry
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(matrix)) < 64 * reference.nnz
     assert_products(matrix, reference)
@@ -185,7 +185,7 @@ def test_transformations_agree_with_the_dense_matrix(matrix, name):
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-12), ours, theirs)
 
 
-def test_reverse_mode_reads_the_slabs_of_the_transpose(matrix):
+def test_reverse_mode_reads_the_segments_of_the_transpose(matrix):
     leaves, structure = jax.tree.flatten(matrix)
     leaves[5] *= 0  # the entries by column
     value, gradient = jax.jit(jax.value_and_grad(loss))(W, jax.tree.unflatten(structure, leaves))
@@ -196,10 +196,10 @@ def test_reverse_mode_reads_the_slabs_of_the_transpose(matrix):
 def test_unchanged_entries_are_recognised(dtype):
     matrix = converted(scipy.sparse.csr_array(DENSE))
     for side, reference in ((matrix, DENSE), (matrix.T, DENSE.T)):
-        (data, indices, slab_entries, *rest), structure = jax.tree.flatten(side)
-        emptied = jax.tree.unflatten(structure, [data, indices, 0 * slab_entries, *rest])
+        (data, indices, segment_entries, *rest), structure = jax.tree.flatten(side)
+        emptied = jax.tree.unflatten(structure, [data, indices, 0 * segment_entries, *rest])
         image, _ = products(emptied, *map(np.ones, reference.shape[::-1]))
-        assert not image.any()  # so the product was by slabs
+        assert not image.any()  # so the product was by segments
         assert not (emptied @ np.ones(reference.shape[1])).any()
         assert_products(side, reference)
 
@@ -277,9 +277,15 @@ def test_it_is_still_a_bcoo(matrix):
         matrix @ R
 
 
+def test_a_pickle_of_format_2_names_another_module(matrix):
+    stored = pickle.dumps(matrix, protocol=2).replace(b"ellpack_matrix", b"slab_matrix")
+    assert b"graal_jax.data.slab_matrix\nfrom_entries" in stored
+    assert_allclose(pickle.loads(stored) @ W, DENSE @ W)
+
+
 def test_pickles_copies_and_exports(matrix):
     for twin in (pickle.loads(pickle.dumps(matrix)), copy.deepcopy(matrix)):
-        assert isinstance(twin, SlabBCOO)
+        assert isinstance(twin, EllpackBCOO)
         assert_products(twin, DENSE)
     many = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 7"), W.dtype)
     gradients = jax.jit(jax.vmap(jax.grad(loss), (0, None)))
@@ -308,12 +314,12 @@ def test_problems_share_one_matrix_and_let_it_go():
     assert not any(reference() is not None for reference in watched)
 
 
-def test_a_loop_makes_no_copy_of_the_slabs(optimised):
+def test_a_loop_makes_no_copy_of_the_segments(optimised):
     matrix = converted(uneven("cross", (300, 200), 60_000))
 
     def iterate(by_row, w):
         def step(v):
-            return slabs.multiply(by_row, matrix.dtype, v, 300)[:200]
+            return ellpack.multiply(by_row, matrix.dtype, v, 300)[:200]
 
         return jax.lax.while_loop(lambda v: v[0] < 1, step, w)
 
@@ -340,7 +346,7 @@ def test_on_several_devices():
     subprocess.run([sys.executable, script], check=True)
 
 
-def test_slabs_do_not_count_as_data_for_the_default_memory():
+def test_segments_do_not_count_as_data_for_the_default_memory():
     matrix = scipy.sparse.random_array((500, 20_000), density=0.02, rng=0, format="csr")
 
     def memory(features):
