@@ -10,6 +10,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.data.sparse import is_jax_sparse
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.run import checked_record
 from graal_jax.drivers.solving import running
@@ -18,7 +19,6 @@ from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
 from graal_jax.drivers.solving.running import Record, run_task
 from graal_jax.drivers.staging.foreign import (
     is_input,
-    is_sparse,
     marked_factory,
     marked_function,
     marked_task,
@@ -159,7 +159,7 @@ def _axis_of_each_leaf(instance_axes: Any, args: tuple[Any, ...]) -> dict[int, i
     axes: list[int | None] = []
     try:
         jax.tree.map(
-            lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part, is_sparse))),
+            lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part, is_jax_sparse))),
             prefix,
             args,
             is_leaf=lambda axis: axis is None,
@@ -170,7 +170,7 @@ def _axis_of_each_leaf(instance_axes: Any, args: tuple[Any, ...]) -> dict[int, i
             "of `args`. Give one axis for all, or a tuple with an axis or None for each item."
         ) from error
     batched = {index: axis for index, axis in enumerate(axes) if axis is not None}
-    leaves, sizes = jax.tree.leaves(args, is_sparse), set()
+    leaves, sizes = jax.tree.leaves(args, is_jax_sparse), set()
     for index, axis in batched.items():
         leaf = leaves[index]
         shape = np.shape(leaf) if is_input(leaf) else ()

@@ -170,8 +170,8 @@ def _accelerate(
     u = tree.select(state.count == 0, y.point, u if domain is None else domain(u, 0.0))
     big_gamma = state.gap_bound / tree.scalar(radius, gamma) ** 2
     alpha = tree.sqrt(gamma) * tree.sqrt(big_gamma)
-    pull = tree.add_scaled(tree.scale(alpha, tree.sub(u, y.point)), -gamma, y.gradient)
-    return tree.add_scaled(y.point, 1 / (1 + alpha), pull), state._replace(
+    move = tree.add_scaled(tree.scale(alpha, tree.sub(u, y.point)), -gamma, y.gradient)
+    return tree.add_scaled(y.point, 1 / (1 + alpha), move), state._replace(
         count=optax.safe_increment(state.count),
         iterate=u,
         stepsize=gamma,

@@ -106,7 +106,7 @@ def observe(
             penalty=best.penalty if penalty is None else jnp.where(accepted, penalty, best.penalty),
             has_loss=jnp.where(accepted, epsilon is not None, best.has_loss),
             grad_norm=grad_norm,
-            noise=_faded(best.noise, best.loss, loss),
+            noise=_rescaled_noise(best.noise, best.loss, loss),
             last_fall=jnp.where(has_mark, best.last_fall, loss),
             step=step,
             finite=finite,
@@ -148,6 +148,6 @@ def _noise_shown(step: Secant, best: Best, s: Tree, y: Tree) -> Array:
     return jnp.where(shown, _NOISE_MARGIN * error, 0)
 
 
-def _faded(noise: Array, old_loss: Array, loss: Array) -> Array:
+def _rescaled_noise(noise: Array, old_loss: Array, loss: Array) -> Array:
     """Noise that was measured at a large value overstates that at a small one."""
     return noise * jax.lax.stop_gradient(jnp.fmin(jnp.abs(loss / old_loss), 1))

@@ -24,7 +24,7 @@ class Entrywise(NamedTuple):
             return Prox(operators.L1, (self.l1[entries],))
         return Prox(operators.ELASTIC_NET, (self.l1[entries], self.l2[entries]))
 
-    def pull(self, gradient: Array) -> Array:
+    def violation(self, gradient: Array) -> Array:
         """The gradient over the most that the penalty can hold at 0."""
         return jnp.where(self.l1 > 0, tree.divide(jnp.abs(gradient), self.l1), jnp.inf)
 

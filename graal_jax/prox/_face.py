@@ -36,7 +36,7 @@ class Face:
     def __init__(self, point: Tree, gradient: Tree) -> None:
         self.point, self.gradient = point, gradient
         self.free_slope = gradient  # the gradient of f + h along the face
-        self.slope = gradient  # with the pull on the entries that are about to be pinned
+        self.slope = gradient  # with the subgradient at the entries that are about to be pinned
         self.pinning = tree.zeros_like(point)  # their step to the face
 
     def project(self, vector: Tree) -> Tree:
@@ -46,7 +46,7 @@ class Face:
         """The transpose of `project`, which is for steps."""
         return slope
 
-    def bending(self, step: Tree) -> Tree:
+    def prox_hessian(self, step: Tree) -> Tree:
         """The change of the prox's subgradient along a step on the face."""
         return tree.zeros_like(step)
 
@@ -113,7 +113,7 @@ class ProxFace(Face):
         # J times the stepsizes is symmetric.
         return tree.over(self.project(tree.times(self.stepsizes, slope)), self.stepsizes)
 
-    def bending(self, step: Tree) -> Tree:
+    def prox_hessian(self, step: Tree) -> Tree:
         # On the face, J is the inverse of I + t h''.
         return tree.over(self.project(tree.sub(step, self.project(step))), self.stepsizes)
 
@@ -184,8 +184,8 @@ def where_free(projected: Tree, whole: Tree) -> Tree:
     return jax.tree.map(lambda part, entry: jnp.where(part == 0, 0, entry), projected, whole)
 
 
-def _stopping_stepsize(stepsize: Array, length: Array, pull: Array) -> Array:
-    return jnp.clip(2 * tree.divide(length, pull), stepsize, _largest(stepsize))
+def _stopping_stepsize(stepsize: Array, length: Array, slope: Array) -> Array:
+    return jnp.clip(2 * tree.divide(length, slope), stepsize, _largest(stepsize))
 
 
 def _largest(like: Array) -> float:
@@ -201,16 +201,16 @@ def short_stepsizes(prox: Any, x: Tree, gradient: Tree) -> Tree:
 def _stepsizes(prox: Any, gradient: Tree, preferred: Tree, sizes: Tree) -> Tree:
     """The stepsizes nearest to `preferred` whose step is neither lost to rounding nor far."""
     exact = prox._is_built_in
-    shortest = _FEWEST_ROUNDINGS * tree.epsilon(gradient) if exact else proximal.SHORTEST_REACH
-    from_origin = _SHORT_FROM_ORIGIN if exact else proximal.LONGEST_REACH
+    shortest = _FEWEST_ROUNDINGS * tree.epsilon(gradient) if exact else proximal.SHORTEST_STEP
+    from_origin = _SHORT_FROM_ORIGIN if exact else proximal.LONGEST_STEP
 
-    def fit(curvature: Array, size: Array, force: Array) -> Array:
-        wanted, crossing = tree.reciprocal(curvature), tree.divide(size, force)
-        near = jnp.clip(wanted, shortest * crossing, proximal.LONGEST_REACH * crossing)
-        blind = jnp.where(force > 0, from_origin * tree.reciprocal(force), from_origin)
+    def fit(curvature: Array, size: Array, slope: Array) -> Array:
+        wanted, crossing = tree.reciprocal(curvature), tree.divide(size, slope)
+        near = jnp.clip(wanted, shortest * crossing, proximal.LONGEST_STEP * crossing)
+        blind = jnp.where(slope > 0, from_origin * tree.reciprocal(slope), from_origin)
         stepsize = jnp.where(crossing > 0, near, jnp.where(wanted > 0, wanted, blind))
         largest = _largest(stepsize)
-        return jnp.clip(stepsize, 1 / largest, largest / jnp.maximum(force, 1))
+        return jnp.clip(stepsize, 1 / largest, largest / jnp.maximum(slope, 1))
 
     amounts = jax.tree.map(tree.reciprocal, preferred), sizes, tree.magnitudes(gradient)
     return jax.tree.map(fit, *map(prox._block_means, amounts))

@@ -11,14 +11,14 @@ from graal_jax.numerics.tree import Tree
 
 # The residual is measured with a step between these shares of |x|: a shorter one is lost to
 # rounding, and a longer one runs into distant constraints, which would make it look small.
-SHORTEST_REACH, LONGEST_REACH = 1e-4, 1e-2
+SHORTEST_STEP, LONGEST_STEP = 1e-4, 1e-2
 
 
 class Scales(NamedTuple):
     """The sizes that give a problem its units at one point."""
 
     size: Array  # |x|
-    force: Array  # |g|, plus a typical slope of the penalty
+    slope: Array  # |g|, plus a typical slope of the penalty
 
 
 def measure_scales(size: Array, grad_norm: Array, penalty: Array) -> Scales:
@@ -27,8 +27,8 @@ def measure_scales(size: Array, grad_norm: Array, penalty: Array) -> Scales:
 
 def measuring_stepsize(scales: Scales, preferred: ArrayLike) -> Array:
     """The stepsize nearest to `preferred` with which the residual can be trusted."""
-    crossing = tree.divide(scales.size + 1e-12, scales.force)
-    stepsize = jnp.clip(preferred, SHORTEST_REACH * crossing, LONGEST_REACH * crossing)
+    crossing = tree.divide(scales.size + 1e-12, scales.slope)
+    stepsize = jnp.clip(preferred, SHORTEST_STEP * crossing, LONGEST_STEP * crossing)
     return jnp.where((stepsize > 0) & jnp.isfinite(stepsize), stepsize, 1)
 
 

@@ -94,14 +94,14 @@ def _project_jvp(
     free = _with_one_at_least(inside & (weights != 0), x - y, shift, section)
 
     held = jnp.where(inside | free, 0, jnp.where(at_upper, change.upper, change.lower))
-    pull = dx - shift * change.direction
+    move = dx - shift * change.direction
     # The equation alone fixes a single free entry, and its derivative in x must be exactly 0.
     moves = jnp.where(weights == 0, inside, free & (jnp.sum(free, dtype=x.dtype) > 1))
-    dy = jnp.where(moves, pull, held)
+    dy = jnp.where(moves, move, held)
     direction = jnp.where(free, section.direction, 0)
     rate = jnp.sum(weights * direction)
     excess = jnp.sum(weights * dy + change.weights * y) - change.total
-    d_shift = tree.divide(excess + jnp.sum(jnp.where(free & ~moves, weights * pull, 0)), rate)
+    d_shift = tree.divide(excess + jnp.sum(jnp.where(free & ~moves, weights * move, 0)), rate)
     return (y, shift), (dy - excess * tree.divide(direction, rate), d_shift)
 
 

@@ -79,10 +79,10 @@ class Optimality:
             return self.join(self._solved(rhs))
         moved = tied(split(prox_change), rhs)
         # Only the part across the active set is taken as it comes, since the rest grows with T.
-        across = tree.sub(moved, self.jacobian(moved))
-        rhs = tree.add(rhs, tree.over(tree.add(moved, across), self.real_stepsizes))
-        rhs = self._transposed(tree.sub(rhs, self._written_hessian(across)))
-        change = tree.add(across, self.jacobian(self._solved(rhs)))
+        normal = tree.sub(moved, self.jacobian(moved))
+        rhs = tree.add(rhs, tree.over(tree.add(moved, normal), self.real_stepsizes))
+        rhs = self._transposed(tree.sub(rhs, self._written_hessian(normal)))
+        change = tree.add(normal, self.jacobian(self._solved(rhs)))
         return self.join(tree.scale(jnp.where(self._doubt, jnp.nan, 1), change))
 
     def matrix(self, v: Tree, hessian: Operator | None = None, shift: float = 0.0) -> Tree:
@@ -91,13 +91,14 @@ class Optimality:
         if self.jacobian is None:
             return hessian(v)
         free = self.jacobian(v)
-        across = tree.sub(v, free)
+        normal = tree.sub(v, free)
         # A fused multiply-add can leave a rounding in place of 0, and so give a redundant column
         # some curvature. The product without a shift is differentiated, and must stay linear.
         if shift:
-            across = jax.tree.map(lambda d, a, b: jnp.where(a == b, 0, d), across, v, free)
-        bending = tree.over(across, self.real_stepsizes)
-        return tree.add_scaled(self._transposed(tree.add(hessian(free), bending)), shift, bending)
+            normal = jax.tree.map(lambda d, a, b: jnp.where(a == b, 0, d), normal, v, free)
+        prox_product = tree.over(normal, self.real_stepsizes)
+        product = self._transposed(tree.add(hessian(free), prox_product))
+        return tree.add_scaled(product, shift, prox_product)
 
     def _transposed(self, slope: Tree) -> Tree:
         """The product with J', since J T is symmetric."""

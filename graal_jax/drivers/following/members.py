@@ -23,7 +23,7 @@ from graal_jax.numerics.tree import Tree
 from graal_jax.prox._proximal import feasible
 
 _STARTS = 3  # the prediction, the latest solution, and the user's x0
-_COST_FADE = 2  # from one member to the next
+_COST_DECAY = 2  # from one member to the next
 
 
 class Experience(NamedTuple):
@@ -141,7 +141,7 @@ def _metric_of(state: Any) -> Metric | None:
 
 def _lasting_cost(earlier: Array, latest: Array) -> Array:
     """A hard member's neighbours are hard too, however soon they seem solved from its answer."""
-    return jnp.maximum(latest, jax.lax.div(earlier, jnp.int32(_COST_FADE)))
+    return jnp.maximum(latest, jax.lax.div(earlier, jnp.int32(_COST_DECAY)))
 
 
 def _sharpened(solver: Solver, carry: Carry, answer: Point, past: Experience) -> Tree:

@@ -98,7 +98,7 @@ def narrowed(solver: Solver, start: Progress, budget: Array) -> Progress:
         chosen = _chosen(problem, progress)
         progress = _solved_on(chosen, problem, progress, solver.tol, limit - 1)
         gradient = solver.objective.sample(progress.point).gradient
-        wants_in = (_pull(problem, gradient) > 1).at[chosen].set(False)
+        wants_in = (_violation(problem, gradient) > 1).at[chosen].set(False)
         progress = progress._replace(gradient=gradient, evals=progress.evals + 1)
         return progress, rounds + 1, jnp.any(wants_in) & has_room(progress)
 
@@ -109,14 +109,14 @@ def narrowed(solver: Solver, start: Progress, budget: Array) -> Progress:
     )[0]
 
 
-def _pull(problem: _Problem, gradient: Tree) -> Array:
+def _violation(problem: _Problem, gradient: Tree) -> Array:
     """A variable leaves 0 if this is above 1."""
-    return problem.penalty.pull(_flat(gradient))
+    return problem.penalty.violation(_flat(gradient))
 
 
 def _chosen(problem: _Problem, progress: Progress) -> Array:
-    pull = jnp.where(_flat(progress.point) != 0, jnp.inf, _pull(problem, progress.gradient))
-    return jax.lax.top_k(pull.astype(jnp.float32), problem.width)[1]
+    score = jnp.where(_flat(progress.point) != 0, jnp.inf, _violation(problem, progress.gradient))
+    return jax.lax.top_k(score.astype(jnp.float32), problem.width)[1]
 
 
 def _solved_on(

@@ -56,8 +56,8 @@ def standing(solver: Solver, rows: Rows, this: Round, carry: Carry, jacobian: Ja
     size, slopes, residuals = tree.magnitudes((level, multipliers, residuals))
     violations = tree.magnitudes(tree.sub(c, nearest))
     typical = tree.maximum(this.typical, jacobian.magnitudes)
-    reach = jax.tree.map(lambda slope: jnp.where(slope > 0, size / slope, jnp.inf), slopes)
-    scales = _scales(prox, jacobian, landing, typical, reach, this.rtol, solver.epsilon)
+    doubling_move = jax.tree.map(lambda slope: jnp.where(slope > 0, size / slope, jnp.inf), slopes)
+    scales = _scales(prox, jacobian, landing, typical, doubling_move, this.rtol, solver.epsilon)
     feasible = ~exceeds(violations, scales.tolerances)
 
     # The value may be above the least by the duality gap, or below it by what violations buy.
@@ -97,14 +97,14 @@ def _scales(
     jacobian: Jacobian,
     landing: Tree,
     typical: Tree,
-    reach: Tree,
+    doubling_move: Tree,
     rtol: Array,
     epsilon: float,
 ) -> Scales:
     """A row that is held at 0 may have no size of its own.
 
     It keeps a part of its earlier one, shrunk as the whole point has since, and at most its
-    `reach`: the move that would change the value by its own magnitude.
+    `doubling_move`: the move that would change the value by its own magnitude.
     """
     own = tree.add(jacobian.own_sizes, tree.maximum(*tree.magnitudes((jacobian.c, landing))))
     own = prox._block_means(own)
@@ -112,7 +112,7 @@ def _scales(
     earlier = tree.times(at_zero, prox._block_means(jacobian.row_sizes(typical)))
     kept = tree.scale(relative_length(jacobian.x, typical), earlier)
     least = tree.scale(rtol * max(epsilon, _LEAST_SHARE), earlier)
-    judged_by = tree.add_scaled(own, _ZERO_SIZE, jax.tree.map(jnp.minimum, kept, reach))
+    judged_by = tree.add_scaled(own, _ZERO_SIZE, jax.tree.map(jnp.minimum, kept, doubling_move))
     tolerances, roundings = (
         tree.add_scaled(least, rtol, judged_by),
         tree.add_scaled(least, epsilon, own),

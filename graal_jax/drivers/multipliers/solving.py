@@ -112,9 +112,9 @@ def ended(solver: Solver, carry: Carry, limit: Array) -> Ending:
     def concluded(carry: Carry, watch: Watch) -> Ending:
         rows, this = lagrangian.rows_of(solver), carry.monitor.duals.current
         if not rows.prox._is_built_in:
-            c, pull = rows.of(carry.best_point.params), tree.scale(-1, this.multipliers)
+            c, slope = rows.of(carry.best_point.params), tree.scale(-1, this.multipliers)
             stepsize = tree.peak(jax.tree.map(tree.reciprocal, this.weights))
-            watch = audit.with_faults_of(rows.prox, c, pull, stepsize, watch, solver.epsilon)
+            watch = audit.with_faults_of(rows.prox, c, slope, stepsize, watch, solver.epsilon)
             carry = carry.with_watch(carry.watch._replace(fault=watch.fault))
         closing = ending.answer(rounds.solver_of(this, solver), carry)
         answer, terms = report.answer(solver, carry, closing)

@@ -40,7 +40,7 @@ def audited(
     if solver.objective.gradient != "returned":
         return carry, watch, watch.evals
     line, check = opened(solver, carry, watch)
-    spare = gradient_check.MOST_EVALS if limit is None else limit - watch.evals
+    budget = gradient_check.MOST_EVALS if limit is None else limit - watch.evals
     axes = varying.axes_of(carry.params)
 
     def step(check: Check) -> Check:
@@ -48,7 +48,7 @@ def audited(
         return varying.along(axes, advance(solver, line, check, point))
 
     check = lanes.while_loop(
-        lambda check: check.active & (check.evals < spare), step, varying.along(axes, check)
+        lambda check: check.active & (check.evals < budget), step, varying.along(axes, check)
     )
     carry = carry.with_watch(with_finding(carry.watch, check))
     return carry, with_finding(watch, check), watch.evals + check.evals

@@ -18,13 +18,9 @@ from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 
 
-def is_sparse(node: Any) -> bool:
-    """A BCOO or BCSR matrix is mapped whole: mapping its leaves would keep the batched shape."""
-    return is_jax_sparse(node)
-
-
 def is_input(item: Any) -> bool:
-    return is_data(item) or is_sparse(item)
+    """A BCOO or BCSR matrix is mapped whole: mapping its leaves would keep the batched shape."""
+    return is_data(item) or is_jax_sparse(item)
 
 
 def marked_task(task: Task) -> Task:
@@ -69,12 +65,12 @@ def marked_factory(factory: Callable[[Any], Any], task: Task) -> Any:
 
 
 def _inputs(args: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(filter(is_input, jax.tree.leaves(args, is_sparse)))
+    return tuple(filter(is_input, jax.tree.leaves(args, is_jax_sparse)))
 
 
 def _bound(function: Callable[..., Any], args: tuple[Any, ...], leading: int) -> Foreign:
     """`function`, taking `leading` arguments of its own and then `_inputs(args)`."""
-    items, structure = jax.tree.flatten(args, is_sparse)
+    items, structure = jax.tree.flatten(args, is_jax_sparse)
 
     def with_args(*given: Any) -> Any:
         inputs = iter(given[leading:])

@@ -19,9 +19,9 @@ from graal_jax.prox._entrywise import kinds
 from graal_jax.prox._proximal import feasible
 
 _LEAST_GROWTH, _LEAST_STEPS = 1e-3, 6
-_LEAST_BEND, _MOST_BEND = 0.1, 0.9
+_LEAST_CURVATURE, _MOST_CURVATURE = 0.1, 0.9
 _BARELY_VISIBLE = 100.0
-_FADED = 1.4
+_INVISIBLE_POWER = 1.4  # of the machine epsilon
 _PLUNGE, _LINE_ROUNDINGS = 1e4, 30
 _UNBOUNDED = {
     "l1",
@@ -81,17 +81,17 @@ def observe(old: Divergence, best: Best, typical: Tree, tolerance: Tolerance) ->
     """`typical` holds the largest size of each variable before the latest evaluation."""
     step, limits = best.step, jnp.finfo(best.step.descent.dtype)
     growth = tree.peak(tree.over(tree.magnitudes(best.point), typical)) - 1
-    short = (_LEAST_BEND * step.descent < step.curvature) & (
-        step.curvature < _MOST_BEND * step.descent
+    short = (_LEAST_CURVATURE * step.descent < step.curvature) & (
+        step.curvature < _MOST_CURVATURE * step.descent
     )
     on_tail = best.accepted & short & (growth > _LEAST_GROWTH)
     # Noise can spoil a step on a long tail, so the count is only halved.
     steps = jnp.where(on_tail, old.steps + 1, jnp.where(best.accepted, old.steps >> 1, old.steps))
     marked = on_tail & (steps >= _LEAST_STEPS)
-    invisible = tolerance.epsilon**_FADED * jnp.minimum(tolerance.value, tolerance.fall)
+    invisible = tolerance.epsilon**_INVISIBLE_POWER * jnp.minimum(tolerance.value, tolerance.fall)
     underflows = tolerance.value < float(limits.tiny) ** 0.7
-    fading = marked & (step.descent <= invisible)
-    suspected = fading | old.suspected & ~(
+    vanishing = marked & (step.descent <= invisible)
+    suspected = vanishing | old.suspected & ~(
         best.accepted & (step.change < -_BARELY_VISIBLE * step.noise)
     )
     overflows = jnp.maximum(tree.peak(best.point), -best.loss) > float(limits.max) ** 0.7

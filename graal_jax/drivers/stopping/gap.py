@@ -26,7 +26,7 @@ def at(x: Tree, g: Tree, grad_norm: Array, origin: Tree, prox: Any, stepsize: An
     if prox is None:
         return GapBound(grad_norm, jnp.maximum(tree.dot(g, travel), 0))
     # Any stepsize gives a true bound, and a long one loses less to rounding.
-    stepsize = stepsize / proximal.LONGEST_REACH
+    stepsize = stepsize / proximal.LONGEST_STEP
     residual, slack = proximal.gap_terms(prox, x, g, stepsize)
     rounding = tree.epsilon(x) * (tree.length(x) / stepsize + grad_norm)
     offset = jnp.maximum(tree.dot(residual, travel), 0) + rounding * tree.length(travel) + slack

@@ -174,11 +174,11 @@ def absorb(
     it: Iteration, metric: Metric, site: Site, face: Face, p: Tree, product: Tree
 ) -> tuple[Iteration, Metric]:
     """Take in the `product` of the Hessian with the direction p."""
-    bending = face.bending(p)
-    bent = tree.add(product, bending) if face.has_edges else product
+    prox_product = face.prox_hessian(p)
+    total_product = tree.add(product, prox_product) if face.has_edges else product
     opening = it.products == 0
-    opened = _with_scale(it, site, face, bent)
-    explored, pair, usable = _explored(it, site, face, p, product, bending)
+    opened = _with_scale(it, site, face, total_product)
+    explored, pair, usable = _explored(it, site, face, p, product, prox_product)
     new = tree.select(opening, opened, explored)
     usable &= ~opening
     s, y = tree.select(usable, pair, tree.zeros_like(pair))
@@ -211,7 +211,7 @@ def _with_scale(it: Iteration, site: Site, face: Face, product: Tree) -> Iterati
 
 
 def _explored(
-    it: Iteration, site: Site, face: Face, p: Tree, product: Tree, bending: Tree
+    it: Iteration, site: Site, face: Face, p: Tree, product: Tree, prox_product: Tree
 ) -> tuple[Iteration, tuple[Tree, Tree], Array]:
     """Move to the least point along p. The shift bounds that along a redundant column."""
     epsilon, value, _ = site.tolerance
@@ -220,7 +220,7 @@ def _explored(
     smooth = tree.dot(p, product)
     pair = tree.scale(jax.lax.rsqrt(smooth), (p, product))
     if face.has_edges:
-        product = tree.add(product, bending)
+        product = tree.add(product, prox_product)
     curvature, descent = tree.dot(p, product), -tree.dot(face.free_slope, p)
     # Along a redundant column both the curvature and the slope are rounding.
     unit = epsilon * tree.length(scaled)

@@ -21,7 +21,7 @@ _WARM_UP = 40  # near a solution, no stepsize grows this many times in a row
 _GROWING = 6  # after this many, a pause is put down to the stepsize
 _SWING, _SWING_WEIGHT = 100.0, 0.125
 _PAUSE = 8
-_KINKED, _KINK_FADE = 0.25, 0.1
+_KINKED, _KINK_WEIGHT = 0.25, 0.1
 
 
 class Tests(NamedTuple):
@@ -136,7 +136,7 @@ def with_kinks(watch: Watch, best: Best) -> Watch:
     telling = (10 * step.noise < step.curvature) & (step.curvature < 1e-2 * scale)
     share = jnp.abs(step.model_error) / step.curvature  # at most 1/2 for a convex function
     crossed = ((share > 0.1) & (share < 0.6)).astype(watch.kinks.dtype)
-    kinks = watch.kinks + jnp.where(telling, _KINK_FADE * (crossed - watch.kinks), 0)
+    kinks = watch.kinks + jnp.where(telling, _KINK_WEIGHT * (crossed - watch.kinks), 0)
     return watch._replace(kinks=kinks)
 
 

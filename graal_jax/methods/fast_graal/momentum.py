@@ -20,7 +20,7 @@ from graal_jax.numerics.tree import Tree
 FRESH, SEARCHING, RUNNING = 0, 1, 2
 
 _SEARCH_FACTOR = 10.0
-_WALL = 100.0  # a curvature that would cut the stepsize this much is not where we want to be
+_OVERSHOOT = 100.0  # a step whose curvature would cut the stepsize this much is taken back
 _SHORTEST_RUN = 4.0  # no restart until H is this many stepsizes
 
 
@@ -66,7 +66,7 @@ def advance(
     measured = secant_curvature(
         Evaluation(new.point, new.gradient, new.penalty),
         Evaluation(state.average, state.average_gradient, new.penalty),
-        bound=jnp.maximum(new.scales.force, state.average_force),
+        bound=jnp.maximum(new.scales.slope, state.average_force),
     )
 
     # Lines 10 to 12.
@@ -81,13 +81,12 @@ def advance(
     # Restart once the momentum points uphill; step back from a non-finite point or an overshoot.
     uphill = tree.dot(new.gradient, state.lead) + state.penalty_slope
     restart = ~running | restarts & (uphill > 0) & (state.stepsize_sum > _SHORTEST_RUN * grown)
-    too_far = jnp.where(
-        running, restarts & (_WALL * eta < state.stepsize), ~fresh & (state.stepsize * measured > 2)
-    )
+    overshot = restarts & (_OVERSHOOT * eta < state.stepsize)
+    too_far = jnp.where(running, overshot, ~fresh & (state.stepsize * measured > 2))
     back = too_far | ~new.finite
     first_eta, searching = _first_stepsize(state, new, measured, back)
     restart |= back
-    eta = representable_stepsize(jnp.where(restart, first_eta, eta), new.scales.force)
+    eta = representable_stepsize(jnp.where(restart, first_eta, eta), new.scales.slope)
     beta = jnp.where(back, 0, jnp.where(restart, 1, beta))
     # The averaged gradient is too rough to search from, so x-bar is evaluated first.
     revisit = back & (running | fresh)
@@ -98,7 +97,7 @@ def advance(
         previous_stepsize=jnp.where(restart, eta, state.stepsize),
         stepsize_sum=jnp.where(restart, eta, state.stepsize_sum + eta),
         previous_stepsize_sum=jnp.where(restart, eta, state.stepsize_sum),
-        average_force=_blend(beta, new.scales.force, state.average_force),
+        average_force=_blend(beta, new.scales.slope, state.average_force),
         bar_curvature=jnp.where(~restart & (beta < 1), measured, 0),
     )
 
@@ -131,12 +130,12 @@ def _first_stepsize(
     """The stepsize to start or restart with, and whether it is still being searched for."""
     eta, running = state.stepsize, state.phase == RUNNING
     fitting = tree.reciprocal(curvature)
-    most = jnp.maximum(_SEARCH_FACTOR * eta, tree.divide(new.shortest_length(), new.scales.force))
+    most = jnp.maximum(_SEARCH_FACTOR * eta, tree.divide(new.shortest_length(), new.scales.slope))
     most = jnp.where(running, eta, most)
     flat = most * curvature < 1
     forward = jnp.where(flat, most, fitting)
     backward = jnp.maximum(jnp.where(new.finite & ~running, fitting, 0), eta / _SEARCH_FACTOR)
-    start = jnp.where(eta == 0, tree.divide(new.probe_length(), new.scales.force), eta)
+    start = jnp.where(eta == 0, tree.divide(new.probe_length(), new.scales.slope), eta)
     fresh = state.phase == FRESH
     stepsize = jnp.where(fresh, start, jnp.where(back, backward, forward))
     return stepsize, fresh | back | flat & ~running

@@ -94,13 +94,13 @@ def _to_first_edge(
 ) -> tuple[Array, Tree, Tree]:
     """The share of `step` that crosses no edge, and the point and the subgradient there."""
 
-    def reach(x: Array, step: Array, free: Array, end: Array) -> Array:
+    def feasible_share(x: Array, step: Array, free: Array, end: Array) -> Array:
         size, moved = jnp.abs(step), jnp.abs(end - x)
         stopped = (free != 0) & (size - moved > 1e-3 * size + 4 * tree.epsilon(x) * jnp.abs(x))
         return jnp.where(stopped, tree.divide(moved, size), 1)
 
     free = face.project(step)
-    shares = jax.tree.map(reach, face.point, step, free, landing)
+    shares = jax.tree.map(feasible_share, face.point, step, free, landing)
     share = 1 - tree.peak(jax.tree.map(lambda own: 1 - own, shares))
 
     def short(own: Array, free: Array, start: Array, change: Array, end: Array) -> Array:
@@ -146,10 +146,10 @@ def newton_step(
     scale = metric.scaling.scale
 
     def iterate(it: _Iterate) -> _Iterate:
-        force = tree.sub(it.direction, face.project_slope(it.direction))
-        dw = tree.select(it.number == 0, w, force)
+        normal = tree.sub(it.direction, face.project_slope(it.direction))
+        dw = tree.select(it.number == 0, w, normal)
         ds = metrics.apply(metric, dw)
-        image = tree.sub(ds, face.project(tree.sub(ds, tree.times(face.stepsizes, force))))
+        image = tree.sub(ds, face.project(tree.sub(ds, tree.times(face.stepsizes, normal))))
         share = tree.divide(it.square, jnp.maximum(tree.dot(it.direction, image), 0))
         share = jnp.where(it.number == 0, 1, share)
         residual = tree.add_scaled(it.residual, -share, image)

@@ -17,7 +17,7 @@ from graal_jax.numerics.tree import Tree
 
 SHRINK_AFTER_NON_FINITE = 0.1
 
-_PROBE_REACH = 1e-2  # as a share of |x|, or of 1 if that is more
+_PROBE_LENGTH = 1e-2  # as a share of |x|, or of 1 if that is more
 _RESOLVED_ROUNDINGS = 100
 
 
@@ -33,9 +33,9 @@ def given_stepsize(stepsize: ArrayLike | None, like: Tree) -> Array:
 
 def probe_stepsize(origin: Evaluation) -> Array:
     """The stepsize of a step that is short, yet long enough to show in float32."""
-    reach = _PROBE_REACH * jnp.maximum(tree.length(origin.point), 1)
+    length = _PROBE_LENGTH * jnp.maximum(tree.length(origin.point), 1)
     grad_norm = tree.norm(origin.gradient)
-    return reach / jnp.where(grad_norm > 0, grad_norm, 1)
+    return length / jnp.where(grad_norm > 0, grad_norm, 1)
 
 
 def capped(stepsize: Array, allowance: ArrayLike, curvature: Array) -> Array:
