@@ -43,6 +43,4 @@ def entrywise(prox: Prox, params: Tree) -> Entrywise | None:
 
 def kinds(prox: Prox) -> set[str]:
     """The names of the operators that a prox is made of."""
-    parts = jax.tree.leaves(prox._settings, is_leaf=lambda node: isinstance(node, Prox))
-    inner = (kinds(part) for part in parts if isinstance(part, Prox))
-    return {prox._rule.name}.union(*inner) - _HOLDERS
+    return {prox._rule.name}.union(*map(kinds, operators.inner_proxes(prox))) - _HOLDERS

@@ -221,6 +221,12 @@ def is_prox_or_none(node: Any) -> bool:
     return node is None or isinstance(getattr(node, "_rule", None), Rule)
 
 
+def inner_proxes(prox: Any) -> list[Any]:
+    """The proxes among the settings of a sum, a map or a tree of proxes."""
+    parts = jax.tree.leaves(prox._settings, is_leaf=is_prox_or_none)
+    return [part for part in parts if part is not None and is_prox_or_none(part)]
+
+
 def parts_of(proxes: Tree, params: Tree) -> tuple[list[tuple[Any, Tree]], Any]:
     structure: Any
     owners, structure = jax.tree.flatten(proxes, is_leaf=is_prox_or_none)

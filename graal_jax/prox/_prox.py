@@ -82,21 +82,18 @@ class Prox:
     @property
     def _is_built_in(self) -> bool:
         """Whether the operator's derivatives are known to be exact."""
-        parts = jax.tree.leaves(self._settings, is_leaf=operators.is_prox_or_none)
-        inner = (part._is_built_in for part in parts if isinstance(part, Prox))
+        inner = (part._is_built_in for part in operators.inner_proxes(self))
         return self._rule.name != "custom" and all(inner)
 
     @property
     def _is_oblique(self) -> bool:
         """Whether unequal stepsizes can make the operator's Jacobian unsymmetric."""
-        parts = jax.tree.leaves(self._settings, is_leaf=operators.is_prox_or_none)
-        return self._rule.oblique or any(p._is_oblique for p in parts if isinstance(p, Prox))
+        return self._rule.oblique or any(part._is_oblique for part in operators.inner_proxes(self))
 
     @property
     def _is_constraint(self) -> bool:
         """Whether it has no penalty."""
-        parts = self._summands
-        return all(part._rule.penalty is None for part in parts)
+        return all(part._rule.penalty is None for part in self._summands)
 
     @property
     def _is_finite(self) -> bool:

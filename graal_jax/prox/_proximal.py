@@ -51,10 +51,8 @@ def residual_norm(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> Ar
 def gap_terms(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> tuple[Tree, Array]:
     """G and e such that, by convexity, F(point) - F(u) <= <G, point - u> + e for every u.
 
-    F includes the prox's penalty. Without a prox, G is the gradient and e is 0.
+    F includes the prox's penalty.
     """
-    if prox is None:
-        return gradient, tree.scalar(0, point)
     landing = proximal_step(prox, point, gradient, stepsize)
     move = tree.sub(point, landing)
     residual = tree.scale(1 / stepsize, move)

@@ -44,8 +44,7 @@ _CHAINS = re.compile("a*b?f*|cf*|a*d|a*b?e")
 
 def leaves_of(prox: Any) -> list[Any]:
     """The operators that a prox is made of."""
-    parts = jax.tree.leaves(prox._settings, is_leaf=operators.is_prox_or_none)
-    inner = [part for part in parts if part is not None and operators.is_prox_or_none(part)]
+    inner = operators.inner_proxes(prox)
     return [leaf for part in inner for leaf in leaves_of(part)] if inner else [prox]
 
 
@@ -71,9 +70,7 @@ def can_be_chained(parts: Sequence[Any]) -> bool:
 
 
 def needs_multipliers(prox: Any) -> bool:
-    parts = jax.tree.leaves(prox._settings, is_leaf=operators.is_prox_or_none)
-    inner = (part for part in parts if part is not None and operators.is_prox_or_none(part))
-    return prox._rule in (SUM, MAPPED) or any(map(needs_multipliers, inner))
+    return prox._rule in (SUM, MAPPED) or any(map(needs_multipliers, operators.inner_proxes(prox)))
 
 
 def _chain_operator(params: Tree, stepsizes: Tree, *parts: Any) -> Tree:

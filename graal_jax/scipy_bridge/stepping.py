@@ -32,7 +32,7 @@ from graal_jax.prox._terms import Term
 from graal_jax.scipy_bridge.constraints import Constraint
 from graal_jax.scipy_bridge.objective import HostSample
 
-_DATA_PER_UNKNOWN = 20  # the objective's data are out of sight; this buys a memory of 10 at least
+_DATA_PER_UNKNOWN = 56  # the objective's data are out of sight; this buys L-BFGS-B's 10 pairs
 
 _jitted: dict[tuple[Any, int], Any] = {}  # by program and size, on which XLA's options depend
 

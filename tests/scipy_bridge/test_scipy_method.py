@@ -305,3 +305,9 @@ def test_the_estimate_of_the_inverse_hessian_is_an_operator_as_from_l_bfgs_b():
     )
     np.testing.assert_allclose(result.hess_inv.todense(), np.linalg.inv(hessian), rtol=1e-4)
     np.testing.assert_allclose(result.hess_inv @ hessian[0], [1, 0], atol=1e-4)
+
+
+@pytest.mark.long
+def test_a_large_problem_keeps_as_many_pairs_as_l_bfgs_b():
+    result = solve(lambda x: (x @ x / 2, x), np.ones(10_001), jac=True, options={"maxfun": 2})
+    assert result.hess_inv._metric.coupling.shape[-1] == 10

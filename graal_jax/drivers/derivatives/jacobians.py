@@ -67,8 +67,8 @@ def _suits_reverse_mode(function: Function, inputs: Tree, changes: Leaves) -> bo
     point = _inexact(inputs) if is_cheap else _pick(inputs, changes)
 
     def pull_back() -> Any:
-        outputs, pull_back = jax.vjp(lambda some: _inexact(_of_some(function, inputs)(some)), point)
-        return pull_back(outputs)
+        outputs, vjp = jax.vjp(lambda some: _inexact(_of_some(function, inputs)(some)), point)
+        return vjp(outputs)
 
     try:
         jax.eval_shape(pull_back)
