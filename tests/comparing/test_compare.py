@@ -80,6 +80,7 @@ def test_the_trials_inside_lbfgs_are_counted():
     assert len(calls) > 7
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_the_default_methods_with_a_prox_agree_on_the_minimum(float32):
     fun = lambda x: jnp.sum((x - 1) ** 2)  # noqa: E731

@@ -86,7 +86,7 @@ def test_an_equation_and_the_derivative():
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
+@pytest.mark.exhaustive
 def test_the_grid_begins_where_a_weighted_lasso_with_an_intercept_is_zero(dtype):
     X, labels = load_wine(return_X_y=True)
     y, spreads = 1.0 * (labels == 0), X.std(axis=0)

@@ -261,6 +261,7 @@ def test_cross_validation_under_jit_vmap_and_grad(method):
     jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-6), found, expected)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_the_derivative_in_a_lasso_strength():
     def solve(strengths):

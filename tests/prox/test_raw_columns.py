@@ -55,6 +55,7 @@ def test_an_elastic_net_on_uncentred_columns(dtype):
         np.testing.assert_allclose(result.params["coef"], theirs.coef_, atol=1e-2)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_wide_lasso_with_a_tiny_strength(float32, optimised):
     rng = np.random.default_rng(2)

@@ -132,7 +132,7 @@ def test_derivatives_of_the_solution_and_its_value_also_at_repeated_values(name)
     assert product == pytest.approx(np.vdot(weights, expected[0]) + expected[1], rel=1e-4, abs=1e-4)
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["psd_cone", "nuclear_norm"])
 def test_the_jacobian_of_a_solution_at_an_exact_tie(name, dtype):
@@ -163,7 +163,7 @@ FAMILIES = {
 }
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize("name", FAMILIES)
 def test_each_member_of_a_path_is_optimal(name, dtype):
@@ -181,6 +181,7 @@ def test_each_member_of_a_path_is_optimal(name, dtype):
         np.testing.assert_allclose(landing, x, atol=atol * max(1, abs(x).max()))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_the_slope_of_the_value_along_a_path_of_radii_is_minus_the_multiplier():
     p = planted("l1_ball")
@@ -240,7 +241,7 @@ def test_an_empty_section_is_refused_before_the_solve(float32):
         gj.run(jnp.sum, np.zeros(9), prox=shares, num_evals=5)
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("make", "good", "point", "bad"),

@@ -19,7 +19,7 @@ def svm_dual(alpha, kernel, signs):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("kind", "C"), [("rbf", 1.0), long("rbf", 100.0), long("linear", 0.1)])
 def test_the_dual_of_an_svm_matches_scikit_learn(kind, C, dtype):
     X, labels = load_breast_cancer(return_X_y=True)
@@ -60,7 +60,7 @@ def soft_impute(given, seen, strength):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
+@pytest.mark.exhaustive
 def test_matrix_completion_matches_soft_impute(dtype):
     full, given, seen = ratings()
     result = gj.minimize(misfit, 0 * given, args=(given, seen), prox=gj.prox.nuclear_norm(0.5))
@@ -71,6 +71,7 @@ def test_matrix_completion_matches_soft_impute(dtype):
     assert np.linalg.norm((result.params - full)[~seen]) < 0.15 * np.linalg.norm(full[~seen])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_the_gradient_of_a_held_out_error_in_the_strength():
     full, given, seen = ratings()
@@ -97,7 +98,7 @@ def pairwise_covariance():
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
+@pytest.mark.exhaustive
 def test_the_nearest_covariance_matrix_in_a_weighted_norm(dtype):
     given, weights = pairwise_covariance()
     expected = given

@@ -91,6 +91,7 @@ def test_a_year_and_its_square_are_not_taken_for_redundant_columns(table, dtype)
         assert not np.any(errors > 2e-2) if dtype is np.float32 else np.all(errors < 1e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_summed_column_under_equations_is_right_or_nan(float32):
     finite = 0
@@ -139,6 +140,7 @@ def test_through_a_custom_vjp(float32):
     assert jax.grad(solution)(0.5) == pytest.approx(1.25**-0.5, rel=1e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_through_odeint():
     def misfit(rate, target):

@@ -97,7 +97,7 @@ def test_derivatives_of_a_solution_pass_through_a_loop(mode):
     assert_trees_close(jax.jacrev(outputs)(CENTRE), expected, atol=1e-7)
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_forward_and_second_derivatives_and_those_in_a_prox(mode):
@@ -128,7 +128,7 @@ def test_a_run_is_differentiated_through_its_steps(mode):
     np.testing.assert_allclose(jax.grad(end)(CENTRE), differences, rtol=1e-6)
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_sweep_compare_and_line_searches(mode):

@@ -213,6 +213,7 @@ def test_a_wide_logistic_path_with_an_intercept_is_optimal_in_all_variables(dtyp
     assert np.abs(gradient["intercept"]).max() < 1e-5
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_working_set_stops_at_the_noise_of_float32(float32):
     strengths = np.abs(Y @ X).max() / len(Y) * np.logspace(0, -3, 16)

@@ -72,6 +72,7 @@ def test_a_quantile_of_raw_diabetes_with_a_constant_smooth_part(dtype):
     np.testing.assert_allclose(result.value, ours, rtol=1e-5)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_terms_keep_their_written_order_and_zeros_are_exact():
     target, row = np.array([4.0, 0.1, 1.5, -3.0]), sparse.csr_array([[0, 0, 1.0, 1.0]])
@@ -87,6 +88,7 @@ def test_terms_keep_their_written_order_and_zeros_are_exact():
     assert gj.theory.gap_bound(result, 100.0) == np.inf
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_per_leaf_may_hold_terms():
     def fun(p):

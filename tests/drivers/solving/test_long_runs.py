@@ -83,6 +83,7 @@ def test_a_result_saved_by_another_process_resumes_bit_for_bit(tmp_path, float32
     assert_trees_equal(without_trace(resumed), without_trace(whole))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_the_progress_bar_shows_under_jit_every_time_and_changes_nothing(capsys):
     def solve(driver, **options):

@@ -16,6 +16,7 @@ import graal_jax as gj
 HERE = Path(__file__).parent
 
 
+@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
 def test_four_simulated_devices(mesh):
@@ -37,6 +38,7 @@ def test_every_branch_goes_through_the_cond_that_suits_shard_map():
     assert raw == {"varying.py", "progress_bar.py"}  # the progress bar's branch only prints
 
 
+@pytest.mark.exhaustive
 @pytest.mark.long
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
