@@ -113,7 +113,7 @@ class _Iterate(NamedTuple):
     residual: Tree
     energy: Array
     metric: Metric
-    dropped: Tree  # the residual's part along the last direction, if that `ended` it
+    dropped: Tree  # the last direction, if that `ended` it, as long as the residual that is left
     ended: Array  # by a direction with too little curvature
     failed: Array
 
@@ -122,8 +122,8 @@ def _left_out(multiply: Operator, dropped: Tree, metric: Metric, epsilon: float)
     """The energy of the solution for the residual `dropped`, or 0 along a redundant column.
 
     A narrow valley looks like a redundant column while a trace of the steep directions is mixed
-    in. With that trace solved for and removed, only the valley has any curvature left. Its slope
-    counts as at least one rounding.
+    in. With that trace solved for and removed, only the valley has any curvature left. Other
+    valleys may hide in the rest of the residual, so all of that counts, and at least one rounding.
     """
     slope = tree.length(dropped)
     p = tree.scale(tree.reciprocal(slope), dropped)
@@ -151,7 +151,7 @@ def _conjugate_gradients(multiply: Operator, rhs: Tree, metric: Metric, epsilon:
         image = multiply(p)
         curvature, slope = tree.dot(p, image), tree.dot(p, it.residual)
         # So little curvature may be rounding. Unless the slope may be too, there is no solution.
-        weak, level = curvature < epsilon / 10, jnp.abs(slope) < _SLOPE_ROUNDINGS * rounding
+        weak, level = curvature < epsilon / 30, jnp.abs(slope) < _SLOPE_ROUNDINGS * rounding
         curved = ~weak & (curvature < jnp.inf)
         share = jnp.where(curved, slope / curvature, 0)
         pair = tree.scale(jnp.where(curved, jax.lax.rsqrt(curvature), 0), (p, image))
@@ -161,7 +161,7 @@ def _conjugate_gradients(multiply: Operator, rhs: Tree, metric: Metric, epsilon:
             residual=tree.add_scaled(it.residual, -share, image),
             energy=it.energy + share * slope,
             metric=metrics.with_pair(it.metric, pair[0], pair[1], curved),
-            dropped=tree.scale(slope, p),
+            dropped=tree.scale(tree.length(it.residual), p),
             ended=~curved,
             failed=~curved & ~(weak & level),
         )

@@ -75,6 +75,23 @@ def test_a_valley_too_narrow_for_float32_gives_nan_and_no_wrong_number(float32):
     assert 0 < refused < 12
 
 
+@pytest.mark.long
+def test_a_valley_does_not_hide_the_error_along_another(float32):
+    def three_far_columns(rng, rows, count):
+        X = columns.in_units(rng, rows, count)
+        X[:, :3] += X[:, :3].std(0) * 10 ** rng.uniform(2, 5, 3)
+        return X
+
+    errors = []
+    for seed in range(150):
+        X, y, change, lengths = drawn(three_far_columns, seed, float32, 40)
+        hat = X / lengths @ np.linalg.pinv(X / lengths, 1e-11)
+        _, forward, backward = in_both_modes(X, y, change, X[0])
+        errors += [relative_error(X @ forward, hat @ change), relative_error(backward, hat[0])]
+    assert np.isfinite(errors).sum() > 30
+    assert np.nanmax(errors) < 1e-2
+
+
 def year_squared_and_dummies(rng, rows, count):
     return np.c_[columns.with_a_squared_year(rng, rows, count - 3), columns.one_hot(rng, rows, 3)]
 
