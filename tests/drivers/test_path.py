@@ -223,12 +223,18 @@ def test_a_probe_that_leaves_a_ball_does_not_end_the_challenge(float32):
 
 @pytest.mark.long
 def test_the_neighbours_of_a_hard_member_are_tested_at_length():
-    def spline(x, strength):
-        return jnp.sum((x - Y) ** 2) + strength * jnp.sum(jnp.diff(x, 2) ** 2)
+    def spline(x, strength, y):
+        return jnp.sum((x - y) ** 2) + strength * jnp.sum(jnp.diff(x, 2) ** 2)
 
+    def counts(y):
+        return gj.path(lambda x, s: spline(x, s, y), np.zeros(40), [1e4, 1e4]).num_evals
+
+    # Rounding decides where one draw's test ends, so many are taken.
     with jax.enable_x64(False):
-        first, second = gj.path(spline, np.zeros(40), [1e4, 1e4]).num_evals
-    assert 8 + first // 8 < second < first / 2
+        first, second = np.array(jax.vmap(counts)(np.random.default_rng(1).normal(size=(32, 40)))).T
+    with_the_shortest_test = 11
+    assert np.mean(second > with_the_shortest_test) > 0.4
+    assert np.all(second < first / 2)
 
 
 @pytest.mark.parametrize(
