@@ -67,3 +67,8 @@ def driver_work():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def flax_nnx():
+    """NNX uses JAX's private names, so a new JAX can break it until Flax's next release."""
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import pytest
-from flax import linen, nnx
+from flax import linen
 from flax.training.train_state import TrainState
+from support import flax_nnx
 
 import graal_jax as gj
 
@@ -33,6 +34,7 @@ def test_a_train_state_of_flax():
 
 
 def test_an_optimizer_of_nnx():
+    nnx = flax_nnx()
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, gj.fast_graal(), wrt=nnx.Param)
 
@@ -44,6 +46,14 @@ def test_an_optimizer_of_nnx():
     for _ in range(100):
         step(model, optimizer)
     assert error(model(X)) < 1e-8
+
+
+@pytest.mark.long
+def test_a_model_of_nnx_is_fitted_in_parts():
+    nnx = flax_nnx()
+    graph, weights = nnx.split(nnx.Linear(3, 1, rngs=nnx.Rngs(0)))
+    result = gj.minimize(lambda w: error(nnx.merge(graph, w)(X)), weights)
+    assert error(nnx.merge(graph, result.params)(X)) < 1e-8
 
 
 @pytest.mark.long

@@ -12,10 +12,9 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from flax import nnx
 from jax import vmap
 from jax.scipy import special
-from support import driver_work
+from support import driver_work, flax_nnx
 
 import graal_jax as gj
 from graal_jax.drivers.staging.programs import Foreign, call_compiled
@@ -67,6 +66,7 @@ def module_attribute():
 
 
 def nnx_parameter():
+    nnx = flax_nnx()
     model = nnx.Linear(1, 2, bias_init=nnx.initializers.ones, rngs=nnx.Rngs(0))
     return lambda: model(jnp.zeros(1)), lambda: model.bias.set_value(2 * model.bias[...])
 
