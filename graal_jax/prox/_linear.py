@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from graal_jax.numerics import tree
+from graal_jax.numerics.products import contract
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._rule import (
     Rule,
@@ -74,8 +75,7 @@ def _affine_operator(params: Tree, stepsizes: Tree, rows: Any, levels: Any) -> T
     rows, levels = jnp.asarray(rows, x.dtype), jnp.asarray(levels, x.dtype)
 
     def excess(y: Array) -> Array:
-        residual = jnp.matmul(rows, y, precision="highest") - levels
-        return jnp.tensordot(rows, residual, (0, 0), precision="highest")
+        return contract(rows, contract(rows, y) - levels, (0, 0))
 
     return parted(_refined(x, excess).ravel(), params)
 

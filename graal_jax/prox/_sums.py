@@ -16,6 +16,7 @@ import numpy as np
 from graal_jax.data.arguments import as_arguments
 from graal_jax.data.sparse import is_jax_sparse
 from graal_jax.numerics import tree
+from graal_jax.numerics.products import contract
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _operators as operators
 from graal_jax.prox._rule import Rule, joined
@@ -139,7 +140,7 @@ def product(matrix: Any, params: Tree) -> Tree:
         )
     if is_jax_sparse(matrix):
         return matrix @ x
-    return jnp.matmul(jnp.asarray(matrix, x.dtype), x, precision="highest")
+    return contract(jnp.asarray(matrix, x.dtype), x)
 
 
 CHAIN = Rule("chain", _chain_operator, _sum_penalty, _chain_means, check=_check_each)

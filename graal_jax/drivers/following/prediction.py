@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.numerics import tree
+from graal_jax.numerics.products import contract
 from graal_jax.numerics.tree import Tree
 
 _POINTS = 6
@@ -77,7 +78,7 @@ def _most_settled(weights: Array, offsets: Tree) -> Array:
         shares = tree.divide(
             offset, jnp.max(jnp.abs(offset), axis=0, keepdims=True).astype(offset.dtype)
         )
-        changes = jnp.tensordot(terms.astype(shares.dtype), shares, 1, precision="highest")
+        changes = contract(terms.astype(shares.dtype), shares)
         return jnp.sum(tree.squares(changes), axis=tuple(range(1, changes.ndim)), dtype=terms.dtype)
 
     sizes = jax.tree.reduce_associative(jnp.add, jax.tree.map(squares, offsets))

@@ -13,6 +13,7 @@ from jax import Array
 from graal_jax.methods.lbfgs import scaling as scalings
 from graal_jax.methods.lbfgs.scaling import Scaling
 from graal_jax.numerics import tree
+from graal_jax.numerics.products import contract
 from graal_jax.numerics.tree import Tree
 from graal_jax.support.memory import require_room
 
@@ -60,7 +61,7 @@ def with_pair(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
     steps, changes = tree.with_row((metric.steps, metric.changes), metric.slot, (s, y))
     new = jnp.arange(memory, dtype=jnp.int32) == metric.slot
     kept = jnp.where(new[:, None] | new[None, :], 0, metric.coupling)
-    column = new.astype(kept.dtype) - _times(kept, _products(steps, y, kept))
+    column = new.astype(kept.dtype) - contract(kept, _products(steps, y, kept))
     coupling = jnp.where(new[None, :], column[:, None], kept)
     slot = jax.lax.rem(metric.slot + usable.astype(jnp.int32), jnp.int32(memory))
     return Metric(metric.scaling, steps, changes, coupling, slot)
@@ -74,7 +75,7 @@ def forgotten(metric: Metric, forget: Array) -> Metric:
 def apply(metric: Metric, vector: Tree) -> Tree:
     """The product with the estimate of the inverse Hessian."""
     coupling, scale = metric.coupling, metric.scaling.scale
-    first = _times(coupling, _products(metric.steps, vector, coupling))
+    first = contract(coupling, _products(metric.steps, vector, coupling))
     unexplained = tree.sub(vector, _combine(first, metric.changes))
     scaled = tree.times(scale, tree.times(scale, unexplained))
     second = _combine(first - _products(metric.changes, scaled, coupling), coupling)
@@ -95,10 +96,6 @@ def _row(rows: Array, index: Array) -> Array:
     return jax.lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False)
 
 
-def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.dot(matrix, vector, precision="highest")
-
-
 def _products(rows: Tree, vector: Tree, coupling: Array) -> Array:
     """The inner product of each row with `vector`."""
 
@@ -106,7 +103,7 @@ def _products(rows: Tree, vector: Tree, coupling: Array) -> Array:
         if any(jax.typeof(stack).sharding.spec):  # explicit sharding rejects this contraction
             products = jnp.sum(stack * jnp.conj(leaf)[None], axis=tuple(range(1, stack.ndim)))
         else:
-            products = jnp.tensordot(stack, jnp.conj(leaf), leaf.ndim, precision="highest")
+            products = contract(stack, jnp.conj(leaf), leaf.ndim)
         return jnp.real(products).astype(coupling.dtype)
 
     parts = jax.tree.map(of_leaf, rows, vector)
@@ -115,7 +112,4 @@ def _products(rows: Tree, vector: Tree, coupling: Array) -> Array:
 
 def _combine(weights: Array, rows: Tree) -> Tree:
     """The weighted sum of the rows."""
-    return jax.tree.map(
-        lambda stack: jnp.tensordot(weights.astype(stack.dtype), stack, 1, precision="highest"),
-        rows,
-    )
+    return jax.tree.map(lambda stack: contract(weights.astype(stack.dtype), stack), rows)

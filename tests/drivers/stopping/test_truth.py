@@ -293,8 +293,8 @@ def test_coarse_products_stop_soon_with_a_usable_answer(float32, bits):
     assert coarse.converged or "default_matmul_precision" in coarse.message
 
 
-def test_our_own_products_ask_for_full_precision():
-    program = jax.jit(lambda x: gj.minimize(lambda w: jnp.sum(jnp.cosh(w)), x)).lower(np.ones(50))
-    products = [row for row in program.as_text().splitlines() if "dot_general" in row]
-    assert products
-    assert all("HIGHEST" in row for row in products)
+def test_our_own_products_ask_for_full_precision_where_it_is_not_the_default():
+    traced = jax.jit(lambda x: gj.minimize(lambda w: jnp.sum(jnp.cosh(w)), x)).trace(np.ones(50))
+    for platform, asks in {"cuda": True, "tpu": True, "cpu": False}.items():
+        rows = traced.lower(lowering_platforms=(platform,)).as_text().splitlines()
+        assert {"HIGHEST" in row for row in rows if "dot_general" in row} == {asks}
