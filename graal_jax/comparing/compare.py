@@ -93,7 +93,8 @@ def compare(
             error.add_note(f"This happened with the method {label!r}.")
             raise
         # A search whose last trial is reused still has to evaluate the start.
-        spent = np.append(0, np.cumsum(costs[1:]) + _reuses_trials(results[label].state))
+        spent = np.cumsum(np.asarray(costs)[1:]) + _reuses_trials(results[label].state)
+        spent = np.concatenate([[0], spent])
         finished = np.searchsorted(spent, np.arange(length + 1), side="right") - 1
         values[label] = np.asarray(at_answers)[finished]
         if not np.isfinite(values[label][0]):

@@ -200,7 +200,7 @@ def _as_floating(number: ArrayLike) -> Array:
 def _survey(function: Callable[[Array], ArrayLike]) -> tuple[float, Shape]:
     """ell(0) and the shape of a user's ell, once it has been checked."""
     with jax.ensure_compile_time_eval():
-        sampled = jax.vmap(function)(jnp.asarray(np.append(0, _SURVEY)))
+        sampled = jax.vmap(function)(jnp.asarray(np.concatenate([[0], _SURVEY])))
     if not checks.is_concrete(sampled):
         raise TypeError("`function` closes over a traced value. Only `l0` and `l1` can be traced.")
     values = np.asarray(sampled, float)
