@@ -49,7 +49,7 @@ def test_no_layer_imports_a_higher_one():
 
 def test_importing_adds_no_hook():
     script = """
-import sys, jax, optax, chex
+import sys, jax, optax
 before = list(sys.meta_path), list(sys.path_hooks)
 import graal_jax
 assert before == (sys.meta_path, sys.path_hooks)
