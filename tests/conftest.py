@@ -35,6 +35,17 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """Workers, subprocesses and later runs share compiled programs. `--cache-clear` drops them."""
+    shared = {
+        "jax_compilation_cache_dir": str(config.cache.mkdir("programs")),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    for name, setting in shared.items():
+        jax.config.update(name, setting)
+        os.environ[name.upper()] = str(setting)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Of a test marked `sampled(n)`, all but n evenly spread long cases are `exhaustive`."""
@@ -71,10 +82,3 @@ def optimised(monkeypatch):
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _release_programs():
-    # Thousands of live executables exhaust the memory maps that a process may hold.
-    yield
-    jax.clear_caches()
