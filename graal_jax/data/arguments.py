@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from graal_jax.data import sparse, tables
+from graal_jax.data import rounding, sparse, tables
 from graal_jax.data.arrays import NotNumbersError, as_numbers, require_in_range
 from graal_jax.numerics.tree import Tree
 
@@ -26,6 +26,19 @@ def as_arguments(name: str, arguments: Tree) -> Tree:
     return jax.tree.map_with_path(convert, arguments)
 
 
+def refuse_numpy_matrices(**inputs: Tree) -> None:
+    """For what reaches a user's function, which may rely on the operators of `np.matrix`."""
+    for name, holder in inputs.items():
+        for path, leaf in jax.tree.leaves_with_path(holder):
+            if isinstance(leaf, np.matrix):
+                raise TypeError(
+                    f"`{name}{jax.tree_util.keystr(path)}` is an `np.matrix`, whose `*` and `**` "
+                    "are matrix operations. Your function would get an array, for which they are "
+                    "entrywise. Pass `np.asarray(matrix)`, or `toarray()` in place of `todense()`, "
+                    "and write `@` for a matrix product."
+                )
+
+
 def is_text(leaf: Any) -> bool:
     """Whether a converted argument is an array of strings or objects, which JAX cannot take."""
     return isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OUS"
@@ -35,6 +48,7 @@ def _as_argument(name: str, leaf: Any) -> Any:
     if sparse.is_scipy_sparse(leaf):
         triplets = sparse.as_triplets(name, leaf)
         require_in_range(name, triplets.entries, positions=triplets.positions)
+        rounding.require_sparse_resolved(name, *triplets, _narrowed(triplets.entries))
         if not tables.is_instance(leaf, "scipy.sparse", "spmatrix"):
             return triplets.as_bcoo()
         from graal_jax.data.spmatrix import as_spmatrix  # JAX's sparse package is slow to import
@@ -53,7 +67,12 @@ def _as_argument(name: str, leaf: Any) -> Any:
             raise
         return labels
     require_in_range(name, array, tables.column_names(leaf))
+    rounding.require_resolved(name, array, _narrowed(array), tables.column_names(leaf))
     return array
+
+
+def _narrowed(array: np.ndarray) -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(array.dtype)
 
 
 def _as_labels(leaf: Any) -> np.ndarray | None:

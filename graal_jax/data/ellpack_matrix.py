@@ -44,6 +44,7 @@ class EllpackBCOO(BCOO):
     _layout: _Layout | None = None
     _transpose: "EllpackBCOO | None" = None  # what `.T` made this from
     _is_current = False  # True if that needs no check
+    __array_ufunc__ = None  # so that NumPy leaves `r @ X` to us, and does not take X apart
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in ("data", "indices", "shape"):
@@ -63,7 +64,7 @@ class EllpackBCOO(BCOO):
     def transpose(self, axes: Sequence[int] | None = None) -> BCOO:
         flipped = super().transpose(axes)
         if not self._has_sound_layout() or (axes is not None and tuple(axes) != (1, 0)):
-            return flipped
+            return _with_layout(flipped, None)
         assert self._layout is not None
         by_row, by_column, hashed = self._layout
         layout = _Layout(by_column, by_row, fingerprint.transposed(hashed))
@@ -190,7 +191,8 @@ _living: weakref.WeakValueDictionary[Any, EllpackBCOO] = weakref.WeakValueDictio
 def from_entries(entries: Any, positions: Any, shape: tuple[int, ...]) -> BCOO:
     """A BCOO, with segments if they can be cut. Pickles name this function."""
     if not _can_cut(entries, positions, shape):
-        return BCOO((jnp.asarray(entries), jnp.asarray(positions, jnp.int32)), shape=shape)
+        stored = jnp.asarray(entries), jnp.asarray(positions, jnp.int32)
+        return _with_layout(BCOO(stored, shape=shape), None)
     values = _on_host(entries, jax.dtypes.canonicalize_dtype(entries.dtype))
     places = _on_host(positions, np.int32)
     hashed = fingerprint.on_host(values, places)

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO
 
-from graal_jax.data.arguments import as_arguments
+from graal_jax.data.alignment import require_aligned
+from graal_jax.data.arguments import as_arguments, refuse_numpy_matrices
 from graal_jax.numerics.tree import Tree
 from graal_jax.problems._problem import Problem
 from graal_jax.support import checks
@@ -83,10 +84,7 @@ def stack(problems: Iterable[Problem]) -> Batch:
     members = () if isinstance(problems, Problem) else tuple(problems)
     if not members or not all(isinstance(member, Problem) for member in members):
         raise TypeError("`stack` needs a list of one or more problems, as in `stack([p, q])`.")
-    converted = [
-        member.replace(args=as_arguments(f"problems[{index}].args", member.args))
-        for index, member in enumerate(members)
-    ]
+    converted = [_converted(f"problems[{index}].args", each) for index, each in enumerate(members)]
     _require_alike(converted)
     columns = list(zip(*(member.args for member in converted), strict=True))
     shared = [all(_equal(column[0], other) for other in column[1:]) for column in columns]
@@ -98,6 +96,12 @@ def stack(problems: Iterable[Problem]) -> Batch:
     ]
     axes = tuple(None if same else 0 for same in shared)
     return Batch(members[0].fun, members[0].x0, tuple(args), axes, members)
+
+
+def _converted(name: str, problem: Problem) -> Problem:
+    refuse_numpy_matrices(**{name: problem.args})
+    require_aligned(**{name: problem.args})
+    return problem.replace(args=as_arguments(name, problem.args))
 
 
 def _require_alike(members: Sequence[Problem]) -> None:

@@ -43,7 +43,7 @@ def logistic_regression(
       A problem with `args = (features, signs, weights, l2)`. The weights sum to 1. Its
       `classes` are the negative and the positive label.
     """
-    samples = model.as_samples(features, sample_weight)
+    samples = model.as_samples(features, sample_weight, labels=labels)
     targets, listed = signs(labels, classes, samples)
     return Problem(
         _logistic,
@@ -86,7 +86,7 @@ def softmax_regression(
     `cubic` above 0 the problem is (L0, L1)-smooth but not L-smooth. The other arguments are those
     of `logistic_regression`, and `args = (features, class indices, weights, l2, cubic)`.
     """
-    samples = model.as_samples(features, sample_weight)
+    samples = model.as_samples(features, sample_weight, labels=labels)
     indices, listed = class_indices(labels, classes, samples)
     strength = data.as_scalar("cubic", cubic, samples.features.dtype, or_zero=True)
     return Problem(

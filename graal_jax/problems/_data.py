@@ -14,7 +14,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 from jax.typing import DTypeLike
 
-from graal_jax.data import arrays
+from graal_jax.data import arrays, rounding
 from graal_jax.data.sparse import Triplets, as_triplets, is_sparse
 from graal_jax.data.sparse_product import by_entries
 from graal_jax.data.tables import column_names
@@ -135,6 +135,27 @@ def as_finite(entries: Entries, dtype: DTypeLike | None = None, ignored: Any = N
     if ignored is not None and not is_clean:
         values = jnp.where(_of_each_value(entries, ignored) & ~jnp.isfinite(values), 0, values)
     return values if positions is None else Triplets(values, positions, entries.shape).as_bcoo()
+
+
+def as_measurements(entries: Entries, dtype: DTypeLike, ignored: Any = None) -> Any:
+    """`as_finite`, for data whose differences between rows decide the answer."""
+    converted = as_finite(entries, dtype, ignored)
+    if entries.values.dtype == dtype or not is_readable((entries.values, entries.positions)):
+        return converted
+    counted = np.ones(entries.shape[0], bool)
+    if ignored is not None and is_readable(ignored):
+        counted = ~np.asarray(ignored)
+    values = np.asarray(entries.values)
+    if entries.positions is None:
+        values = values if counted.all() else values[counted]
+        rounding.require_resolved(entries.name, values, dtype, entries.columns)
+    else:
+        rows, columns = np.asarray(entries.positions).T
+        kept = np.take(counted, rows, mode="clip") & (rows < len(counted))  # BCOO pads
+        positions = np.column_stack([np.cumsum(counted)[rows[kept]] - 1, columns[kept]])
+        shape = int(counted.sum()), entries.shape[1]
+        rounding.require_sparse_resolved(entries.name, values[kept], positions, shape, dtype)
+    return converted
 
 
 def _of_each_value(entries: Entries, of_rows: Any) -> Any:

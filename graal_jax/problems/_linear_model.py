@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from graal_jax.data.alignment import require_aligned
 from graal_jax.numerics.tree import Tree
 from graal_jax.problems import _data as data
 from graal_jax.problems._data import Matrix
@@ -30,18 +31,20 @@ class Samples(NamedTuple):
         return data.read_vector(name, targets, self.features.shape[0], per=PER_ROW)
 
     def finite(self, targets: data.Entries) -> Array:
-        return data.as_finite(targets, self.features.dtype, self.ignored)
+        return data.as_measurements(targets, self.features.dtype, self.ignored)
 
     def args(self, targets: Array, l2: Any) -> tuple[Any, ...]:
         penalty = data.as_scalar("l2", l2, self.features.dtype, or_zero=True)
         return self.features, targets, self.weights, penalty
 
 
-def as_samples(features: Any, sample_weight: Any) -> Samples:
+def as_samples(features: Any, sample_weight: Any, **per_row: Any) -> Samples:
+    """`per_row` holds the targets under their name. They are only checked for their order here."""
+    require_aligned(features=features, **per_row, sample_weight=sample_weight)
     matrix = data.read_matrix("features", features)
     rows, dtype = matrix.shape[0], data.float_dtype(matrix)
     if sample_weight is None:
-        return Samples(data.as_finite(matrix), _equal_weights(rows, dtype), None)
+        return Samples(data.as_measurements(matrix, dtype), _equal_weights(rows, dtype), None)
     given = data.read_vector("sample_weight", sample_weight, rows, per=PER_ROW)
     given = data.non_negative(given, "or the objective is not convex")
     values = given.values
@@ -53,7 +56,7 @@ def as_samples(features: Any, sample_weight: Any) -> Samples:
             # Only ratios matter, and a power of two brings them into range without rounding.
             given = given._replace(values=np.ldexp(values, -np.frexp(values.max())[1]))
     weights, ignored = data.as_finite(given, dtype), values == 0
-    return Samples(data.as_finite(matrix, dtype, ignored), weights / weights.sum(), ignored)
+    return Samples(data.as_measurements(matrix, dtype, ignored), weights / weights.sum(), ignored)
 
 
 def _equal_weights(rows: int, dtype: Any) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.data.alignment import require_aligned
 from graal_jax.problems import _data as data
 from graal_jax.problems._data import Matrix
 from graal_jax.problems._problem import Problem
@@ -30,11 +31,13 @@ def log_sum_exp(
     Returns:
       A problem with `args = (matrix, offsets, smoothing, l2)`.
     """
-    matrix = data.as_matrix("matrix", matrix)
-    (rows, columns), dtype = matrix.shape, matrix.dtype
+    require_aligned(matrix=matrix, offsets=offsets)
+    matrix = data.read_matrix("matrix", matrix)
+    (rows, columns), dtype = matrix.shape, data.float_dtype(matrix)
+    offsets = data.read_vector("offsets", offsets, rows, per="row of `matrix`")
     args = (
-        matrix,
-        data.as_vector("offsets", offsets, rows, dtype, per="row of `matrix`"),
+        data.as_measurements(matrix, dtype),
+        data.as_measurements(offsets, dtype),
         data.as_scalar("smoothing", smoothing, dtype),
         data.as_scalar("l2", l2, dtype, or_zero=True),
     )

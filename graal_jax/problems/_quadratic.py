@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.data.alignment import require_aligned
 from graal_jax.data.sparse import is_sparse
 from graal_jax.problems import _data as data
 from graal_jax.problems._data import Matrix
@@ -30,6 +31,7 @@ def quadratic(hessian: Any, linear: Any = None) -> Problem:
     Returns:
       A problem with `args = (hessian, linear)`. Its solution is known unless A is sparse.
     """
+    require_aligned(hessian=hessian, linear=linear)
     hessian = _checked_hessian(hessian)
     dimension, dtype = hessian.shape[0], hessian.dtype
     linear = np.zeros(dimension) if linear is None else linear

@@ -40,7 +40,7 @@ def least_squares(
     Returns:
       A problem with `args = (features, targets, weights, l2)`. The weights sum to 1.
     """
-    samples = model.as_samples(features, sample_weight)
+    samples = model.as_samples(features, sample_weight, targets=targets)
     targets = samples.finite(samples.read_targets("targets", targets))
     return Problem(
         _least_squares,
@@ -92,7 +92,7 @@ def huber_regression(
     huber(r) is r^2 / 2 for |r| <= `delta`, and delta (|r| - delta / 2) beyond. The other arguments
     are those of `least_squares`, and `args = (features, targets, weights, l2, delta)`.
     """
-    samples = model.as_samples(features, sample_weight)
+    samples = model.as_samples(features, sample_weight, targets=targets)
     targets = samples.finite(samples.read_targets("targets", targets))
     threshold = data.as_scalar("delta", delta, samples.features.dtype)
     return Problem(
@@ -128,7 +128,7 @@ def poisson_regression(
     It has no Lipschitz constant. With an intercept it is (L0, L1)-smooth. The other arguments are
     those of `least_squares`, and `args = (features, counts, weights, l2)`.
     """
-    samples = model.as_samples(features, sample_weight)
+    samples = model.as_samples(features, sample_weight, counts=counts)
     counts = samples.read_targets("counts", counts)
     counts = data.non_negative(counts, "being counts or rates", samples.ignored)
     return Problem(

@@ -4,6 +4,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from graal_jax.data.alignment import require_aligned
 from graal_jax.prox import _equations as equations
 from graal_jax.prox import _linear as linear
 from graal_jax.prox import _operators as operators
@@ -22,6 +23,7 @@ def box(lower: Any = None, upper: Any = None) -> Prox:
         all parameters, for a leaf or for one entry.
       upper: likewise. For SciPy's list of (lower, upper) pairs, write `box(*zip(*pairs))`.
     """
+    require_aligned(lower=lower, upper=upper)
     return Prox(operators.BOX, as_bounds(lower, upper))
 
 
@@ -75,6 +77,7 @@ def affine(matrix: Any, rhs: Any) -> Prox:
       rhs: a number, or one for each equation; or a matrix, if x is one and the product is meant
         as it is written.
     """
+    require_aligned(matrix=matrix, rhs=rhs)
     rows, levels = equations.independent(matrix, rhs)
     if levels.ndim == 1 and len(levels) <= linear.MOST_EQUATIONS:
         return Prox(linear.FEW_EQUATIONS, (rows, levels))
@@ -91,6 +94,7 @@ def box_section(lower: Any, upper: Any, weights: Any, total: ArrayLike) -> Prox:
       total: a number.
     """
     checks.require_finite("total", total)
+    require_aligned(lower=lower, upper=upper, weights=weights)
     weights = as_coefficients("weights", weights)
     settings = *as_bounds(lower, upper), weights, as_setting("total", total)
     if is_spelt_out(weights):  # then they tell the shape of the parameters

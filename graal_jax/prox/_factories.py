@@ -6,7 +6,8 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from graal_jax.data.arguments import as_arguments
+from graal_jax.data.alignment import require_aligned
+from graal_jax.data.arguments import as_arguments, refuse_numpy_matrices
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _operators as operators
 from graal_jax.prox._prox import Prox
@@ -36,8 +37,10 @@ def custom(
         )
     functions = (f if f is None else jax.tree_util.Partial(f) for f in (operator, penalty))
     rule = operators.SEPARABLE_CUSTOM if separable else operators.CUSTOM
-    args = as_arguments("args", args if isinstance(args, tuple) else (args,))
-    return Prox(rule, (*functions, args))
+    args = args if isinstance(args, tuple) else (args,)
+    refuse_numpy_matrices(args=args)
+    require_aligned(args=args)
+    return Prox(rule, (*functions, as_arguments("args", args)))
 
 
 def per_leaf(proxes: Tree) -> Prox:

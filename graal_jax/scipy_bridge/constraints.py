@@ -83,11 +83,13 @@ def _linearising(
             slopes = np.array(list(map(slope, range(rows.size))))
         else:
             slopes = np.full((rows.size, point.size), np.nan)
-        if slopes.size != rows.size * point.size:
+        shape = rows.size, point.size
+        is_vector = 1 in shape and slopes.size == max(shape)  # it can be read in only one way
+        if slopes.shape != shape and not is_vector:
             raise ValueError(
-                f"A constraint's `jac` must have shape {rows.size, point.size}, but it has "
-                f"{slopes.shape}."
+                f"A constraint's `jac` must have a row for each of its values and a column for "
+                f"each variable, so shape {shape}, but it has {slopes.shape}."
             )
-        return rows, slopes.reshape(rows.size, point.size)
+        return rows, slopes.reshape(shape)
 
     return linearised

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from graal_jax.data.arguments import as_arguments, is_text
+from graal_jax.data.alignment import require_aligned
+from graal_jax.data.arguments import as_arguments, is_text, refuse_numpy_matrices
 from graal_jax.data.arrays import NotNumbersError, as_numbers, require_in_range
 from graal_jax.data.tables import column_names
 from graal_jax.drivers.result import Result
@@ -65,6 +66,8 @@ def checked_task(
         checks.require_positive("tol", tol, or_zero=True)
         tol = float(tol) if checks.is_concrete(tol) else tol
     args = tuple(args) if isinstance(args, tuple) else (args,)
+    refuse_numpy_matrices(x0=x0, args=args)
+    require_aligned(x0=x0, args=args)
     start = _checked_result(x0) if isinstance(x0, Result) else _checked_start(x0)
     task = Task(fun, start, as_arguments("args", args), prox, tol, bool(has_aux), gradient)
     if prox is not None:

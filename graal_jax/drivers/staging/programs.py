@@ -212,7 +212,11 @@ class _Program:
         return outline == self._outline and all(call.trace(use).key == key for use, key in keys)
 
     def __call__(self, call: _Call) -> Any:
-        return self._with_inputs(call, self._function)
+        if not call.is_plain:
+            return self._with_inputs(call, self._function)
+        # An executable could not name the operation, and a solve steps back from NaN by design.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return self._with_inputs(call, self._function)
 
     def _with_inputs(self, call: _Call, function: Callable[..., Any]) -> Any:
         with _during(call, {}):
