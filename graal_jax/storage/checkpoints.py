@@ -7,7 +7,7 @@ from graal_jax.storage import folders, migration, templates
 
 
 def save(path: str | os.PathLike[str], result: Tree) -> None:
-    """Write a checkpoint with Orbax (the `checkpoint` extra), and return once it is complete.
+    """Write a checkpoint with Orbax (the `checkpoint` extra), and check that it reads back.
 
     Args:
       path: a folder that does not exist yet, on a local or mounted file system.
@@ -15,7 +15,8 @@ def save(path: str | os.PathLike[str], result: Tree) -> None:
 
     Raises:
       FileExistsError: if `path` exists. Nothing is overwritten.
-      ValueError: if the keys of two leaves are the same once they are joined with dots.
+      ValueError: if the keys of two leaves are the same once they are joined with dots, or what
+        was written cannot be read back.
     """
     folders.write(path, result)
 
@@ -44,6 +45,6 @@ def load(path: str | os.PathLike[str], like: Tree) -> Tree:
 
     Raises:
       FileNotFoundError: if `path` does not exist.
-      ValueError: if `like` does not fit, or the checkpoint is from a newer release.
+      ValueError: if `like` does not fit, or the checkpoint is damaged or from a newer release.
     """
     return templates.filled(like, migration.migrated(folders.read(path)))

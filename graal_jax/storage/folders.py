@@ -1,6 +1,9 @@
 """Writes and reads Orbax's folders."""
 
 import os
+import shutil
+import tempfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,7 @@ from graal_jax.support.formats import FORMAT_VERSION, require_known
 
 _VERSION_KEY = "graal_jax_format"  # an optimiser state has no field for it
 _EMPTY_KEY = "graal_jax_empty"  # Orbax refuses an empty array, so its shape is kept here
+_CHECKSUMS_KEY = "graal_jax_checksums"  # Orbax does not notice a change in a large array
 
 
 def write(path: str | os.PathLike[str], item: Tree) -> None:
@@ -22,14 +26,34 @@ def write(path: str | os.PathLike[str], item: Tree) -> None:
             f"{folder} already exists, and `gj.save` overwrites nothing. Choose a new path, or "
             "delete that one first."
         )
+    if "[" in str(folder) and jax.process_count() == 1:
+        # Orbax finds the files that it has written by a pattern, in which brackets are special.
+        with tempfile.TemporaryDirectory() as scratch:
+            _write(Path(scratch, "checkpoint"), item)
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(Path(scratch, "checkpoint"), folder)
+    else:
+        _write(folder, item)
+    try:
+        read(folder)
+    except ValueError as error:
+        shutil.rmtree(folder, ignore_errors=True)
+        raise ValueError(
+            f"Orbax could not read back what it wrote to {folder}, so nothing is saved. Use a path "
+            "and keys without special characters, and check that the disk has room."
+        ) from error
+
+
+def _write(folder: Path, item: Tree) -> None:
     leaves = _by_name(item)
-    empty = {name: list(leaf.shape) for name, leaf in leaves.items() if _is_empty(leaf)}
+    notes = {
+        _VERSION_KEY: FORMAT_VERSION,
+        _EMPTY_KEY: {name: list(leaf.shape) for name, leaf in leaves.items() if _is_empty(leaf)},
+        _CHECKSUMS_KEY: {name: _checksum(leaf) for name, leaf in leaves.items() if _is_whole(leaf)},
+    }
     item = jax.tree.map(lambda leaf: np.zeros(1, leaf.dtype) if _is_empty(leaf) else leaf, item)
-    metadata: dict[str, Any] = {_VERSION_KEY: FORMAT_VERSION} | (
-        {_EMPTY_KEY: empty} if empty else {}
-    )
     with _orbax().StandardCheckpointer() as checkpointer:
-        checkpointer.save(folder, item, custom_metadata=metadata)
+        checkpointer.save(folder, item, custom_metadata=notes)
         checkpointer.wait_until_finished()
 
 
@@ -40,27 +64,59 @@ def read(path: str | os.PathLike[str]) -> Tree:
         raise FileNotFoundError(f"{folder} does not exist. Pass the path that `gj.save` was given.")
     if not (folder / "_METADATA").is_file():
         raise ValueError(
-            f"{folder} is not a checkpoint. Pass the folder that `gj.save` or Orbax wrote, which "
-            "holds a file `_METADATA`. A pickle opens with `pickle.loads`."
+            f"{folder} is not a checkpoint, or is a damaged one. Pass the folder that `gj.save` or "
+            "Orbax wrote, which holds a file `_METADATA`. A pickle opens with `pickle.loads`."
         )
     orbax = _orbax()
+    try:
+        stored, notes = _restored(orbax, folder)
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:  # Orbax has no error of its own for this.
+        raise _damaged(folder, "Orbax cannot read it") from error
+    require_known(notes.get(_VERSION_KEY, 1))
+
+    def checked(path: Any, leaf: Any) -> Any:
+        shape, checksum = (notes.get(k, {}).get(_name(path)) for k in (_EMPTY_KEY, _CHECKSUMS_KEY))
+        leaf = leaf if shape is None else np.zeros(shape, leaf.dtype)
+        if checksum is not None and checksum != _checksum(leaf):
+            raise _damaged(folder, f"`{_name(path)}` is not what was saved")
+        return leaf
+
+    return jax.tree.map_with_path(checked, stored)
+
+
+def _restored(orbax: Any, folder: Path) -> tuple[Tree, dict[str, Any]]:
+    """The tree, and the notes that `_write` has put beside it."""
+
+    def blank(leaf: Any) -> Any:
+        array = np.empty(leaf.shape, leaf.dtype)
+        is_number = isinstance(leaf, orbax.metadata.ScalarMetadata)
+        return np.zeros_like(array).item() if is_number else array
+
     with orbax.StandardCheckpointer() as checkpointer:
         metadata = checkpointer.metadata(folder)
-        notes = metadata.custom_metadata or {}
-        require_known(notes.get(_VERSION_KEY, 1))
-
-        def blank(leaf: Any) -> Any:
-            array = np.empty(leaf.shape, leaf.dtype)
-            is_number = isinstance(leaf, orbax.metadata.ScalarMetadata)
-            return np.zeros_like(array).item() if is_number else array
-
         stored = checkpointer.restore(folder, jax.tree.map(blank, metadata.item_metadata.tree))
+    return stored, metadata.custom_metadata or {}
 
-    def emptied(path: Any, leaf: Any) -> Any:
-        shape = notes.get(_EMPTY_KEY, {}).get(_name(path))
-        return leaf if shape is None else np.zeros(shape, leaf.dtype)
 
-    return jax.tree.map_with_path(emptied, stored)
+def _damaged(folder: Path, sign: str) -> ValueError:
+    return ValueError(
+        f"The checkpoint {folder} is damaged: {sign}. If it is a copy, copy the whole folder again."
+    )
+
+
+def _is_whole(leaf: Any) -> bool:
+    """Whether it is an array of which this process holds all."""
+    return isinstance(leaf, np.ndarray) or getattr(leaf, "is_fully_addressable", False)
+
+
+def _checksum(leaf: Any) -> int:
+    return zlib.crc32(np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf).tobytes())
+
+
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def _by_name(item: Tree) -> dict[str, Any]:

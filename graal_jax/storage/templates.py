@@ -15,6 +15,7 @@ from graal_jax.methods.lbfgs.factory import guarded_lbfgs
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.storage.batches import over_batch
+from graal_jax.storage.folders import is_key
 from graal_jax.support.formats import require_known
 
 # The keys that lead to a leaf. They are the same in a tree and in Orbax's dicts and lists for it.
@@ -95,13 +96,35 @@ def _require_fit(like: Leaves, stored: Leaves) -> None:
 def _fits(array: Any, model: Any) -> bool:
     if array is None or model is None:
         return False
-    if _is_key(model):
+    if is_key(model) and is_key(array):
+        return (array.shape, array.dtype) == (model.shape, model.dtype)
+    if is_key(model):
         model = jax.eval_shape(jax.random.key_data, model)
-    if _is_key(array):
-        array = jax.random.key_data(array)
-    # A Python number, such as a count of epochs, has no dtype to disagree with.
-    typed = hasattr(array, "dtype") and hasattr(model, "dtype")
-    return np.shape(array) == np.shape(model) and (not typed or array.dtype == model.dtype)
+    if is_key(array):
+        return False
+    if np.shape(array) != np.shape(model):
+        return False
+    if not hasattr(model, "dtype"):  # A Python number, such as a count of epochs, holds any.
+        return True
+    dtype = model.dtype if _is_on_host(model) else jax.dtypes.canonicalize_dtype(model.dtype)
+    if hasattr(array, "dtype"):
+        return array.dtype == dtype
+    return _stands_for_a_number(model) or _holds_exactly(dtype, array)
+
+
+def _is_on_host(model: Any) -> bool:
+    return isinstance(model, np.ndarray | np.generic)
+
+
+def _stands_for_a_number(model: Any) -> bool:
+    """`jax.eval_shape` turns a Python number into a weakly typed scalar."""
+    return not hasattr(model, "dtype") or getattr(model, "weak_type", False)
+
+
+def _holds_exactly(dtype: np.dtype, number: float) -> bool:
+    with np.errstate(all="ignore"):
+        kept = np.asarray(number).astype(dtype).item()
+    return type(kept) is type(number) and np.array_equal(kept, number, equal_nan=True)
 
 
 def _describe(leaf: Any) -> str:
@@ -111,16 +134,17 @@ def _describe(leaf: Any) -> str:
 
 
 def _placed(array: Any, model: Any) -> Any:
-    if isinstance(model, np.ndarray | np.generic):
+    if _is_on_host(model):
         return np.asarray(array, model.dtype)
-    if not hasattr(model, "dtype"):
+    if not hasattr(model, "dtype") or (_stands_for_a_number(model) and not hasattr(array, "dtype")):
         return np.asarray(array).item()
-    if _is_key(model) and not _is_key(array):
-        array = jax.random.wrap_key_data(array, impl=jax.random.key_impl(model))
+    if is_key(model) and not is_key(array):
+        impl = jax.random.key_impl(jnp.zeros((), model.dtype))  # a template may hold no array
+        array = jax.random.wrap_key_data(array, impl=impl)
     sharding = _sharding(model)
     if sharding is None:
         return jnp.asarray(array, model.dtype)
-    if _is_key(model):
+    if is_key(model):
         return jax.device_put(array, sharding)
     on_host = np.asarray(array, model.dtype)
     return jax.make_array_from_callback(model.shape, sharding, lambda index: on_host[index])
@@ -154,7 +178,3 @@ def _under(leaves: Leaves, head: Address) -> Leaves:
 
 def _is_result(node: Any) -> bool:
     return isinstance(node, Result)
-
-
-def _is_key(leaf: Any) -> bool:
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
