@@ -2,8 +2,10 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import graal_jax as gj
@@ -20,7 +22,7 @@ def name_of(path):
 FILES = {name_of(path): path for path in PACKAGE.rglob("*.py") if path != PACKAGE / "__init__.py"}
 
 
-def imported_by(module):
+def imported_names(module):
     """Also inside functions, which is where a circle hides."""
     names = []
     for node in ast.walk(ast.parse(FILES[module].read_text())):
@@ -28,6 +30,11 @@ def imported_by(module):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
             names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return names
+
+
+def imported_by(module):
+    names = imported_names(module)
     ours = [name.removeprefix("graal_jax.") for name in names if name.startswith("graal_jax.")]
     return {name if name in FILES else name.rpartition(".")[0] for name in ours} & set(FILES)
 
@@ -45,6 +52,14 @@ def test_no_layer_imports_a_higher_one():
 
     pairs = [(module, other) for module in FILES for other in imported_by(module)]
     assert [pair for pair in pairs if height(pair[1]) > height(pair[0])] == []
+
+
+def test_what_is_imported_is_what_is_declared():
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    declared = {re.match(r"\w+", need)[0] for need in project["dependencies"]} - {"jaxlib"}
+    imported = {name.partition(".")[0] for module in FILES for name in imported_names(module)}
+    # `plot` names matplotlib's types. Extras are otherwise imported by `extras.require`.
+    assert imported - sys.stdlib_module_names - {"graal_jax", "matplotlib"} == declared
 
 
 def test_importing_adds_no_hook():
