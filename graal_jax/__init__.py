@@ -28,7 +28,7 @@ from graal_jax.methods.barzilai_borwein import barzilai_borwein
 from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.gd import gd, generalized_gd
 from graal_jax.methods.graal import graal
-from graal_jax.methods.lbfgs.factory import guarded_graal, guarded_lbfgs
+from graal_jax.methods.lbfgs.factory import guarded_lbfgs
 from graal_jax.methods.shared.states import eval_params
 from graal_jax.methods.similar_triangles import agd, l0l1_stm, li_nag
 from graal_jax.methods.tyurin import tyurin_agd, tyurin_warm_agd
@@ -63,7 +63,6 @@ __all__ = [
     "gd",
     "generalized_gd",
     "graal",
-    "guarded_graal",
     "guarded_lbfgs",
     "inverse_hessian",
     "l0l1_stm",

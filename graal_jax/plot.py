@@ -20,7 +20,6 @@ __all__ = ["color", "comparison", "convergence", "path", "stepsizes"]
 _COLORS = {
     "accelerated_graal": "#d62728",
     "guarded_lbfgs": "#8c2d04",
-    "guarded_graal": "#8c2d04",
     "fast_graal": "#ff7f0e",
     "graal": "#e377c2",
     "gd": "#7f7f7f",

@@ -1,7 +1,7 @@
-"""Programs keep working: public_names.txt pins each public name, and each function's signature.
+"""public_names.txt pins each public name, and each function's signature.
 
-Add a line there for a new name. Change a line only by adding an argument that has a default, last
-or by keyword. `python tests/test_public_names.py` prints today's list.
+Add a line there for a new name, or extend one by an argument that has a default. Any other change
+needs an upgrade step in CHANGELOG.md. `python tests/test_public_names.py` prints today's list.
 """
 
 import inspect

@@ -6,8 +6,10 @@ import numpy as np
 
 from graal_jax.drivers.result import Result
 from graal_jax.support import text_tables as tables
+from graal_jax.support.formats import stored_as
 
 
+@stored_as("comparison")
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Comparison:
     """Several methods on one problem. It prints as a table; `gj.plot.comparison` draws it.

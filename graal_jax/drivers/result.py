@@ -13,6 +13,7 @@ from graal_jax.drivers.stopping import messages, term_messages
 from graal_jax.numerics.tree import Tree
 from graal_jax.support import checks
 from graal_jax.support.flax_registry import KnownToFlax
+from graal_jax.support.formats import stored_as
 
 
 class Status(enum.IntEnum):
@@ -26,6 +27,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 5
 
 
+@stored_as("trace")
 class Trace(NamedTuple):
     """One entry for each evaluation of a `run`, the first being the start.
 
@@ -43,6 +45,7 @@ class Trace(NamedTuple):
     record: Any = None
 
 
+@stored_as("result")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result(metaclass=KnownToFlax):

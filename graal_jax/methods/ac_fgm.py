@@ -20,11 +20,13 @@ from graal_jax.numerics.curvature import lipschitz_curvature
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._proximal import proximal_step
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 _LARGEST_AVERAGING = 1 - 6**0.5 / 3
 _FIRST_PRODUCT = 0.4  # with eta_1 L_1 at most this, the bound has no term from the first step
 
 
+@stored_as("ac_fgm")
 class AcFgmState(NamedTuple):
     """The state while x_t is awaited."""
 

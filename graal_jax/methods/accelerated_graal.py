@@ -29,6 +29,7 @@ from graal_jax.numerics.curvature import (
 )
 from graal_jax.numerics.tree import Tree
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 # The point at which the next gradient is taken: x_0, x-bar or x-tilde.
 AT_START, AT_BAR, AT_TILDE = 0, 1, 2
@@ -36,6 +37,7 @@ AT_START, AT_BAR, AT_TILDE = 0, 1, 2
 _SHORTEST_STRETCH = 20  # iterations
 
 
+@stored_as("accelerated_graal")
 class AcceleratedGraalState(NamedTuple):
     """The state after K complete iterations, that is, once x-tilde_K has been evaluated."""
 

@@ -13,8 +13,10 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import Evaluation, blank_evaluation
 from graal_jax.numerics.tree import Tree
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 
+@stored_as("adagrad_norm")
 class AdagradNormState(NamedTuple):
     last: Evaluation  # the latest finite evaluation
     history: Array  # sqrt(|g_0|^2 + ... + |g_k|^2)

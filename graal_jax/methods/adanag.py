@@ -19,8 +19,10 @@ from graal_jax.methods.shared.self_starting import (
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 
+@stored_as("adanag_weights")
 class Weights(NamedTuple):
     """The coefficients of one iteration. They do not depend on the objective."""
 
@@ -29,6 +31,7 @@ class Weights(NamedTuple):
     b: Any  # B, the weight of the squared gradient in the Lyapunov function
 
 
+@stored_as("adanag")
 class AdanagState(NamedTuple):
     """The state once x_k has been evaluated."""
 

@@ -20,11 +20,13 @@ from graal_jax.numerics.curvature import lipschitz_curvature
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._proximal import proximal_step
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 # The 2020 rule allows any second stepsize if the gradient did not change. We allow this factor.
 _BLIND_GROWTH = 10
 
 
+@stored_as("adgd")
 class AdgdState(NamedTuple):
     """The state once x_k has been evaluated."""
 
@@ -36,6 +38,7 @@ class AdgdState(NamedTuple):
         return latest_iterate(self)
 
 
+@stored_as("adgd_accelerated")
 class AdgdAcceleratedState(NamedTuple):
     """The state once x_k has been evaluated."""
 

@@ -15,8 +15,10 @@ from graal_jax.numerics.curvature import Evaluation, blank_evaluation, bregman_c
 from graal_jax.numerics.smoothness import Smoothness, as_smoothness, plain
 from graal_jax.numerics.tree import Tree
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 
+@stored_as("agmsdr_search")
 class Search(NamedTuple):
     """A bisection for the least value on the segment x + b (v - x)."""
 
@@ -26,6 +28,7 @@ class Search(NamedTuple):
     bracketed: Array  # whether a point where f does not fall has been evaluated
 
 
+@stored_as("agmsdr")
 class AgmsdrState(NamedTuple):
     """The state once x_k has been evaluated."""
 

@@ -14,6 +14,7 @@ from graal_jax.numerics.curvature import Evaluation, blank_evaluation, bregman_c
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._proximal import proximal_step
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 # The point at which the next gradient is taken: x_0, y or the trial for x_{k+1}.
 AT_START, AT_BASE, AT_TRIAL = 0, 1, 2
@@ -22,6 +23,7 @@ _BACKTRACK = 0.5
 _LONGEST_LEAP = 1000  # from the probe's stepsize to the next
 
 
+@stored_as("backtracking_agd")
 class BacktrackingAgdState(NamedTuple):
     """The state after k accepted steps."""
 

@@ -19,8 +19,10 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import secant_curvature
 from graal_jax.numerics.tree import Tree
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 
+@stored_as("barzilai_borwein")
 class BarzilaiBorweinState(NamedTuple):
     progress: Progress
     stepsize: Array

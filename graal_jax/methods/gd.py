@@ -14,8 +14,10 @@ from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.smoothness import Smoothness, as_smoothness, plain
 from graal_jax.numerics.tree import Tree
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 
+@stored_as("gd")
 class GdState(NamedTuple):
     stepsize: Array  # that of the latest step
 

@@ -20,8 +20,10 @@ from graal_jax.numerics.curvature import lipschitz_curvature
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._proximal import proximal_step
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 
+@stored_as("graal")
 class GraalState(NamedTuple):
     """The state once z_k has been evaluated."""
 

@@ -22,8 +22,10 @@ from graal_jax.numerics.smoothness import (
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._proximal import proximal_step
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 
+@stored_as("similar_triangles")
 class TrianglesState(NamedTuple):
     """The state after k iterations."""
 

@@ -25,8 +25,10 @@ from graal_jax.numerics.smoothness import (
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 
+@stored_as("tyurin")
 class TyurinState(NamedTuple):
     """The state while y_k is awaited. It is the output."""
 

@@ -14,6 +14,7 @@ from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.progress import Progress
 from graal_jax.numerics.secant import Secant
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import stored_as
 
 _MOST_OVERSHOOT = 1.9  # on a quadratic, the value is back at its start when s.y = -2 g.s
 _SHORT_STEP = 1e-3
@@ -21,6 +22,7 @@ _NOISE_MARGIN = 2.0
 _NOISY_ROUNDINGS = 30
 
 
+@stored_as("best")
 class Best(NamedTuple):
     started: Array  # whether there has been a finite evaluation
     point: Tree

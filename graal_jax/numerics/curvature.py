@@ -8,11 +8,13 @@ from jax import Array
 
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import stored_as
 
 # A difference of values smaller than this many roundings of the values is taken for noise.
 _ROUNDINGS = 100
 
 
+@stored_as("evaluation")
 class Evaluation(NamedTuple):
     """A point with what the objective gave there.
 

@@ -7,10 +7,12 @@ from jax import Array
 
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import stored_as
 
 _NORM_RECORD, _NOISY_NORM_RECORD = 0.999, 0.7
 
 
+@stored_as("progress")
 class Progress(NamedTuple):
     idle: Array  # evaluations since the last progress, as a float so that one may count in part
     least_norm: Array  # the record low of the gradient's norm

@@ -7,10 +7,12 @@ from jax import Array
 
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import stored_as
 
 _VALUE_ROUNDINGS = 4
 
 
+@stored_as("secant")
 class Secant(NamedTuple):
     """For a step s from a point with gradient g, over which the gradient changes by y."""
 

@@ -1,6 +1,6 @@
 """Stores results and optimiser states, and opens those of earlier releases."""
 
-from graal_jax.storage import migration, stamps, stand_ins
+from graal_jax.storage import migration, old_paths, stamps
 from graal_jax.storage.checkpoints import load, save
 from graal_jax.support import flax_registry
 
@@ -8,5 +8,5 @@ __all__ = ["load", "save"]
 
 # Plain `pickle` calls nothing of ours first, so importing the package has to prepare it.
 stamps.register()
-stand_ins.register()
+old_paths.register()
 flax_registry.migrations["Result"] = migration.from_flax

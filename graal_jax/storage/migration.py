@@ -1,4 +1,4 @@
-"""Migrates formats 1 and 2, whose monitors and quasi-Newton states differ from today's.
+"""Migrates the records of earlier formats. In 1 and 2, monitors and quasi-Newton states differ.
 
 An old record comes as a dict of its fields, with the records inside it already migrated. A new one
 is built by its `init`, so whatever does not carry over starts as it does in a new solve.
@@ -23,7 +23,7 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.best import Best
 from graal_jax.numerics.tree import Tree
 from graal_jax.storage.batches import over_batch
-from graal_jax.support.formats import require_known
+from graal_jax.support.formats import FORMAT_VERSION, require_known
 
 Record: TypeAlias = dict[str, Any]
 
@@ -33,6 +33,7 @@ STATE_1 = "started stepsize safeguard momentum quasi_newton"
 STATE_2 = (
     "started stepsize base has_loss scale pairs unequal metric radius penalty_change doubt progress"
 )
+MONITOR_3 = "version watch summary origin reading typical best newton metric duals terms"
 GUARDED_2 = "fast schedule stretch"
 _RESULT = " ".join(field.name for field in dataclasses.fields(Result))
 
@@ -70,7 +71,16 @@ def upgraded(old: Record) -> Any:
         parts["state"] = old["state"] if isinstance(old["state"], LbfgsState) else None
         monitor, state = over_batch(_monitor_and_state, old["status"])(parts)
         return old | {"monitor": monitor, "state": state or old["state"]}
+    if _has_fields(old, _RESULT) and _has_fields(_record(old["monitor"]), MONITOR_3):
+        return old | {"monitor": _monitor_of_format_3(old["monitor"])}
     return old
+
+
+def _monitor_of_format_3(old: Any) -> Monitor:
+    monitor = Monitor(**_record(old))
+    return monitor._replace(
+        version=jnp.where(monitor.version == 3, FORMAT_VERSION, monitor.version)
+    )
 
 
 def _momentum_state(old: Record) -> Any:

@@ -1,9 +1,11 @@
-"""Puts the format's version at the head of each pickled result and optimiser state.
+"""Pickles each record of a result or a state as the format's version, a tag, and named fields.
 
-A pickle is read in order, so an older release meets the version before any class that it lacks.
+So a pickle names no module of ours but this one and `versions`, which must not move. It is read in
+order, so an older release meets the version before any tag that it lacks.
 """
 
 import copyreg
+import functools
 from typing import Any
 
 import jax
@@ -12,7 +14,7 @@ import numpy as np
 from graal_jax.drivers.result import Result
 from graal_jax.storage import migration
 from graal_jax.storage.versions import require_known
-from graal_jax.support.formats import FORMAT_VERSION
+from graal_jax.support.formats import FORMAT_VERSION, RECORDS
 
 
 class _Stamp:
@@ -24,25 +26,28 @@ class _Stamp:
 
 
 def register() -> None:
-    """Call this after the methods have been imported."""
-    copyreg.pickle(Result, _reduce_result)
-    for kind in tuple.__subclasses__():
-        if kind.__module__.startswith("graal_jax.methods.") and hasattr(kind, "output"):
-            copyreg.pickle(kind, _reduce_state)
+    """Call this after the records' modules have been imported."""
+    for tag, kind in RECORDS.items():
+        copyreg.pickle(kind, functools.partial(_reduced, tag))
 
 
-def rebuilt(version: Any, kind: type, fields: dict[str, Any]) -> Any:
+def rebuilt(version: Any, kind: str | type, fields: dict[str, Any]) -> Any:
     """Pickles call this by name. Reading `version` has already checked it."""
+    if isinstance(kind, str):
+        return RECORDS[kind](**fields)
+    # Formats 2 and 3 name a class, or by now its stand-in.
     return kind(**(migration.upgraded(fields) if kind is Result else fields))
 
 
-def _reduce_result(result: Result) -> tuple[Any, ...]:
-    version = getattr(result.monitor, "version", None)
+def _reduced(tag: str, record: Any) -> tuple[Any, ...]:
+    fields = record._asdict() if isinstance(record, tuple) else dict(vars(record))
+    return rebuilt, (_Stamp(_version_of(record)), tag, fields)
+
+
+def _version_of(record: Any) -> Any:
+    """A result has its own, since Orbax alone can restore one of another format."""
+    version = getattr(record.monitor, "version", None) if isinstance(record, Result) else None
     # Templates and traced results hold no number, yet they can be pickled or copied.
     if not isinstance(version, jax.Array | np.ndarray) or isinstance(version, jax.core.Tracer):
-        version = FORMAT_VERSION
-    return rebuilt, (_Stamp(version), Result, dict(vars(result)))
-
-
-def _reduce_state(state: Any) -> tuple[Any, ...]:
-    return rebuilt, (_Stamp(FORMAT_VERSION), type(state), state._asdict())
+        return FORMAT_VERSION
+    return version

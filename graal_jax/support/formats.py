@@ -1,11 +1,26 @@
-"""The version of what is stored, and the refusal of formats from the future."""
+"""The version of what is stored, the tags of its records, and the refusal of newer formats."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
+Record = TypeVar("Record", bound=type)
+
 # Raise it, and migrate, whenever a field of a Result or of a method's state changes.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+RECORDS: dict[str, type] = {}  # by tag
+
+
+def stored_as(tag: str) -> Callable[[Record], Record]:
+    """Marks a class that results or states hold. Pickles name the tag, so it must never change."""
+
+    def register(kind: Record) -> Record:
+        assert tag not in RECORDS or RECORDS[tag].__name__ == kind.__name__, f"{tag} is taken"
+        RECORDS[tag] = kind
+        return kind
+
+    return register
 
 
 def require_known(version: Any) -> int:

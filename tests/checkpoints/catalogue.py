@@ -72,13 +72,13 @@ def train(opt, steps, checkpoint=None):
     """A user's loop, whose checkpoint holds the parameters and the optimiser's state."""
     opt = OPTIMISERS.get(opt, opt)
 
-    def step(carry, _):
+    def step(_, carry):
         value, grads = jax.value_and_grad(loss)(carry["params"])
         updates, state = opt.update(grads, carry["state"], carry["params"], value=value)
-        return {"params": optax.apply_updates(carry["params"], updates), "state": state}, None
+        return {"params": optax.apply_updates(carry["params"], updates), "state": state}
 
     checkpoint = checkpoint or {"params": START, "state": opt.init(START)}
-    return jax.lax.scan(step, checkpoint, length=steps)[0]
+    return jax.lax.fori_loop(0, steps, step, checkpoint)
 
 
 def save_by_orbax(path, item):

@@ -17,6 +17,13 @@ import graal_jax as gj
 
 START, SOLUTION = np.zeros(2, np.float32), np.array([1.0, -2.0], np.float32)
 
+# The names under which earlier releases stored the cases of `contract.cases`.
+FORMER_NAMES = {"guarded_graal": "guarded_lbfgs-memory"}
+
+
+def case_named(name):
+    return CASES[FORMER_NAMES.get(name, name)]
+
 
 def loss(x):
     return jnp.sum(jnp.array([1.0, 4.0]) * (x - SOLUTION) ** 2) / 2

@@ -1,9 +1,10 @@
 """More calls behind stored results: paths, returned gradients, failures, and the default's state.
 
 `python further_results.py FOLDER` saves these and those of `catalogue.py`, with the installed
-release. As there, a folder is made once.
+release. As there, a folder is made once. Release d66f53c had `guarded_graal` for `guarded_lbfgs`.
 """
 
+import functools
 import sys
 from pathlib import Path
 
@@ -48,12 +49,12 @@ def run_with_prox(start=START, num_evals=6):
 
 
 def sweep():
-    options = {"initial_stepsizes": [1e-3, 1e-2], "num_evals": 5, "method": gj.guarded_graal}
-    return gj.sweep(loss, START, **options)
+    method = functools.partial(gj.guarded_lbfgs, memory=20)
+    return gj.sweep(loss, START, initial_stepsizes=[1e-3, 1e-2], num_evals=5, method=method)
 
 
 def guarded_chain(start=START, max_evals=6):
-    method = optax.chain(optax.clip(500.0), gj.guarded_graal(memory=4))
+    method = optax.chain(optax.clip(500.0), gj.guarded_lbfgs(memory=4))
     return gj.minimize(loss, start, method=method, max_evals=max_evals)
 
 
@@ -65,7 +66,7 @@ def hinged(x):
 
 def taken_over(start=None, max_evals=270):
     start = np.zeros(LINKS, np.float32) if start is None else start
-    return gj.minimize(hinged, start, method=gj.guarded_graal(memory=2), max_evals=max_evals)
+    return gj.minimize(hinged, start, method=gj.guarded_lbfgs(memory=2), max_evals=max_evals)
 
 
 RESULTS = {
@@ -80,8 +81,8 @@ RESULTS = {
     "taken-over": taken_over,
 }
 OPTIMISERS = {
-    "guarded": gj.guarded_graal(),
-    "guarded-chain": optax.chain(optax.clip(500.0), gj.guarded_graal(memory=4)),
+    "guarded": gj.guarded_lbfgs(memory=20),
+    "guarded-chain": optax.chain(optax.clip(500.0), gj.guarded_lbfgs(memory=4)),
 }
 
 if __name__ == "__main__":

@@ -6,13 +6,15 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
-from checkpoints import catalogue, further_results
+from checkpoints import catalogue, every_method, further_results
 
 import graal_jax as gj
 
 FIXTURES = Path(__file__).parent
 FORMAT_1, FORMAT_2 = FIXTURES / "release-2fa6b90", FIXTURES / "release-d66f53c"
+FORMAT_3 = FIXTURES / "release-f2e86b7"
 PUBLIC_FIELDS = "params", "value", "grad_norm", "num_evals", "status", "aux", "trace", "next_params"
 OPTIMISERS = catalogue.OPTIMISERS | further_results.OPTIMISERS
 
@@ -27,12 +29,31 @@ def template(item):
     return jax.eval_shape(lambda: catalogue.train(OPTIMISERS[name], 0))
 
 
+@functools.cache
 def opened(release, item):
     """By `gj.load` and by pickle, which must agree to the bit."""
     loaded = gj.load(release / item, template(item))
     unpickled = pickle.loads((release / f"{item}.pickle").read_bytes())
     assert_identical(loaded, unpickled)
     return loaded
+
+
+def trained(name, checkpoint, steps=None):
+    """The parameters and state of a case of `contract.cases`, by default at its solution."""
+    return _training(name)(checkpoint, steps or every_method.case_named(name).steps)
+
+
+@functools.cache
+def _training(name):
+    opt = every_method.case_named(name).build()
+
+    def step(_, checkpoint):
+        params, state = checkpoint
+        value, grads = jax.value_and_grad(every_method.loss)(params)
+        updates, state = opt.update(grads, state, params, value=value)
+        return optax.apply_updates(params, updates), state
+
+    return jax.jit(lambda checkpoint, steps: jax.lax.fori_loop(0, steps, step, tuple(checkpoint)))
 
 
 def as_written(folder):

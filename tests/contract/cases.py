@@ -31,7 +31,9 @@ CASES = {
         gj.accelerated_graal, None, {"restart": True}, needs_value=True
     ),
     "guarded_lbfgs": Case(gj.guarded_lbfgs, needs_value=True, takes_prox=True),
-    "guarded_graal": Case(gj.guarded_graal, 1e-3, {"memory": 5}, needs_value=True, takes_prox=True),
+    "guarded_lbfgs-memory": Case(
+        gj.guarded_lbfgs, 1e-3, {"memory": 5}, needs_value=True, takes_prox=True
+    ),
     "fast_graal": Case(gj.fast_graal, 1e-3, takes_prox=True),
     "fast_graal-memory": Case(gj.fast_graal, None, {"memory": 5}, takes_prox=True),
     "graal": Case(gj.graal, takes_prox=True),

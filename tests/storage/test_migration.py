@@ -46,7 +46,7 @@ MESSAGES = {
 }
 LASSO = {"prox": catalogue.LASSO}
 
-train = jax.jit(catalogue.train, static_argnums=(0, 1))
+train = jax.jit(catalogue.train, static_argnums=0)
 
 
 def gap_and_radius(value, options):
@@ -67,7 +67,6 @@ def reopened(written, like, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(8)
 @pytest.mark.parametrize("item", RESULTS)
 def test_a_result_keeps_its_fields_its_message_and_its_bound(item):
     result, written = opened(FORMAT_2, item), as_written(FORMAT_2 / item)
@@ -122,13 +121,14 @@ def test_the_cut_and_the_bound_stay_true_as_a_result_goes_on(options, guarding, 
     result = reopened(written, item, tmp_path)
     assert result.state.guarding == guarding
     solution = jax.tree.map(np.float32, catalogue.solution(options))
-    for _ in range(12):
+    for step in range(12):
         result = gj.minimize(catalogue.loss, result, max_evals=1, **options)
         gap, radius = gap_and_radius(result.value, options)
         assert gap <= gj.theory.gap_bound(result, radius) < np.inf
         guard, (gap, _) = result.state.guard, gap_and_radius(result.state.best.loss, options)
         cut = guard.cut.height + tree.dot(guard.cut.slope, tree.sub(solution, guard.origin))
-        assert -10 < cut <= -gap + 1e-5
+        assert cut <= -gap + 1e-5
+        assert cut > -10 or (guarding and step == 0)  # a safe step takes two evaluations
     assert_identical(result.monitor.origin, catalogue.START)
     assert_solved(gj.minimize(catalogue.loss, result, **options), options)
 
@@ -144,16 +144,20 @@ def test_a_bad_trial_point_does_not_cost_a_result_its_answer(release):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("release", "method"),
-    [
-        (FORMAT_2, gj.guarded_graal()),
-        long(FORMAT_2, gj.fast_graal(memory=20)),
-        long(FORMAT_1, gj.fast_graal(memory=20)),
-    ],
-    ids=["guarded", "fast", "fast-format-1"],
+    ("release", "factory"),
+    [(FORMAT_2, gj.guarded_lbfgs), (FORMAT_1, gj.fast_graal)],
+    ids=["2", "1"],
 )
-def test_a_result_of_the_default_resumes_with_its_method_named(release, method):
-    assert_solved(gj.minimize(catalogue.loss, opened(release, "result-default"), method=method), {})
+def test_a_result_of_the_default_resumes_with_its_method_named(release, factory):
+    result = opened(release, "result-default")
+    assert_solved(gj.minimize(catalogue.loss, result, method=factory(memory=20)), {})
+
+
+@pytest.mark.parametrize("method", [gj.fast_graal(memory=20), gj.guarded_lbfgs(memory=4)])
+def test_another_method_or_memory_is_refused_and_not_overridden(method):
+    result = opened(FORMAT_2, "result-default")
+    with pytest.raises(ValueError, match=r"same `method` \(or none"):
+        jax.eval_shape(lambda: gj.minimize(catalogue.loss, result, method=method))
 
 
 @pytest.mark.long
@@ -215,7 +219,7 @@ def test_a_penalty_that_a_state_did_not_keep_is_not_taken_for_noise(tmp_path):
     state = reopened(written, "state-guarded", tmp_path)["state"]
     near = jax.tree.map(lambda leaf: leaf * 1.0001, state.output())
     value, gradient = jax.value_and_grad(catalogue.loss)(near)
-    update = jax.jit(gj.guarded_graal().update)
+    update = jax.jit(gj.guarded_lbfgs().update)
     assert update(gradient, state, near, value=value, **LASSO)[1].best.noise == 0
 
 

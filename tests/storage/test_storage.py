@@ -24,9 +24,9 @@ from checkpoints.opening import (
     assert_identical,
     opened,
     template,
+    trained,
 )
-from contract.cases import CASES
-from support import assert_trees_close, assert_trees_equal, long, optax_loop
+from support import assert_trees_close, assert_trees_equal
 
 import graal_jax as gj
 from graal_jax.support.formats import FORMAT_VERSION
@@ -38,7 +38,7 @@ pytestmark = [
 
 RELEASES = [FORMAT_1, FIXTURES / "format-2", FORMAT_2]
 
-train = jax.jit(catalogue.train, static_argnums=(0, 1))
+train = jax.jit(catalogue.train, static_argnums=0)
 
 
 @pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
@@ -60,14 +60,7 @@ def test_a_stored_result_keeps_its_public_fields(release, name):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(8)
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if name in ("default", "default-prox", "accelerated") else long(name)
-        for name in catalogue.RESULTS
-    ],
-)
+@pytest.mark.parametrize("name", catalogue.RESULTS)
 def test_a_stored_result_resumes_to_the_solution(release, name):
     result = opened(release, f"result-{name}")
     finished = catalogue.solve(name, result, finish=True)
@@ -88,11 +81,8 @@ def test_each_member_of_a_stored_batch_resumes_to_the_solution(release):
 @pytest.mark.long
 def test_the_pickled_state_of_every_method_goes_on_to_the_solution(release):
     kept = pickle.loads((release / "every-method.pickle").read_bytes())
-    for name, (params, state) in kept["states"].items():
-        case = CASES[name]
-        params, state, _ = optax_loop(
-            case.build(), every_method.loss, params, case.steps, None, state
-        )
+    for name, checkpoint in kept["states"].items():
+        params, state = trained(name, checkpoint)
         assert_trees_close(gj.eval_params(state, params), every_method.SOLUTION, atol=0.02)
 
 
@@ -254,9 +244,9 @@ def test_a_result_of_a_newer_format_says_to_upgrade(tmp_path):
         checkpointer.save(tmp_path / "newer", newer)
     with pytest.raises(ValueError, match=rf"format {FORMAT_VERSION + 1}.*upgrade"):
         gj.load(tmp_path / "newer", result)
-    # The version must be met before a class that this release lacks.
+    # The version must be met before a tag that this release lacks.
     with pytest.raises(ValueError, match="upgrade"):
-        pickle.loads(pickle.dumps(newer).replace(b"stopping.monitor", b"stopping.unknown"))
+        pickle.loads(pickle.dumps(newer).replace(b"lbfgs", b"later"))
 
 
 def test_a_pickle_first_names_what_release_d66f53c_needs_to_refuse_it():

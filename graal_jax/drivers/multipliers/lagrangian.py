@@ -19,6 +19,7 @@ from graal_jax.numerics.closures import hoist, sparse_jvp, with_jvp
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox, per_leaf
 from graal_jax.prox._face import ProxFace
+from graal_jax.support.formats import stored_as
 
 
 class Rows(NamedTuple):
@@ -26,6 +27,7 @@ class Rows(NamedTuple):
     prox: Prox  # g
 
 
+@stored_as("lagrangian_aux")
 class Aux(NamedTuple):
     """What an evaluation of the augmented Lagrangian gives besides its value."""
 

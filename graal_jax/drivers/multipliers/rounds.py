@@ -13,6 +13,7 @@ from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.methods.lbfgs.steps import LbfgsState, warm_started
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import stored_as
 
 _ROW_ROUNDINGS, _LEAST_RTOL = 16, 1e-9
 _FORCING = 0.03
@@ -20,6 +21,7 @@ _DAMPING_POWER = 0.75
 SUSPECT = 3  # slow rounds in a row, after which the set may be empty
 
 
+@stored_as("round")
 class Round(NamedTuple):
     """What stays fixed during a round."""
 
@@ -43,6 +45,7 @@ class Round(NamedTuple):
         return tree.peak(self.weights) == 0
 
 
+@stored_as("duals")
 class Duals(NamedTuple):
     current: Round
     following: Round  # if the current one ends at its best point so far

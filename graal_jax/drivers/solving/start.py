@@ -61,23 +61,11 @@ def bound(
     if method is None:
         method = default_method(tree.size(x0), data_size, stored)
     state = jax.eval_shape(method.init, x0)
-    method = _with_stored_memory(method, state, stored)
     epsilon = tree.epsilon((x0, jax.eval_shape(objective.smooth, x0)[0]))
     layout = Layout(x0, state)
     confined = is_confined(task.prox, x0)
     solver = Solver(objective.packed(layout), method, task.tol, layout, epsilon, confined)
     return solver._replace(terms=task.terms), layout.pack(x0)
-
-
-def _with_stored_memory(method: Any, own: Any, stored: Any) -> optax.GradientTransformation:
-    """Programs name the method of an earlier default to resume it, whose memory was another."""
-    if not (isinstance(own, LbfgsState) and isinstance(stored, LbfgsState)):
-        return method
-
-    def init(x0: Tree) -> LbfgsState:
-        return method.init(x0)._replace(metric=default_method(0, 0, stored).init(x0).metric)
-
-    return method if own.memory == stored.memory else method._replace(init=init)
 
 
 def first_carry(solver: Solver, x0: Tree, tests: bool, state: Any = None) -> Carry:
@@ -121,9 +109,6 @@ def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:
     expected = solver.layout.unpack(fresh._replace(met=None))
     if (monitor.newton is None) != (expected.monitor.newton is None):
         monitor = monitor._replace(newton=expected.monitor.newton, metric=expected.monitor.metric)
-    if isinstance(expected.state, LbfgsState) and isinstance(state, LbfgsState):
-        # Programs name `fast_graal` to resume a result of the default.
-        state = state._replace(guard=expected.state.guard and state.guard)
     carry = Carry(expected.params, state, monitor, None)
     require_alike(carry, expected)
     model = fresh._replace(met=None)
@@ -143,7 +128,7 @@ def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:
 def _carried_on(solver: Solver, carry: Carry, new: Point) -> Carry:
     """Only a tolerance can be checked from what is stored; the default rule is put again."""
     assert carry.monitor.reading is not None
-    # A migrated result has NaN for what its format did not keep of the best point.
+    # NaN marks what is not known of the best point. Only the objective can fill it in.
     gradient, value = jax.tree.map(
         lambda old, now: jnp.where(jnp.isnan(old), now.astype(old.dtype), old),
         (carry.best.gradient, carry.monitor.reading.value),
@@ -166,8 +151,9 @@ def _afresh(solver: Solver, start: Tree, model: Carry, evals: Array) -> Carry:
 def require_alike(stored: Tree, expected: Tree) -> None:
     if _outline(stored) != _outline(expected):
         raise ValueError(
-            "`x0` is a Result from another kind of solve. To resume, pass the same `method`, "
-            "`prox` and `has_aux` as before; to start afresh from its answer, pass `result.params`."
+            "`x0` is a Result from another kind of solve. To resume, pass the same `method` (or "
+            "none, if it had none), `prox` and `has_aux` as before; to start afresh from its "
+            "answer, pass `result.params`."
         )
 
 

@@ -27,11 +27,13 @@ from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _residual as residuals
 from graal_jax.prox._terms import Term
+from graal_jax.support.formats import stored_as
 
 _FIRST_EVALS = 3
 _WAIT = 4  # for the trust region to make use of a Newton step that failed
 
 
+@stored_as("point")
 class Point(NamedTuple):
     """An evaluation, as a result reports it."""
 

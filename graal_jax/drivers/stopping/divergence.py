@@ -17,6 +17,7 @@ from graal_jax.numerics.closures import frozen
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._entrywise import kinds
 from graal_jax.prox._proximal import feasible
+from graal_jax.support.formats import stored_as
 
 _LEAST_GROWTH, _LEAST_STEPS = 1e-3, 6
 _LEAST_CURVATURE, _MOST_CURVATURE = 0.1, 0.9
@@ -34,6 +35,7 @@ _UNBOUNDED = {
 }
 
 
+@stored_as("divergence")
 class Divergence(NamedTuple):
     steps: Array  # recent ones that grew the point and stopped short
     suspected: Array  # their gains are about to drop out of sight

@@ -8,8 +8,10 @@ from jax import Array
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _proximal as proximal
+from graal_jax.support.formats import stored_as
 
 
+@stored_as("gap_bound")
 class GapBound(NamedTuple):
     """The gap is at most `slope` times the start's distance to a minimiser, plus `offset`."""
 

@@ -16,9 +16,10 @@ from graal_jax.numerics import best as bests
 from graal_jax.numerics import tree
 from graal_jax.numerics.best import Best
 from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import FORMAT_VERSION
+from graal_jax.support.formats import FORMAT_VERSION, stored_as
 
 
+@stored_as("reading")
 class Reading(NamedTuple):
     """What a result reports of a point."""
 
@@ -28,6 +29,7 @@ class Reading(NamedTuple):
     stepsize: Array | None  # with which that residual was measured
 
 
+@stored_as("summary")
 class Summary(NamedTuple):
     """What a result's message and its bound on the gap read. It is set when a solve ends."""
 
@@ -37,6 +39,7 @@ class Summary(NamedTuple):
     gap: GapBound  # from the gradient at the best point
 
 
+@stored_as("term_report")
 class TermReport(NamedTuple):
     """What a result says of the terms of a prox with no closed form, in their written order."""
 
@@ -47,6 +50,7 @@ class TermReport(NamedTuple):
     labels: Array  # their names, as rows of bytes
 
 
+@stored_as("monitor")
 class Monitor(NamedTuple):
     """A member of a path keeps only the first four, and `terms`."""
 

@@ -24,6 +24,7 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _residual as residuals
 from graal_jax.prox._face import Face, face_at, where_free
+from graal_jax.support.formats import stored_as
 
 _SHIFT = 30.0  # in roundings; Levenberg's shift is its square
 _REDUNDANT = 10.0  # times that shift
@@ -46,6 +47,7 @@ class Site(NamedTuple):
     held: Tree  # a mask of the entries at 0 or on a bound, or None
 
 
+@stored_as("newton_cg")
 class Iteration(NamedTuple):
     products: Array  # so far; the first only gives `scale` and `floor`
     needed: Array  # directions, since a late one has found much

@@ -11,6 +11,7 @@ from graal_jax.drivers.stopping.divergence import Divergence
 from graal_jax.numerics import tree
 from graal_jax.numerics.best import Best
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import stored_as
 
 NO_FAULT, VALUE_FAULT, GRADIENT_FAULT = 0, 1, 2  # `gradient_check` has 3 and 4
 PROX_FAULT, PENALTY_FAULT = 5, 6
@@ -24,6 +25,7 @@ _PAUSE = 8
 _KINKED, _KINK_WEIGHT = 0.25, 0.1
 
 
+@stored_as("tests")
 class Tests(NamedTuple):
     """What the convergence tests have found so far."""
 
@@ -36,6 +38,7 @@ class Tests(NamedTuple):
     at_zero: Array  # the next point has 0 for the variables that seemed to vanish
 
 
+@stored_as("watch")
 class Watch(NamedTuple):
     evals: Array
     converged: Array

@@ -17,8 +17,10 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.tree import Tree
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 
+@stored_as("fast_graal")
 class MomentumState(NamedTuple):
     started: Array  # whether a finite gradient has been seen
     stepsize: Array  # that of the latest step

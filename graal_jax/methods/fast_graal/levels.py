@@ -15,6 +15,7 @@ from graal_jax.methods.fast_graal.reading import Reading
 from graal_jax.methods.shared import constants as proven
 from graal_jax.numerics import progress, tree
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import stored_as
 
 BOLD, CAUTIOUS, PROVEN = 1, 2, 3
 
@@ -28,6 +29,7 @@ _PATIENCE = 60
 _RECOVERY = 0.1
 
 
+@stored_as("safeguard")
 class Safeguard(NamedTuple):
     level: Array
     best: Tree

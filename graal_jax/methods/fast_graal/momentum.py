@@ -14,6 +14,7 @@ from graal_jax.methods.shared.adaptation import coupling_weight
 from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import Evaluation, representable_stepsize, secant_curvature
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import stored_as
 
 # FRESH awaits the gradient at a new start. SEARCHING takes plain gradient steps, whose stepsize
 # may change tenfold each time, until it matches the curvature. RUNNING is Algorithm 1.
@@ -31,6 +32,7 @@ class Constants(NamedTuple):
     restarts: Array
 
 
+@stored_as("momentum")
 class Momentum(NamedTuple):
     phase: Array
     lead: Tree  # x - x-bar, which keeps steps that x itself would round away

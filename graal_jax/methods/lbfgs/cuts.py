@@ -7,10 +7,12 @@ from jax import Array
 
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import stored_as
 
 _ROUNDINGS = 4
 
 
+@stored_as("cut")
 class Cut(NamedTuple):
     """F(u) >= F(best point) + height + <slope, u - origin>, for all u."""
 

@@ -54,24 +54,6 @@ def guarded_lbfgs(
       >>> print(jnp.allclose(gj.eval_params(state, params), 3.0))
       True
     """
-    return _guarded("guarded_lbfgs", initial_stepsize, memory)
-
-
-def guarded_graal(
-    initial_stepsize: ArrayLike | None = None, *, memory: int = 20
-) -> optax.GradientTransformationExtraArgs:
-    """Another name for `guarded_lbfgs`, with a memory of 20 unless one is given.
-
-    Args:
-      initial_stepsize: as in `guarded_lbfgs`.
-      memory: as in `guarded_lbfgs`.
-    """
-    return _guarded("guarded_graal", initial_stepsize, memory)
-
-
-def _guarded(
-    name: str, initial_stepsize: ArrayLike | None, memory: int | None
-) -> optax.GradientTransformationExtraArgs:
     if initial_stepsize is not None:
         checks.require_positive("initial_stepsize", initial_stepsize)
     # Under inject_hyperparams `memory` is traced in updates, which read it from the state instead.
@@ -84,5 +66,5 @@ def _guarded(
 
     advance = functools.partial(steps.advance, given=initial_stepsize is not None)
     return as_transformation(
-        name, init, advance, needs_value=True, takes_prox=True, keeps_best=True
+        "guarded_lbfgs", init, advance, needs_value=True, takes_prox=True, keeps_best=True
     )

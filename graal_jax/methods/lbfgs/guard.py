@@ -20,6 +20,7 @@ from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._face import Face
 from graal_jax.prox._proximal import feasible
+from graal_jax.support.formats import stored_as
 
 # What the point that is asked for is: a fast step, or the y or the z of a safe one.
 FAST, AT_Y, AT_Z = 0, 1, 2
@@ -29,6 +30,7 @@ _PATIENCE = 30  # idle evaluations, after which the guard steps in if it can sho
 _LINEAR_PATIENCE, _VISIBLE = 8, 100.0
 
 
+@stored_as("guard")
 class Guard(NamedTuple):
     origin: Tree
     cut: Cut
@@ -115,7 +117,7 @@ def _with_cut(guard: Guard, seen: Observation, noise: Array) -> Guard:
     own = cuts.lowered(face.slope, seen.slope_norm, rise, noise)
     new = tree.select(guard.phase == AT_Z, pending, own)
     weights = cuts.best_weights(old, new, 2 * noise)
-    waits = (guard.phase == AT_Y) & (guard.evals > 0) | ~best.started  # a migrated cut is void
+    waits = (guard.phase == AT_Y) | ~best.started
     weights = jnp.where(waits, jnp.array([1, 0], weights.dtype), weights)
     cut = cuts.averaged(weights, old, new)
     if face.has_edges:  # A subgradient from a difference of points is too rough to certify.

@@ -15,12 +15,14 @@ from graal_jax.methods.lbfgs.scaling import Scaling
 from graal_jax.numerics import tree
 from graal_jax.numerics.products import contract
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import stored_as
 from graal_jax.support.memory import require_room
 
 _MOST_ASYMMETRY = 0.03
 _LEAST_NOVELTY = 1e-4  # what is left of a pair that repeats the last one is mostly rounding
 
 
+@stored_as("metric")
 class Metric(NamedTuple):
     scaling: Scaling
     steps: Tree  # the last m steps s, along a leading axis, scaled so that s.y = 1

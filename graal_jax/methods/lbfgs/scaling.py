@@ -14,6 +14,7 @@ from jax import Array
 
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import stored_as
 
 _FIRST_MOVE = 0.1  # as a share of each variable's size
 _LEAST_TERM, _MOST_RAISE = 0.1, 1e3
@@ -23,6 +24,7 @@ _EVIDENCE_KEPT, _MOST_EVIDENCE, _TIE = 0.9, 10.0, 1e-3
 _TOO_FAR = 10.0
 
 
+@stored_as("scaling")
 class Scaling(NamedTuple):
     scale: Tree
     pairs: Array  # how many it has learned from

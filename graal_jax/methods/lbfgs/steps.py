@@ -27,12 +27,14 @@ from graal_jax.numerics.secant import Secant
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._face import Face, face_at
 from graal_jax.prox._proximal import feasible, proximal_step
+from graal_jax.support.formats import stored_as
 
 _FEWEST_ROUNDINGS = 16
 _OVERSHOOT, _QUADRATIC_FIT = 100.0, 0.1
 _LEAST_FRACTION = 1e-9
 
 
+@stored_as("lbfgs")
 class LbfgsState(NamedTuple):
     stepsize: Array  # -g.s / g.g of the step being tried; at first the user's, or 0
     best: Best

@@ -12,11 +12,13 @@ from jax import Array
 from graal_jax.numerics import tree
 from graal_jax.numerics.secant import Secant
 from graal_jax.numerics.tree import Tree
+from graal_jax.support.formats import stored_as
 
 _GROWTH, _FLAT_GROWTH = 5.0, 10.0
 _LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1
 
 
+@stored_as("trust_region")
 class TrustRegion(NamedTuple):
     radius: Array  # 0 for no limit
     planned: Array  # -g.s of the step that is being tried

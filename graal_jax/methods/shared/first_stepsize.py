@@ -13,11 +13,13 @@ from jax import Array
 from graal_jax.methods.shared.adaptation import is_finite
 from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import Evaluation, lipschitz_curvature
+from graal_jax.support.formats import stored_as
 
 LEAST_PRODUCT, BEST_PRODUCT, MOST_PRODUCT = 0.05, 0.1, 0.4
 MOST_GROWTH, MOST_GROWTHS, MOST_CUT = 30.0, 8, 0.01
 
 
+@stored_as("probing")
 class Probing(NamedTuple):
     active: Array
     stepsize: Array  # the one to try next or, once no longer active, the one found

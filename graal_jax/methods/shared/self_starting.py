@@ -18,6 +18,7 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import Evaluation, blank_evaluation, lipschitz_curvature
 from graal_jax.numerics.tree import Tree
 from graal_jax.support import checks
+from graal_jax.support.formats import stored_as
 
 _MOST_PROBES = 10
 _PROBE_GROWTH = 30
@@ -25,6 +26,7 @@ _TELLING_CHANGE = 1e-3  # a probe must change the gradient by this share, or a l
 _SEARCH_DIVISOR = 1.5
 
 
+@stored_as("self_starting")
 class Progress(NamedTuple):
     """The frame's part of a state."""
 

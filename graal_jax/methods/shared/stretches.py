@@ -12,8 +12,10 @@ from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._proximal import proximal_step
+from graal_jax.support.formats import stored_as
 
 
+@stored_as("stretches")
 class StretchState(NamedTuple):
     started: Array  # whether there has been an anchor
     origin: Tree  # the start of the whole solve
