@@ -30,6 +30,7 @@ docs: $(VENV)/has-docs
 
 bench: $(VENV)/has-bench test-long
 	$(BIN)/python -m benchmarks.evaluations $(DATA)
+	$(BIN)/python -m benchmarks.minibatches
 	$(BIN)/python -m benchmarks.robustness --jobs 2
 	$(BIN)/python -m benchmarks.robustness.ablation --jobs 2
 	$(BIN)/python -m benchmarks.constrained --only constrained-counts

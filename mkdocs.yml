@@ -23,6 +23,7 @@ nav:
       - command-line.md
   - How it works:
       - methods.md
+      - proximal-graal.md
       - lbfgs.md
       - The guarantee: guarantee.md
       - stopping.md

@@ -15,6 +15,7 @@ OURS = {
     "guarded_lbfgs": gj.guarded_lbfgs(),
     "memory=20": gj.fast_graal(memory=20),
     "fast_graal": gj.fast_graal(),
+    "proximal_graal": gj.proximal_graal(),
 }
 SMOOTH = {
     **OURS,
@@ -22,6 +23,7 @@ SMOOTH = {
     "restart": gj.accelerated_graal(None, restart=True),
     "accelerated_graal": gj.accelerated_graal(),
 }
+COMPOSITE = {**OURS, "ac_fgm": gj.ac_fgm()}
 RIVALS = {
     "backtracking_agd, restart": gj.backtracking_agd(restart=True),
     "backtracking_agd": gj.backtracking_agd(),
@@ -107,8 +109,7 @@ def smooth_counts(case, methods):
 def composite_counts(case):
     fista = RIVALS["backtracking_agd, restart"]
     target = _target(case, advance(fista, case, -np.inf, 4000)[1])
-    methods = {"FISTA": fista, **OURS}
-    return _counts(methods, case, target)
+    return _counts({"FISTA": fista, **COMPOSITE}, case, target)
 
 
 def _in_one_unit():
@@ -174,7 +175,7 @@ def main():
     further = _count_all(suite.further(folder), lambda case: smooth_counts(case, SMOOTH))
     report.publish("further", _by_problem(further, columns))
     composite = _count_all(suite.composite(folder), composite_counts)
-    report.publish("composite", _by_problem(composite, ["FISTA", *OURS]))
+    report.publish("composite", _by_problem(composite, ["FISTA", *COMPOSITE]))
     report.publish("one-unit", _in_one_unit())
     report.publish("takeovers", _takeovers(smooth, further, composite))
     report.publish("counted-on", report.machine("jax", "scipy"))

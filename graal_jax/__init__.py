@@ -29,7 +29,8 @@ from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.gd import gd, generalized_gd
 from graal_jax.methods.graal import graal
 from graal_jax.methods.lbfgs.factory import guarded_lbfgs
-from graal_jax.methods.shared.states import eval_params
+from graal_jax.methods.proximal_graal import proximal_graal
+from graal_jax.methods.shared.answers import eval_params
 from graal_jax.methods.similar_triangles import agd, l0l1_stm, li_nag
 from graal_jax.methods.tyurin import tyurin_agd, tyurin_warm_agd
 from graal_jax.numerics.smoothness import Smoothness
@@ -73,6 +74,7 @@ __all__ = [
     "plot",
     "problems",
     "prox",
+    "proximal_graal",
     "run",
     "save",
     "scipy_method",

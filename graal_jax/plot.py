@@ -19,6 +19,7 @@ __all__ = ["color", "comparison", "convergence", "path", "stepsizes"]
 
 _COLORS = {
     "accelerated_graal": "#d62728",
+    "proximal_graal": "#b8005c",
     "guarded_lbfgs": "#8c2d04",
     "fast_graal": "#ff7f0e",
     "graal": "#e377c2",

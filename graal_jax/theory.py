@@ -1,4 +1,4 @@
-"""The guarantees of Accelerated GRAAL, as functions to evaluate along a run.
+"""The guarantees of the GRAAL methods, as functions to evaluate along a run.
 
 Equations and theorems are numbered as in Borodich and Kovalev, "Nesterov Finds GRAAL",
 arXiv:2507.09823. All of them assume a convex, differentiable objective f with gradient g, and exact
@@ -20,11 +20,12 @@ from graal_jax.drivers.run import run
 from graal_jax.methods.accelerated_graal import (
     AT_BAR,
     AT_START,
-    AcceleratedGraalState,
+    AcceleratedState,
     accelerated_graal,
 )
 from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs.steps import LbfgsState
+from graal_jax.methods.proximal_graal import ProximalGraalState
 from graal_jax.methods.shared.constants import admissible, largest_gamma, matching_nu
 from graal_jax.methods.shared.states import method_states
 from graal_jax.methods.shared.stretches import StretchState
@@ -48,28 +49,34 @@ __all__ = [
 ]
 
 _ROUNDINGS_PER_STEP = 4
-_CERTIFIABLE = AcceleratedGraalState, StretchState
+_CERTIFIABLE = AcceleratedState, ProximalGraalState, StretchState
 
 
 def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
-    """Corollary 1: an upper bound on f(`gj.eval_params(state, params)`) - f*.
+    """An upper bound on f(`gj.eval_params(state, params)`) - f*, from the state alone.
 
-    It needs no smoothness constant and no f*:
+    It needs no smoothness constant and no f*. For `accelerated_graal` it is Corollary 1:
 
         (radius^2 + (1 + gamma theta) eta_0^2 |g(x_0)|^2) / (2 H_{K-1}).
+
+    For `proximal_graal` it is our own bound, on F = f plus the prox's penalty:
+
+        (radius^2 / 2 + eta_0 (F(x_0) - F-bar_K) + |z_0 - x_0|^2 / 6) / (A_K - eta_0).
 
     After a restart it is that of the latest run, with the radius raised by the distance from the
     start to where that run began. It is never less than one rounding of the objective's value.
     It is inf where nothing is proven: before the first iteration, with constants that break
-    eq. 19, with `curvature="secant"`, and after the method has stepped back from a non-finite
-    evaluation. The state cannot tell if another link of a chain changed gradients or updates; the
-    bound holds only if none did.
+    eq. 19, with `curvature="secant"`, after the method has stepped back from a non-finite
+    evaluation, and once `state.noisy` is true. The state cannot tell if another link of a chain
+    changed gradients or updates, nor of noise that it has not yet noticed. The bound holds only
+    without either.
 
     For `guarded_lbfgs` it is the bound that the guard's cut gives, and inf with a prox.
 
     Args:
-      state: that of `accelerated_graal` or `guarded_lbfgs`, alone or in a chain or wrapper. A
-        batch of states gives a batch of bounds. Another method, or several, is an error.
+      state: that of `accelerated_graal`, `proximal_graal` or `guarded_lbfgs`, alone or in a chain
+        or wrapper. A batch of states gives a batch of bounds. Another method, or several, is an
+        error.
       radius: an upper bound on the distance from the start to a minimiser.
 
     Example:
@@ -84,20 +91,32 @@ def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
     if len(found) != 1 or not (isinstance(found[0], _CERTIFIABLE) or _is_guarded(found[0])):
         names = [type(method_state).__name__ for method_state in found] or "none of our methods"
         raise ValueError(
-            f"The certificate is proven for one `accelerated_graal`, but `state` holds {names}. "
-            "Solve with `method=gj.accelerated_graal()` and pass `result.state`, or use "
-            "`gap_bound`."
+            "The certificate is proven for one `accelerated_graal`, `proximal_graal` or "
+            f"`guarded_lbfgs`, but `state` holds {names}. Solve with one of those and pass "
+            "`result.state`, or use `gap_bound`."
         )
     checks.require_positive("radius", radius, or_zero=True)
     if _is_guarded(found[0]):
         return _cut_bound(found[0], found[0].guard.origin, radius)
-    method, offset = _latest_run(found[0])
-    total = method.previous_stepsize_sum
-    distance = jnp.asarray(radius, total.dtype)
-    bound = tree.divide((distance + offset) ** 2 + method.initial_term, 2 * total)
-    rounding = jnp.finfo(total.dtype).eps * jnp.abs(method.last.loss)
-    proven = method.certified & (method.count >= 1) & (distance >= 0)
-    return jnp.where(proven, jnp.maximum(bound, rounding), jnp.inf)
+    run, offset = _latest_run(found[0])
+    distance = jnp.asarray(radius, run.stepsize.dtype)
+    bound_of = _proximal_bound if isinstance(run, ProximalGraalState) else _accelerated_bound
+    rounding = jnp.finfo(distance.dtype).eps * jnp.abs(run.last.loss)
+    proven = run.certified & (run.count >= 1) & (distance >= 0)
+    return jnp.where(proven, jnp.maximum(bound_of(run, distance + offset), rounding), jnp.inf)
+
+
+def _accelerated_bound(run: AcceleratedState, radius: Array) -> Array:
+    return tree.divide(radius**2 + run.initial_term, 2 * run.previous_stepsize_sum)
+
+
+def _proximal_bound(run: ProximalGraalState, radius: Array) -> Array:
+    epsilon = tree.epsilon(radius)
+    fall = run.first_total - run.mean_total + value_rounding(run.first_total, epsilon)
+    energy = radius**2 / 2 + run.first_stepsize * fall + run.first_step**2 / 6
+    weight = run.weight - run.first_stepsize
+    bound = jnp.where((weight > 0) & jnp.isfinite(energy), tree.divide(energy, weight), jnp.inf)
+    return jnp.maximum(bound, epsilon * jnp.abs(run.mean_total))
 
 
 def _is_guarded(state: Any) -> bool:
@@ -113,8 +132,8 @@ def _cut_bound(state: Any, origin: Tree, radius: ArrayLike) -> Array:
     return jnp.where((distance >= 0) & ~jnp.isnan(bound), bound, jnp.inf)
 
 
-def _latest_run(state: Any) -> tuple[AcceleratedGraalState, ArrayLike]:
-    """The run of Algorithm 1, and how far from the start it began."""
+def _latest_run(state: Any) -> tuple[Any, ArrayLike]:
+    """The state of the method itself, and how far from the start it began."""
     return (state.run, state.offset) if isinstance(state, StretchState) else (state, 0)
 
 
@@ -126,7 +145,10 @@ def _certificate_of_answer(result: Result, radius: Array) -> Array:
     rounding = tree.epsilon(result.params) * tree.norm(last.point)
     bound = certificate(result.state, radius + _ROUNDINGS_PER_STEP * run.count * rounding)
     # A point that has met `tol` is kept even if x-bar is lower.
-    floor = last.loss + tree.dot(last.gradient, tree.sub(run.average, last.point))
+    if isinstance(run, ProximalGraalState):
+        floor = run.mean_total  # the bound is on this mean, which is at least F(x-bar)
+    else:
+        floor = last.loss + tree.dot(last.gradient, tree.sub(run.average, last.point))
     excess = jnp.where(result.converged, jnp.maximum(result.value - floor, 0), 0)
     return bound + (excess + result.monitor.summary.gap.slope * rounding).astype(bound.dtype)
 
@@ -141,8 +163,8 @@ def gap_bound(result: Result, radius: ArrayLike) -> Array:
 
     With a prox, f includes the penalty, the proximal residual stands for g, and a term that
     vanishes at a solution is added. The bound is never less than the rounding of the value. It is
-    inf for a chain around one of our methods, whose links may have changed the gradient, and
-    for a prox with no closed form.
+    inf for a chain around one of our methods, whose links may have changed the gradient, for a
+    prox with no closed form, and once `result.state.noisy` is true.
     If another optimiser freezes some leaves, f* is the least value with those held at their start.
     For a result migrated from format 1 it is the certificate, or inf if there is none.
 
@@ -178,7 +200,7 @@ def gap_bound(result: Result, radius: ArrayLike) -> Array:
     if isinstance(result.state, _CERTIFIABLE):
         of_batch = over_batch(lambda pair: _certificate_of_answer(*pair), result.value)
         radii = jnp.broadcast_to(distance, jnp.shape(result.value))
-        bound = jnp.fmin(bound, of_batch((result, radii)))
+        bound = jnp.where(state.noisy, jnp.inf, jnp.fmin(bound, of_batch((result, radii))))
     rounding = value_rounding(result.value, tree.epsilon(result.params)) + summary.noise
     bound = jnp.maximum(bound, rounding.astype(bound.dtype))
     return jnp.where((distance >= 0) & ~jnp.isnan(bound + slope), bound, jnp.inf)
@@ -255,7 +277,7 @@ def sequences(
     return _by_iteration(result.trace, (theta, gamma, nu), count)
 
 
-def _snapshot(params: Tree, state: AcceleratedGraalState) -> tuple[Tree, AcceleratedGraalState]:
+def _snapshot(params: Tree, state: AcceleratedState) -> tuple[Tree, AcceleratedState]:
     return tree.widen(params), state._replace(average=None)
 
 

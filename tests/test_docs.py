@@ -49,7 +49,6 @@ def test_the_code_on_a_page_runs(page, settings_restored, float32, tmp_path, mon
     plt.close("all")
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", MODULES)
 def test_docstring_examples(name, float32):

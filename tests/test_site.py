@@ -86,7 +86,6 @@ def check_what_lies_outside_docs(site):
         assert not re.search(r'<(script|link|img)[^>]* (src|href)="(https?:)?//', read(page)), page
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("line", "complaint"),

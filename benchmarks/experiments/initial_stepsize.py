@@ -16,6 +16,7 @@ BUDGET = 30_000
 PROBLEMS = ("quadratic", "breast_cancer")
 FACTORIES: dict[str, Callable[..., measure.Method]] = {
     "accelerated_graal": gj.accelerated_graal,
+    "proximal_graal": gj.proximal_graal,
     "ac_fgm (Corollary 1)": functools.partial(gj.ac_fgm, acceleration=1.0),
     "ac_fgm (Corollary 2)": gj.ac_fgm,
     "adanag (plain)": gj.adanag,

@@ -25,9 +25,12 @@ from graal_jax.methods.adgd import adgd
 from graal_jax.methods.backtracking_agd import backtracking_agd
 from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.graal import graal
-from graal_jax.methods.shared.states import eval_params
+from graal_jax.methods.proximal_graal import proximal_graal
+from graal_jax.methods.shared.answers import eval_params
+from graal_jax.methods.shared.contract import NoProxError
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
+from graal_jax.prox._proximal import projected
 from graal_jax.support import checks
 
 
@@ -45,11 +48,11 @@ def compare(
 ) -> Comparison:
     """Run each method for `num_evals` evaluations, and follow the objective at its answer.
 
-    The answer is `gj.eval_params`. Every evaluation that a method asks for counts, with probes and
-    the trials of line searches, those inside `optax.lbfgs` too. The values that only measure the
-    answers do not, and a point that a search has evaluated is not charged twice. An optimiser that
-    calls the objective without keeping a count raises an error. The result holds NumPy arrays, so
-    the call cannot be traced.
+    The answer is `gj.eval_params`, projected if it breaks a constraint. Every evaluation that a
+    method asks for counts, with probes and the trials of line searches, those inside `optax.lbfgs`
+    too. The values that only measure the answers do not, and a point that a search has evaluated
+    is not charged twice. An optimiser that calls the objective without keeping a count raises an
+    error. The result holds NumPy arrays, so the call cannot be traced.
 
     Args:
       fun: as in `minimize`, without `aux`.
@@ -80,8 +83,7 @@ def compare(
         raise TypeError("`compare` builds a table, so it cannot be traced. Use `gj.run` instead.")
     length = checks.require_count("num_evals", num_evals)
     checks.require_positive("target", target)
-    if optimal_value is not None and (np.ndim(optimal_value) or not np.isfinite(optimal_value)):
-        raise ValueError(f"`optimal_value` must be one finite number, but it is {optimal_value}.")
+    checks.require_finite("optimal_value", optimal_value)
 
     values, results = {}, {}
     for label, method in _checked_methods(methods, prox).items():
@@ -89,6 +91,9 @@ def compare(
             settings = marked_task(task)._replace(start=None), marked_method(method, task)
             outputs = in_slices(_STAGES, (settings, length), task.start, Control())
             results[label], at_answers, costs = outputs
+        except NoProxError as error:
+            mend = f"Take {label!r} out of `methods`, or put `gj.proximal_graal()` in its place."
+            raise ValueError(f"{error.cause} {mend}") from None
         except ValueError as error:
             error.add_note(f"This happened with the method {label!r}.")
             raise
@@ -108,6 +113,7 @@ def compare(
 def _checked_methods(methods: Any, prox: Prox | None) -> dict[str, Any]:
     if methods is None:
         proximal = {
+            "proximal_graal": proximal_graal(),
             "fast_graal": fast_graal(),
             "backtracking_agd (restart)": backtracking_agd(restart=True),
             "ac_fgm": ac_fgm(),
@@ -126,7 +132,7 @@ def _checked_methods(methods: Any, prox: Prox | None) -> dict[str, Any]:
 
 def _measured(task: Task, params: Tree, state: Any) -> tuple[Array, Array]:
     """The value at the answer, and the latest update's cost."""
-    answer = eval_params(state, params)
+    answer, _ = projected(task.prox, eval_params(state, params))
     value = task.fun(answer, *task.args)
     value = value[0] if task.gradient == "returned" else value
     return value if task.prox is None else value + task.prox.penalty(answer), _cost(state)
@@ -180,6 +186,7 @@ def _countable(method: optax.GradientTransformation) -> optax.GradientTransforma
             "evaluations cannot be counted. Use `gj.run` and count them yourself."
         )
 
+    @functools.wraps(method.update)  # so that an error can name it
     def update(updates: Tree, state: Any, params: Tree = None, **extras: Any) -> Any:
         if not _searches(state):
             extras["value_fn"] = refuse

@@ -28,6 +28,8 @@ from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
 from graal_jax.drivers.staging.slices import Control, in_slices
 from graal_jax.methods.accelerated_graal import accelerated_graal
+from graal_jax.methods.proximal_graal import proximal_graal
+from graal_jax.methods.shared.contract import NoProxError
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 from graal_jax.support import checks, jaxprs
@@ -41,7 +43,7 @@ def sweep(
     *,
     initial_stepsizes: Any,
     num_evals: int,
-    method: Factory = accelerated_graal,
+    method: Factory | None = None,
     args: Any = (),
     instance_axes: Any = None,
     prox: Prox | None = None,
@@ -59,7 +61,8 @@ def sweep(
       initial_stepsizes: a list or 1-D array of positive numbers.
       num_evals: the length of every run.
       method: a factory, such as `gj.fast_graal` or `optax.adam`, called with each stepsize. Fix its
-        other arguments with `functools.partial`.
+        other arguments with `functools.partial`. None takes `gj.accelerated_graal` or, with a
+        prox, `gj.proximal_graal`.
       args: as in `minimize`.
       instance_axes: `in_axes` for `args`, as in `jax.vmap`. None means a single problem.
       prox: as in `minimize`; shared by all members.
@@ -83,6 +86,8 @@ def sweep(
     """
     if isinstance(x0, Result):
         raise TypeError("`sweep` starts afresh. To resume its result, `jax.vmap` `gj.run` over it.")
+    if method is None:
+        method = accelerated_graal if prox is None else proximal_graal
     if hasattr(method, "update") or not callable(method):
         raise TypeError(
             "The `method` of `sweep` is a factory that takes the initial stepsize: pass "
@@ -117,7 +122,11 @@ def _for_each(function: Callable[..., Any], settings: _Settings, *parts: Any) ->
 
         def of_stepsize(stepsize: Array, parts: Any) -> Any:
             method = checked_method(factory(stepsize))
-            return function(task._replace(args=args), method, record, *parts)
+            try:
+                return function(task._replace(args=args), method, record, *parts)
+            except NoProxError as error:
+                mend = "Pass `method=gj.proximal_graal`, which can."
+                raise ValueError(f"{error.cause} {mend}") from None
 
         return jax.vmap(of_stepsize)(stepsizes, batched_like(stepsizes, 0, parts))
 

@@ -9,15 +9,15 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.methods.shared import constants, first_stepsize, stretches
+from graal_jax.methods.shared import constants, first_stepsize, minibatches, stretches
 from graal_jax.methods.shared.adaptation import (
     SHRINK_AFTER_NON_FINITE,
     capped,
     coupling_weight,
-    is_finite,
-    probe_stepsize,
+    has_returned,
 )
 from graal_jax.methods.shared.contract import as_transformation
+from graal_jax.methods.shared.minibatches import Noise
 from graal_jax.methods.shared.stretches import Launch, StretchState
 from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import (
@@ -38,7 +38,7 @@ _SHORTEST_STRETCH = 20  # iterations
 
 
 @stored_as("accelerated_graal")
-class AcceleratedGraalState(NamedTuple):
+class AcceleratedState(NamedTuple):
     """The state after K complete iterations, that is, once x-tilde_K has been evaluated."""
 
     count: Array  # type: ignore[assignment]  # K
@@ -55,6 +55,11 @@ class AcceleratedGraalState(NamedTuple):
     bar_curvature: Array  # 1 / Lambda(x-bar_{K+1}; x-tilde_K)
     initial_term: Array  # (1 + gamma theta) eta_0^2 |g(x_0)|^2, for Corollary 1
     certified: Array  # whether Corollary 1 applies to this run
+    noise: Noise
+
+    @property
+    def noisy(self) -> Array:
+        return self.noise.is_shown
 
     @property
     def ignores_structure(self) -> bool:
@@ -63,7 +68,7 @@ class AcceleratedGraalState(NamedTuple):
     def output(self) -> Tree:
         return self.average
 
-    def anew(self, anchor: Evaluation, stepsize: Array) -> "AcceleratedGraalState":
+    def anew(self, anchor: Evaluation, stepsize: Array) -> "AcceleratedState":
         """The state that is about to take in `anchor` as its x_0."""
         return self._replace(
             count=jnp.int32(0),
@@ -72,6 +77,11 @@ class AcceleratedGraalState(NamedTuple):
             last=anchor,
             stepsize=stepsize,
         )
+
+    def overruled(self, iterate: Tree, answer: Tree, stepsize: Array) -> "AcceleratedState":
+        """The state after a step that is not the algorithm's."""
+        void = jnp.zeros_like(self.certified)
+        return self._replace(iterate=iterate, average=answer, stepsize=stepsize, certified=void)
 
 
 def accelerated_graal(
@@ -87,8 +97,8 @@ def accelerated_graal(
 
     Nesterov acceleration with a stepsize that follows the local curvature and may grow by the
     factor 1 + gamma in every iteration. An iteration costs one evaluation when the stepsize has
-    just grown by that factor, and two otherwise. The state holds four parameter-sized vectors, or
-    five with `initial_stepsize=None` or `restart`.
+    just grown by that factor, and two otherwise. The state holds six parameter-sized vectors, or
+    seven with `initial_stepsize=None` or `restart`.
 
     The answer is `gj.eval_params(state, params)`. Two rates are proven for it, in exact arithmetic,
     for convex f with a minimiser x* and constants that satisfy eq. 19. Let R = |x_0 - x*|.
@@ -109,6 +119,10 @@ def accelerated_graal(
     Ours, for floating point only: a curvature estimate lost to rounding gives way to the secant
     one, the stepsize is kept within the dtype's range, and after a non-finite evaluation the
     method starts again from x-bar with a tenth of the stepsize.
+
+    On minibatches it notices the noise, and from then on takes the steps of DoG. That is a
+    heuristic of ours with no certificate; `state.noisy` says whether it has happened. It cannot
+    happen if the same point always gets the same gradient.
 
     Args:
       initial_stepsize: eta_0. Each decade too small costs about 24 evaluations; one that is too
@@ -147,30 +161,27 @@ def accelerated_graal(
     uses_values, probes = curvature == "bregman", initial_stepsize is None
     provable = constants.admissible(*resolved) & uses_values
 
-    def init(x0: Tree) -> AcceleratedGraalState | StretchState:
+    def init(x0: Tree) -> AcceleratedState | StretchState:
         eta = tree.scalar(0 if initial_stepsize is None else initial_stepsize, x0)
-        state = initial_state(x0, eta, provable)
+        state = _initial_state(x0, eta, provable)
         return stretches.init(x0, state) if probes or restart else state
 
     def advance(state: Any, new: Evaluation, epsilon: float | None = None) -> tuple[Tree, Any]:
-        step = functools.partial(iterate, resolved=resolved, epsilon=epsilon)
-        if not (probes or restart):
-            return step(state, new)
-        launch = _first_launch(state, new, probes)
-        if restart:
-            launch = tree.select(state.started, _restart(state.run, new), launch)
-        begun = state._replace(origin=tree.select(state.started, state.origin, new.point))
-        certified = jnp.where(launch.now, provable, state.run.certified)
-        begun = begun._replace(run=state.run._replace(certified=certified))
-        moved = stretches.advance(begun, new, launch, step)
-        return tree.select(state.started | launch.now, moved, (new.point, state))
+        step = functools.partial(_iterate, resolved=resolved, epsilon=epsilon)
+        moved: tuple[Tree, Any]
+        if probes or restart:
+            rule = _restart if restart else None
+            moved = stretches.advance(state, new, step, rule, probes, provable)
+        else:
+            moved = step(state, new)
+        return minibatches.advance(state, new, moved)
 
     return as_transformation("accelerated_graal", init, advance, needs_value=uses_values)
 
 
-def initial_state(x0: Tree, eta: Array, certified: Any) -> AcceleratedGraalState:
+def _initial_state(x0: Tree, eta: Array, certified: Any) -> AcceleratedState:
     zero = jnp.zeros_like(eta)
-    return AcceleratedGraalState(
+    return AcceleratedState(
         count=jnp.int32(0),
         phase=jnp.int32(AT_START),
         iterate=x0,
@@ -185,15 +196,16 @@ def initial_state(x0: Tree, eta: Array, certified: Any) -> AcceleratedGraalState
         bar_curvature=zero,
         initial_term=zero,
         certified=jnp.asarray(certified),
+        noise=minibatches.init(x0),
     )
 
 
-def iterate(
-    state: AcceleratedGraalState,
+def _iterate(
+    state: AcceleratedState,
     new: Evaluation,
     resolved: tuple[Any, Any, Any],
     epsilon: float | None,
-) -> tuple[Tree, AcceleratedGraalState]:
+) -> tuple[Tree, AcceleratedState]:
     """Algorithm 1, up to its next evaluation. `epsilon` is the precision of the values, if any."""
     theta, gamma, nu = (tree.scalar(constant, new.point) for constant in resolved)
     grad_norm = tree.norm(new.gradient)
@@ -216,12 +228,13 @@ def iterate(
 
 
 def _start(
-    state: AcceleratedGraalState, x0: Tree, grad_norm: Array, theta: Array, gamma: Array
-) -> AcceleratedGraalState:
+    state: AcceleratedState, x0: Tree, grad_norm: Array, theta: Array, gamma: Array
+) -> AcceleratedState:
     """Line 3."""
     eta = representable_stepsize(state.stepsize, grad_norm)
     # A traced stepsize could not be checked: let a wrong one surface as a non-finite point.
     eta = jnp.where(state.stepsize >= 0, eta, jnp.nan)
+    is_first_start = state.initial_term == 0
     return state._replace(
         iterate=x0,
         average=x0,
@@ -232,17 +245,18 @@ def _start(
         beta=jnp.ones_like(eta),
         bar_curvature=jnp.zeros_like(eta),
         initial_term=(1 + gamma * theta) * (eta * grad_norm) ** 2,
+        certified=state.certified & (is_first_start | has_returned(x0, state.average)),
     )
 
 
 def _next_point(
-    state: AcceleratedGraalState,
+    state: AcceleratedState,
     new: Evaluation,
     tilde_gradient: Tree,
     at_bar: Array,
     theta: Array,
     gamma: Array,
-) -> tuple[Tree, AcceleratedGraalState]:
+) -> tuple[Tree, AcceleratedState]:
     """Lines 5 to 9. They pause after line 7 when x-bar is a point not yet evaluated."""
     pause = ~at_bar & (state.beta < 1)
     alpha = coupling_weight(state, gamma)
@@ -258,8 +272,8 @@ def _next_point(
 
 
 def _finish_iteration(
-    state: AcceleratedGraalState, measured: Array, grad_norm: Array, gamma: Array, nu: Array
-) -> AcceleratedGraalState:
+    state: AcceleratedState, measured: Array, grad_norm: Array, gamma: Array, nu: Array
+) -> AcceleratedState:
     """Lines 10 to 12, with the curvature 1 / lambda, which is 0 where lambda is infinite."""
     curvature = jnp.maximum(state.bar_curvature, measured)
     grown = (1 + gamma) * state.stepsize
@@ -281,7 +295,7 @@ def _finish_iteration(
     )
 
 
-def _step_back(state: AcceleratedGraalState) -> AcceleratedGraalState:
+def _step_back(state: AcceleratedState) -> AcceleratedState:
     """Start again from x-bar. Corollary 1 survives only if that is still x_0, as for K <= 1."""
     unmoved = state.count <= 1
     shrink = jnp.where(state.phase == AT_START, 1, SHRINK_AFTER_NON_FINITE)
@@ -293,12 +307,7 @@ def _step_back(state: AcceleratedGraalState) -> AcceleratedGraalState:
     )
 
 
-def _first_launch(state: StretchState, new: Evaluation, probes: bool) -> Launch:
-    stepsize = probe_stepsize(new) if probes else state.stepsize
-    return Launch(~state.started & is_finite(new), new, first_stepsize.begin(stepsize, probes))
-
-
-def _restart(run: AcceleratedGraalState, new: Evaluation) -> Launch:
+def _restart(run: AcceleratedState, new: Evaluation) -> Launch:
     """From the newest x-bar, once the momentum x - x-bar points uphill at x-tilde."""
     uphill = tree.dot(new.gradient, tree.sub(run.iterate, run.last.point)) > 0
     now = uphill & (run.phase == AT_TILDE) & (run.count >= _SHORTEST_STRETCH)

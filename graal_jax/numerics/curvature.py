@@ -59,10 +59,14 @@ def bregman_curvature(x: Evaluation, z: Evaluation, epsilon: float) -> Array:
     """
     change, slope = _change_and_slope(x, z)
     divergence = x.loss - z.loss - tree.dot(z.gradient, tree.sub(x.point, z.point))
-    noise = _ROUNDINGS * epsilon * (jnp.abs(x.loss) + jnp.abs(z.loss))
     scaled = tree.divide(divergence, change)
-    trusted = (divergence > noise) & (scaled <= slope)
+    trusted = (divergence > rounding_of_divergence(x, z, epsilon)) & (scaled <= slope)
     return tree.divide(change, jnp.where(trusted, 2 * scaled, jnp.maximum(slope, 0)))
+
+
+def rounding_of_divergence(x: Evaluation, z: Evaluation, epsilon: float) -> Array:
+    """A Bregman divergence below this cannot be told from the rounding of the two values."""
+    return _ROUNDINGS * epsilon * (jnp.abs(x.loss) + jnp.abs(z.loss))
 
 
 def _change_and_slope(x: Evaluation, z: Evaluation) -> tuple[Array, Array]:

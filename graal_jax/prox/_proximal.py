@@ -12,6 +12,7 @@ from graal_jax.numerics.tree import Tree
 # The residual is measured with a step between these shares of |x|: a shorter one is lost to
 # rounding, and a longer one runs into distant constraints, which would make it look small.
 SHORTEST_STEP, LONGEST_STEP = 1e-4, 1e-2
+_ROUNDINGS = 16  # by which a projection may move a point that is feasible
 
 
 class Scales(NamedTuple):
@@ -35,6 +36,16 @@ def measuring_stepsize(scales: Scales, preferred: ArrayLike) -> Array:
 def feasible(prox: Any, x: Tree) -> Tree:
     """With a stepsize of 0 a prox projects onto its domain and does nothing else."""
     return x if prox is None else tree.cast_like(prox(tree.widen(x), tree.scalar(0, x)), x)
+
+
+def projected(prox: Any, x: Tree) -> tuple[Tree, Array]:
+    """A feasible point for `x`, which is `x` unless that is outside by more than rounding."""
+    if prox is None:
+        return x, jnp.asarray(False)
+    inside = feasible(prox, x)
+    slack = _ROUNDINGS * tree.epsilon(x) * tree.norm(x)
+    is_outside = tree.norm(tree.sub(*tree.widen((inside, x)))) > slack
+    return tree.select(is_outside, inside, x), is_outside
 
 
 def proximal_step(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> Tree:

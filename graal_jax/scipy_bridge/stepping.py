@@ -64,7 +64,7 @@ class Stepper:
         self._check: Any = None
         self._testing = False
         with jax.core.eval_context(), jax.enable_x64(True):
-            prox = proxes.box(*bounds) if np.isfinite(bounds).any() else None
+            prox = proxes.box(*bounds) if np.isfinite(np.stack(bounds)).any() else None
             boxes = ((proxes.box(each.lower, each.upper), each.matrix) for each in constraints)
             sets = tuple(box if matrix is None else box.of(matrix) for box, matrix in boxes)
             self._rules = jax.device_put(_Rules(prox, tol, sets))

@@ -19,6 +19,7 @@ from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs import scaling
 from graal_jax.methods.lbfgs.steps import LbfgsState
+from graal_jax.methods.shared import minibatches
 from graal_jax.numerics import tree
 from graal_jax.numerics.best import Best
 from graal_jax.numerics.tree import Tree
@@ -32,6 +33,10 @@ MONITOR_2 = "version best levels origin gap reach watch trail challenge"
 STATE_1 = "started stepsize safeguard momentum quasi_newton"
 STATE_2 = (
     "started stepsize base has_loss scale pairs unequal metric radius penalty_change doubt progress"
+)
+ACCELERATED_3 = (
+    "count phase iterate average last stepsize previous_stepsize stepsize_sum "
+    "previous_stepsize_sum beta curvature bar_curvature initial_term certified"
 )
 MONITOR_3 = "version watch summary origin reading typical best newton metric duals terms"
 GUARDED_2 = "fast schedule stretch"
@@ -57,7 +62,9 @@ def from_flax(result: Record) -> Record:
 
 
 def upgraded(old: Record) -> Any:
-    """Today's state for an old one, or today's fields for an old result. Else `old` itself."""
+    """Today's state for an old one, or today's fields for an old record. Else `old` itself."""
+    if _has_fields(old, ACCELERATED_3):
+        return old | {"noise": over_batch(minibatches.init, old["stepsize"])(old["average"])}
     if _has_fields(old, STATE_1):
         migrate = _momentum_state if old["quasi_newton"] is None else _state_of_format_1
         return over_batch(migrate, old["started"])(old)

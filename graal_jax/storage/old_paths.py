@@ -61,8 +61,7 @@ _TAGGED = {
     "methods.ac_fgm.AcFgmState": ("ac_fgm", "progress anchor stepsize inertia previous_inertia"),
     "methods.accelerated_graal.AcceleratedGraalState": (
         "accelerated_graal",
-        "count phase iterate average last stepsize previous_stepsize stepsize_sum "
-        "previous_stepsize_sum beta curvature bar_curvature initial_term certified",
+        migration.ACCELERATED_3,
     ),
     "methods.adagrad_norm.AdagradNormState": ("adagrad_norm", "last history stepsize"),
     "methods.adanag.AdanagState": ("adanag", "progress iterate stepsize weights"),

@@ -40,7 +40,7 @@ def rebuilt(version: Any, kind: str | type, fields: dict[str, Any]) -> Any:
 
 
 def _reduced(tag: str, record: Any) -> tuple[Any, ...]:
-    fields = record._asdict() if isinstance(record, tuple) else dict(vars(record))
+    fields = record._asdict() if hasattr(record, "_asdict") else dict(vars(record))
     return rebuilt, (_Stamp(_version_of(record)), tag, fields)
 
 

@@ -30,6 +30,13 @@ CASES = {
     "accelerated_graal-restart": Case(
         gj.accelerated_graal, None, {"restart": True}, needs_value=True
     ),
+    "proximal_graal": Case(gj.proximal_graal, needs_value=True, takes_prox=True),
+    "proximal_graal-secant": Case(
+        gj.proximal_graal, 1e-10, {"curvature": "secant"}, takes_prox=True
+    ),
+    "proximal_graal-restart": Case(
+        gj.proximal_graal, 1e-3, {"restart": True}, needs_value=True, takes_prox=True
+    ),
     "guarded_lbfgs": Case(gj.guarded_lbfgs, needs_value=True, takes_prox=True),
     "guarded_lbfgs-memory": Case(
         gj.guarded_lbfgs, 1e-3, {"memory": 5}, needs_value=True, takes_prox=True

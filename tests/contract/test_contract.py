@@ -1,5 +1,6 @@
 """The Optax contract, which every method keeps."""
 
+import functools
 import inspect
 
 import jax
@@ -23,11 +24,6 @@ def loss(params):
 
 def start():
     return {"w": jnp.zeros(3), "b": jnp.zeros(())}
-
-
-def solve(opt, steps, fun=loss, x0=None, **extras):
-    params, state, _ = optax_loop(opt, fun, start() if x0 is None else x0, steps, **extras)
-    return gj.eval_params(state, params)
 
 
 def types(tree):
@@ -88,7 +84,6 @@ def test_types_never_change(case, leaves, value_dtype):
     assert {leaf.dtype.name for leaf in floating} <= {"float32", *leaves} - {"bfloat16", "float16"}
 
 
-@pytest.mark.sampled(10)
 @pytest.mark.long
 def test_strict_promotion_through_the_drivers(case):
     def solve(x0):
@@ -115,86 +110,83 @@ def test_state_offers_optax_no_stale_gradient(case):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(4)
-def test_jitted_steps_compile_once_donate_and_converge_in_float32(case, float32):
+def test_jitted_steps_compile_once_donate_converge_and_stay_in_float32(case, float32):
     opt, traces = case.build(), []
 
+    @functools.partial(jax.jit, donate_argnums=(0, 1))
     def step(params, state):
         traces.append(None)
         value, grads = jax.value_and_grad(loss)(params)
         updates, state = opt.update(grads, state, params, value=value)
         return optax.apply_updates(params, updates), state
 
-    step = jax.jit(step, donate_argnums=(0, 1))
+    def train(params, state, steps):
+        for _ in range(steps):
+            params, state = step(params, state)
+        return params, state
+
     params = start()
-    state = opt.init(params)
-    for _ in range(case.steps):
-        params, state = step(params, state)
-    assert len(traces) == 1
+    params, state = train(params, opt.init(params), case.steps)
     assert_trees_close(gj.eval_params(state, params), CENTRE, atol=0.02)
-    for _ in range(3000):
-        params, state = step(params, state)
+    params, state = train(params, state, 3000)
     assert_trees_close(gj.eval_params(state, params), CENTRE, atol=0.02)
     assert all_finite(params)
 
-
-@pytest.mark.long
-@pytest.mark.sampled(5)
-def test_start_at_the_minimiser_stays_there(case, float32):
-    answer = solve(case.build(), 2000, x0=jax.tree.map(jnp.asarray, CENTRE))
-    assert_trees_close(answer, CENTRE, atol=1e-5)
+    minimiser = jax.tree.map(jnp.array, CENTRE)
+    params, state = train(minimiser, opt.init(minimiser), 2000)
+    assert_trees_close(gj.eval_params(state, params), CENTRE, atol=1e-5)
+    assert len(traces) == 1
 
 
 @pytest.mark.long
-@pytest.mark.sampled(6)
 def test_complex_parameters(case):
     centre = np.array([1 + 2j, -1j])
     fun = lambda z: jnp.sum(np.array([0.5, 1.5]) * jnp.abs(z - centre) ** 2)  # noqa: E731
-    answer = solve(case.build(), case.steps, fun, jnp.zeros(2, complex))
-    np.testing.assert_allclose(answer, centre, atol=0.02)
+    params, state, _ = optax_loop(case.build(), fun, jnp.zeros(2, complex), case.steps)
+    np.testing.assert_allclose(gj.eval_params(state, params), centre, atol=0.02)
 
 
-@pytest.mark.sampled(5)
-@pytest.mark.long
-def test_weight_decay_in_front_gives_the_regularised_minimiser(case):
-    answer = solve(optax.chain(optax.add_decayed_weights(0.5), case.build()), case.steps)
-    expected = {"w": CENTRE["w"] * CURVATURE / (CURVATURE + 0.5), "b": CENTRE["b"] * 2 / 2.5}
-    assert_trees_close(answer, expected, atol=0.02)
-
-
-@pytest.mark.sampled(4)
-@pytest.mark.long
-def test_clipping_inside_apply_if_finite(case):
-    opt = optax.apply_if_finite(optax.chain(optax.clip_by_global_norm(3.0), case.build()), 3)
-    assert_trees_close(solve(opt, 2 * case.steps), CENTRE, atol=0.02)
-
-
-@pytest.mark.long
-@pytest.mark.sampled(5)
-def test_masked_and_partition(case):
-    trained = optax.masked(case.build(), {"w": True, "b": False})
-    opt = optax.partition({"ours": trained, "off": optax.set_to_zero()}, {"w": "ours", "b": "off"})
-    assert_trees_close(solve(opt, case.steps), {"w": CENTRE["w"], "b": 0.0}, atol=0.02)
-
-
-@pytest.mark.long
-@pytest.mark.sampled(5)
-def test_traced_hyperparameters(case):
+def with_traced_hyperparameters(case):
     bound = inspect.signature(case.factory).bind(
         *(() if case.first is None else (case.first,)), **case.options
     )
     bound.apply_defaults()
     static = [name for name, given in bound.arguments.items() if not isinstance(given, float)]
-    opt = optax.inject_hyperparams(case.factory, static_args=static)(**bound.arguments)
-    assert_trees_close(solve(opt, case.steps), CENTRE, atol=0.02)
+    return optax.inject_hyperparams(case.factory, static_args=static)(**bound.arguments)
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.long
+def test_inside_chains_masks_and_wrappers(case):
+    """All at once, since each arrangement is one more program. Only "w" is trained."""
+
+    @jax.jit
+    def answer(clipping, decay, steps):
+        links = optax.clip_by_global_norm(clipping), optax.add_decayed_weights(decay)
+        chain = optax.apply_if_finite(optax.chain(*links, with_traced_hyperparameters(case)), 3)
+        labels, mask = {"w": "ours", "b": "off"}, {"w": True, "b": False}
+        opt = optax.partition(
+            {"ours": optax.masked(chain, mask), "off": optax.set_to_zero()}, labels
+        )
+
+        def step(_, carry):
+            value, grads = jax.value_and_grad(loss)(carry[0])
+            updates, state = opt.update(grads, carry[1], carry[0], value=value)
+            return optax.apply_updates(carry[0], updates), state
+
+        params, state = jax.lax.fori_loop(0, steps, step, (start(), opt.init(start())))
+        return gj.eval_params(state, params)
+
+    for clipping, decay, steps in (1e6, 0.0, 1), (1e6, 0.5, 1), (3.0, 0.0, 2):
+        expected = {"w": CENTRE["w"] * CURVATURE / (CURVATURE + decay), "b": 0.0}
+        assert_trees_close(answer(clipping, decay, steps * case.steps), expected, atol=0.02)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.takes_prox])
 def test_prox_gives_the_soft_thresholded_minimiser(name):
     case = CASES[name]
-    result = gj.run(loss, start(), num_evals=case.steps, method=case.build(), prox=gj.prox.l1(1.6))
+    options = {"method": case.build(), "prox": gj.prox.l1(1.6), "tol": 0.0}
+    result = gj.run(loss, start(), num_evals=case.steps, **options)
     w = np.sign(CENTRE["w"]) * np.maximum(np.abs(CENTRE["w"]) - 1.6 / CURVATURE, 0)
     assert_trees_close(result.params, {"w": w, "b": 0.7}, atol=0.02)
     assert result.params["w"][0] == 0

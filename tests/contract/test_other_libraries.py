@@ -21,11 +21,10 @@ def error(predictions):
     return jnp.mean((predictions.ravel() - X @ WEIGHTS) ** 2)
 
 
-def test_a_train_state_of_flax():
+@pytest.mark.parametrize("tx", [gj.fast_graal(), gj.proximal_graal(curvature="secant")])
+def test_a_train_state_of_flax(tx):
     layer = linen.Dense(1)
-    state = TrainState.create(
-        apply_fn=layer.apply, params=layer.init(jax.random.key(0), X), tx=gj.fast_graal()
-    )
+    state = TrainState.create(apply_fn=layer.apply, params=layer.init(jax.random.key(0), X), tx=tx)
     gradient = jax.grad(lambda params: error(layer.apply(params, X)))
     step = jax.jit(lambda state: state.apply_gradients(grads=gradient(state.params)))
     for _ in range(100):

@@ -92,7 +92,6 @@ def test_papers_initial_stepsize_works_on_real_data(dtype, shift, start):
     np.testing.assert_allclose(answer, expected, atol=2e-3)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_each_decade_too_small_costs_about_24_evaluations(dtype):
     signed, solution = cancer()
@@ -122,7 +121,6 @@ def test_gradients_whose_squares_leave_float32(float32, scale):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize("initial_stepsize", [1e-10, 1e3])
 def test_steps_back_into_the_domain(dtype, initial_stepsize):
     c = jnp.array([1.0, 10.0])

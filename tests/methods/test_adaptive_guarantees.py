@@ -150,7 +150,6 @@ def test_ac_fgm(p, stepsize, alpha):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("variant", "product", "floor"),
     [

@@ -161,7 +161,6 @@ def rough_objective(x, kind):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(3)
 @pytest.mark.parametrize("name", TUNING_FREE)
 def test_rough_objectives_in_float32_long_past_convergence(name, float32):
     def solve(x0, kind):
@@ -180,7 +179,6 @@ def test_rough_objectives_in_float32_long_past_convergence(name, float32):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "factory", [gj.graal, gj.backtracking_agd, gj.adagrad_norm], ids=lambda f: f.__name__
 )

@@ -55,6 +55,7 @@ def test_a_result_says_what_it_said_then(name):
     assert result.message
 
 
+@pytest.mark.long
 def test_orbax_gives_the_results_that_pickle_gives():
     like = {name: jax.eval_shape(in_one_tree.RESULTS[name]) for name in FACTS["results"]}
     assert_identical(gj.load(FORMAT_3 / "results", like), unpickled("results"))

@@ -39,7 +39,6 @@ def bounded(name, problem, max_evals, radius):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", METHODS)
 @given(st.integers(0, 10_000), MIXTURES, st.sampled_from([1, 2, 5, 12, 60, 400, 5000]))
 def test_the_bound_is_true_and_tends_to_zero(name, seed, mixture, max_evals):
@@ -80,7 +79,6 @@ def test_an_answer_kept_for_its_tolerance_is_not_given_the_certificate_of_a_lowe
     )
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("method", [None, gj.accelerated_graal()], ids=["default", "accelerated"])
 def test_the_bound_holds_where_rounding_stops_the_steps(method, float32):

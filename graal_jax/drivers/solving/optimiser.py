@@ -1,5 +1,6 @@
 """One update of any Optax optimiser, fed all that it might ask for."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,12 +11,11 @@ from jax import Array
 
 from graal_jax.drivers.solving import chains
 from graal_jax.drivers.solving.objective import Objective, Sample
+from graal_jax.methods.shared.contract import NoProxError
 from graal_jax.methods.shared.states import is_method_state, method_states
 from graal_jax.numerics import tree
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-
-_NO_PROX = "This `method` cannot use a `prox`. Use `gj.guarded_lbfgs()`, which can."
 
 
 class _WatchedProx:
@@ -23,7 +23,7 @@ class _WatchedProx:
 
     def __init__(self, prox: Prox, params: Tree) -> None:
         self._prox = prox
-        self._structure: Any = jax.tree.structure(params)
+        self._outline = tree.outline(params)
         self.applied = False
 
     def __call__(self, params: Tree, stepsize: Any) -> Tree:
@@ -47,10 +47,10 @@ class _WatchedProx:
         self.applied = True
 
     def _check(self, params: Tree) -> None:
-        if self._structure != jax.tree.structure(params):
+        if self._outline != tree.outline(params):
             raise ValueError(
-                "A `prox` acts on all parameters, so `method` cannot be masked or partitioned. "
-                "To treat leaves differently, use `gj.prox.per_leaf`."
+                "A `prox` acts on all parameters as they are, so `method` cannot be masked, "
+                "partitioned or flattened. To treat leaves differently, use `gj.prox.per_leaf`."
             )
 
     def __getattr__(self, name: str) -> Any:
@@ -88,8 +88,6 @@ def update(
     method: optax.GradientTransformation, objective: Objective, sample: Sample, state: Any
 ) -> tuple[Tree, Any, Report]:
     """The next point, the new state, and what the stopping rules need to know of them."""
-    if objective.prox is not None and not method_states(state):
-        raise ValueError(_NO_PROX)
     prox = None if objective.prox is None else _WatchedProx(objective.prox, sample.params)
     call = _caller(method, objective, prox, sample.smooth_value)
     if is_method_state(state):
@@ -104,7 +102,10 @@ def update(
         altered = chains.altered(wrapped, updates)
         new_state = chains.unwrapped(wrapped)
     if prox is not None and not prox.applied:
-        raise ValueError(_NO_PROX)
+        raise NoProxError(
+            f"{_described(method, state)} cannot use a `prox`: its `update` never calls the "
+            "keyword argument `prox`, which only a `GradientTransformationExtraArgs` receives."
+        )
 
     params = optax.apply_updates(sample.params, updates)
     stepsize, broken = _stepsize(new_state, updates, sample.gradient)
@@ -113,6 +114,14 @@ def update(
         guarding |= getattr(own, "guarding", False)
     report = Report(gradient, decay, tree.scalar(stepsize, params), broken, altered, guarding)
     return params, tree.cast_like(new_state, state), report
+
+
+def _described(method: optax.GradientTransformation, state: Any) -> str:
+    """An optimiser has no name, so this is what made its `update`, and the types of its states."""
+    maker = getattr(inspect.unwrap(method.update), "__qualname__", "method").split(".<locals>")[0]
+    parts = jax.tree.leaves(state, is_leaf=lambda node: hasattr(node, "_fields"))
+    kinds = dict.fromkeys(type(part).__name__ for part in parts if hasattr(part, "_fields"))
+    return f"The optimiser `{maker}`" + f" ({', '.join(kinds)})" * bool(kinds)
 
 
 def gradient_transform(

@@ -11,7 +11,7 @@ from graal_jax.drivers.solving.step import Carry, Point, Solver
 from graal_jax.methods.shared.states import is_method_state, method_states
 from graal_jax.numerics import tree, varying
 from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import residual_norm
+from graal_jax.prox._proximal import projected, residual_norm
 
 _ROUNDINGS = 16  # another program, or another machine, may sum in another order
 _NUDGE = 4  # roundings of the point
@@ -35,7 +35,7 @@ def recheck(solver: Solver, carry: Carry) -> Recheck:
         gradient = tree.widen(transform(sample.gradient, params))
         return old._replace(params=params, gradient=gradient, value=sample.value, aux=sample.aux)
 
-    point, moved = _feasible(solver, old.params)
+    point, moved = projected(solver.objective.prox, old.params)
     new = evaluated(point)
     gaps = _gaps(carry, old, new)
     sizes = jnp.stack([jnp.abs(old.value), carry.best.grad_norm.astype(gaps.dtype)])
@@ -69,17 +69,6 @@ def _gaps(carry: Carry, old: Point, new: Point) -> Array:
         # A link with a state passes on another gradient each time, which matters only to a verdict.
         slope = jnp.where(carry.watch.converged, slope, 0)
     return jnp.stack([jnp.abs(new.value - old.value), slope.astype(old.value.dtype)])
-
-
-def _feasible(solver: Solver, params: Tree) -> tuple[Tree, Array]:
-    prox = solver.objective.prox
-    if prox is None:
-        return params, jnp.asarray(False)
-    x = tree.widen(params)
-    projected = prox(x, tree.scalar(0, x))
-    slack = _ROUNDINGS * tree.epsilon(params) * tree.norm(x)
-    moved = tree.norm(tree.sub(projected, x)) > slack
-    return tree.select(moved, tree.cast_like(projected, params), params), moved
 
 
 def _has_other_prox(solver: Solver, old: Point) -> Array:

@@ -149,14 +149,9 @@ def _afresh(solver: Solver, start: Tree, model: Carry, evals: Array) -> Carry:
 
 
 def require_alike(stored: Tree, expected: Tree) -> None:
-    if _outline(stored) != _outline(expected):
+    if tree.outline(stored) != tree.outline(expected):
         raise ValueError(
             "`x0` is a Result from another kind of solve. To resume, pass the same `method` (or "
             "none, if it had none), `prox` and `has_aux` as before; to start afresh from its "
             "answer, pass `result.params`."
         )
-
-
-def _outline(holder: Tree) -> tuple[Any, list[tuple[int, ...]]]:
-    leaves, structure = jax.tree.flatten(holder)
-    return structure, [jnp.shape(leaf) for leaf in leaves]

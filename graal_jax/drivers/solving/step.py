@@ -20,12 +20,14 @@ from graal_jax.drivers.stopping.newton import Iteration
 from graal_jax.drivers.stopping.tolerance import Tolerance
 from graal_jax.drivers.stopping.watch import Watch
 from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.methods.shared.states import method_states
 from graal_jax.numerics import best as bests
-from graal_jax.numerics import tree, varying
+from graal_jax.numerics import rare, tree, varying
 from graal_jax.numerics.best import Best
 from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _residual as residuals
+from graal_jax.prox._proximal import projected
 from graal_jax.prox._terms import Term
 from graal_jax.support.formats import stored_as
 
@@ -124,6 +126,8 @@ class Solver(NamedTuple):
             failed=carry.watch.failed | report.broken, altered=carry.watch.altered | report.altered
         )
         new = carry._replace(params=params, state=state).with_watch(watch)
+        if self.objective.prox is not None and not method_states(state):
+            sample, report = self._at_a_feasible_point(carry, sample, report)
         new, point = self._measured(new, carry.best, sample, report)
         first = ~carry.best.started
         watch = watches.counted(new.watch, new.best, sample.value, first, report.guarding)
@@ -140,6 +144,19 @@ class Solver(NamedTuple):
             )
         new = varying.along(varying.axes_of(carry.params), new)
         return new, Trace(point.value, point.grad_norm, report.stepsize)
+
+    def _at_a_feasible_point(
+        self, carry: Carry, sample: Sample, report: Report
+    ) -> tuple[Sample, Report]:
+        """Another's optimiser may step outside the constraints, as FISTA does. No answer may."""
+        point, was_outside = projected(self.objective.prox, sample.params)
+        passed = optimiser.gradient_transform(self.method, self.objective, carry.state, point)
+
+        def inside() -> tuple[Sample, Report]:
+            new = self.objective.sample(point)
+            return new, report._replace(gradient=passed(new.gradient, point))
+
+        return rare.cond(was_outside, inside, (sample, report))
 
     def _measured(
         self, carry: Carry, before: Best, sample: Sample, report: Report

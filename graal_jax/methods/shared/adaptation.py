@@ -25,6 +25,12 @@ def is_finite(evaluation: Evaluation) -> Array:
     return jnp.isfinite(tree.norm(evaluation.gradient)) & jnp.isfinite(evaluation.loss)
 
 
+def has_returned(point: Tree, start: Tree) -> Array:
+    """Whether a step back has found `start` again. The update from far away may have lost it."""
+    rounding = _RESOLVED_ROUNDINGS * tree.epsilon(start) * tree.length(start)
+    return tree.length(tree.sub(point, start)) <= rounding
+
+
 def given_stepsize(stepsize: ArrayLike | None, like: Tree) -> Array:
     """0 for None. A traced one could not be checked, so a negative one becomes NaN."""
     given = tree.scalar(0 if stepsize is None else stepsize, like)

@@ -1,5 +1,6 @@
 """Turns a method's recurrence into an Optax transformation that keeps the Optax contract."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,11 +9,19 @@ import jax.numpy as jnp
 import optax
 
 from graal_jax.methods.shared.interception import Interceptor
-from graal_jax.numerics import tree, varying
+from graal_jax.numerics import rare, tree, varying
 from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.tree import Tree
 
 State = TypeVar("State")
+
+
+class NoProxError(ValueError):
+    """An optimiser would ignore the prox. A driver whose `method` is special rewords the mend."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"{cause} Use `gj.proximal_graal()` or `gj.guarded_lbfgs()`, which can.")
+        self.cause = cause
 
 
 def as_transformation(
@@ -57,7 +66,7 @@ def as_transformation(
         if params is None and updates is not None:
             raise ValueError(f"{name} needs `params`. Call `{call}`.")
         if prox is not None and not takes_prox:
-            raise ValueError(f"{name} cannot use a `prox`. Use `gj.guarded_lbfgs()`, which can.")
+            raise NoProxError(f"{name} cannot use a `prox`.")
         point = tree.widen(params)
         options: dict[str, Any] = {"prox": prox} if takes_prox else {}
         if keeps_best:
@@ -71,6 +80,9 @@ def as_transformation(
             loss = jnp.where(jnp.all(jnp.isfinite(value)), loss, jnp.nan)
         evaluation = Evaluation(point, tree.cast_like(updates, point), loss)
         target, new_state = advance(state, evaluation, **options)
+        if any(jnp.result_type(leaf) == jnp.float16 for leaf in jax.tree.leaves(params)):
+            again = functools.partial(advance, **options)
+            target, new_state = _within_float16(again, evaluation, target, new_state, params)
         displacement = tree.cast_like(tree.sub(target, point), params)
         if prox is not None:
             displacement = jax.tree.map(_without_overshoot, displacement, params, target)
@@ -99,11 +111,38 @@ def _checked_value(name: str, value: Any, call: str) -> Any:
         raise ValueError(
             f"{name} needs the objective's `value`. Compute `value, grads = "
             f"jax.value_and_grad(fun)(params)` and call `{call}`. Where no value can be passed, "
-            "as in Flax's TrainState, use `gj.fast_graal()`."
+            "as in Flax's TrainState, use `gj.proximal_graal(curvature='secant')` or "
+            "`gj.fast_graal()`."
         )
     if jnp.ndim(value):
         raise ValueError(f"`value` must be a scalar, but its shape is {jnp.shape(value)}.")
     return value
+
+
+def _within_float16(
+    advance: Callable[[State, Evaluation], tuple[Tree, State]],
+    latest: Evaluation,
+    target: Tree,
+    state: State,
+    params: Tree,
+) -> tuple[Tree, State]:
+    """No update brings infinite parameters back, so a step that would overflow is never taken.
+
+    The method is told that the evaluation there was not finite. If its next step overflows too,
+    the parameters stay where they are.
+    """
+
+    def overflows(point: Tree) -> jax.Array:
+        displacement = tree.cast_like(tree.sub(point, latest.point), params)
+        return tree.is_finite(point) & ~tree.is_finite(tree.add(params, displacement))
+
+    unknown = Evaluation(target, *tree.scale(jnp.nan, latest[1:]))
+    target, state = rare.cond(
+        overflows(target),
+        lambda: tree.cast_like(advance(state, unknown), (target, state)),
+        (target, state),
+    )
+    return tree.select(overflows(target), latest.point, target), state
 
 
 def _without_overshoot(displacement: jax.Array, start: jax.Array, target: jax.Array) -> jax.Array:

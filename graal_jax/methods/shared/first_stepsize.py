@@ -1,8 +1,8 @@
 """A first stepsize t from the curvature at a point, with bounds that a proof can use.
 
 A *probe* is a proximal gradient step from that point. Its *product* is t |change of g| / |step|,
-which is at most t L. The stepsize found has a product of at most 0.4, and is at least the smaller
-of 1 / (75 L) and 30^8 times the first one tried. docs/guarantee.md has the proof.
+which is at most t L. The stepsize found has a product of at most 0.4. Unless a prox holds the
+probes back, it is at least the smaller of 1 / (75 L) and 30^8 times the first one tried.
 """
 
 from typing import NamedTuple
@@ -40,9 +40,16 @@ def observe(probing: Probing, anchor: Evaluation, probe: Evaluation) -> Probing:
     factor = jnp.where(finite, jnp.clip(fitting, MOST_CUT, MOST_GROWTH), MOST_CUT)
     shrinks = too_long & (probing.short == 0)
     grows = ~too_long & (product < LEAST_PRODUCT) & (probing.growths_left > 0)
+    grows &= ~_is_held_back(anchor, probe, t)
     return Probing(
         active=shrinks | grows,
         stepsize=jnp.where(shrinks | grows, factor * t, jnp.where(too_long, probing.short, t)),
         short=jnp.where(too_long, probing.short, t),
         growths_left=jnp.where(too_long, 0, probing.growths_left - 1),
     )
+
+
+def _is_held_back(anchor: Evaluation, probe: Evaluation, t: Array) -> Array:
+    """Whether a prox has undone most of a long step. Longer ones would only lose digits."""
+    step, moved = t * tree.norm(anchor.gradient), tree.length(tree.sub(probe.point, anchor.point))
+    return step > 2 * (moved + tree.length(anchor.point))

@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.methods.shared import first_stepsize
+from graal_jax.methods.shared.adaptation import is_finite, probe_stepsize
 from graal_jax.methods.shared.first_stepsize import Probing
 from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import Evaluation
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox._proximal import proximal_step
 from graal_jax.support.formats import stored_as
+
+Iterate = Callable[[Any, Evaluation], tuple[Tree, Any]]
 
 
 @stored_as("stretches")
@@ -26,6 +29,10 @@ class StretchState(NamedTuple):
     @property
     def stepsize(self) -> Array:
         return self.run.stepsize
+
+    @property
+    def noisy(self) -> Array:
+        return self.run.noisy
 
     @property
     def ignores_structure(self) -> bool:
@@ -46,14 +53,42 @@ def init(x0: Tree, run: Any) -> StretchState:
     return StretchState(jnp.asarray(False), x0, zero, first_stepsize.begin(zero, False), run)
 
 
+def run_of(state: Any) -> Any:
+    """The method's own state, whether or not it runs in stretches."""
+    return state.run if isinstance(state, StretchState) else state
+
+
+def with_run(state: Any, run: Any) -> Any:
+    return state._replace(run=run) if isinstance(state, StretchState) else run
+
+
 def advance(
     state: StretchState,
     new: Evaluation,
-    launch: Launch,
-    iterate: Callable[[Any, Evaluation], tuple[Tree, Any]],
+    iterate: Iterate,
+    restart: Callable[[Any, Evaluation], Launch] | None,
+    probes: bool,
+    provable: Array | bool,
     prox: Any = None,
 ) -> tuple[Tree, StretchState]:
-    """`iterate` is the method. Its first evaluation is the anchor's, which is not made again."""
+    """`iterate` is the method. With `probes`, the first stretch finds its own first stepsize."""
+    stepsize = probe_stepsize(new) if probes else state.stepsize
+    launch = Launch(~state.started & is_finite(new), new, first_stepsize.begin(stepsize, probes))
+    if restart is not None:
+        launch = tree.select(state.started, restart(state.run, new), launch)
+    certified = jnp.where(launch.now, provable, state.run.certified)
+    begun = state._replace(
+        origin=tree.select(state.started, state.origin, new.point),
+        run=state.run._replace(certified=certified),
+    )
+    moved = _launched(begun, new, launch, iterate, prox)
+    return tree.select(state.started | launch.now, moved, (new.point, state))
+
+
+def _launched(
+    state: StretchState, new: Evaluation, launch: Launch, iterate: Iterate, prox: Any
+) -> tuple[Tree, StretchState]:
+    """The method's first evaluation is the anchor's, which is not made again."""
     probed = first_stepsize.observe(state.probing, state.run.last, new)
     probing = tree.select(state.probing.active, probed, state.probing)
     probing = tree.select(launch.now, launch.probing, probing)
