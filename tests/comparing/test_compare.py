@@ -80,12 +80,11 @@ def test_the_trials_inside_lbfgs_are_counted():
     assert len(calls) > 7
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
 def test_the_default_methods_with_a_prox_agree_on_the_minimum(float32):
     fun = lambda x: jnp.sum((x - 1) ** 2)  # noqa: E731
     compared = gj.compare(fun, np.zeros(2), prox=gj.prox.l1(1.0), num_evals=300)
-    assert len(compared.values) == 5
+    assert len(compared.values) == 6
     np.testing.assert_allclose([values[-1] for values in compared.values.values()], 1.5, rtol=1e-5)
     assert "least value seen" in str(compared)
 
@@ -107,9 +106,9 @@ def _peeking(updates, state, params, *, value_fn, **_):
         ({"methods": {"adgd": gj.adgd}}, "Call the factory"),
         (
             {"methods": {"x": optax.GradientTransformationExtraArgs(lambda _: (), _peeking)}},
-            "be counted",
+            "(?s)be counted.*with the method 'x'",
         ),
-        ({"prox": gj.prox.l1(1.0)}, "with the method 'gd'"),
+        ({"prox": gj.prox.l1(1.0)}, "cannot use a `prox`. Take 'gd' out"),
         ({"optimal_value": np.nan}, "one finite number"),
         ({"target": 0}, "`target` must be positive"),
         ({"x0": np.full(3, 1e200)}, "Start in its domain"),
@@ -129,9 +128,10 @@ def test_it_cannot_be_traced():
 @pytest.mark.long
 def test_the_command_line_prints_the_same_table_and_saves_a_picture(tmp_path, capsys):
     picture = tmp_path / "compared.png"
-    options = "--problem exponential --compare adgd ac_fgm --evals 400 --plot"
+    options = "--problem exponential --compare adgd proximal_graal --evals 400 --plot"
     assert main([*options.split(), str(picture)]) == 0
-    p, methods = gj.problems.exponential_valley(), {"adgd": gj.adgd(), "ac_fgm": gj.ac_fgm()}
+    p = gj.problems.exponential_valley()
+    methods = {"adgd": gj.adgd(), "proximal_graal": gj.proximal_graal()}
     expected = gj.compare(
         p.fun, p.x0, args=p.args, methods=methods, num_evals=400, optimal_value=2 * np.e**0.5
     )

@@ -20,13 +20,14 @@ METHODS = {
     "restarted": gj.accelerated_graal(None, restart=True),
     "adam": optax.adam(0.1),
     "lasso": None,
+    "proximal lasso": gj.proximal_graal(),
 }
 MIXTURES = st.sampled_from([(1.0, 0.0, 0.0), (0.01, 0.0, 1.0), (0.0, 0.5, 0.0)])
 
 
 @functools.partial(jax.jit, static_argnames="name")
 def bounded(name, problem, max_evals, radius):
-    prox = gj.prox.l1(problem.strength) if name == "lasso" else None
+    prox = gj.prox.l1(problem.strength) if "lasso" in name else None
     result = gj.minimize(
         lambda z, p: p.smooth(z, jnp),
         problem.x0,
@@ -42,12 +43,12 @@ def bounded(name, problem, max_evals, radius):
 @pytest.mark.parametrize("name", METHODS)
 @given(st.integers(0, 10_000), MIXTURES, st.sampled_from([1, 2, 5, 12, 60, 400, 5000]))
 def test_the_bound_is_true_and_tends_to_zero(name, seed, mixture, max_evals):
-    problem = instance(seed, mixture, 0.05 * (name == "lasso"))
+    problem = instance(seed, mixture, 0.05 * ("lasso" in name))
     result, bound = bounded(name, problem, max_evals, problem.radius)
     assert problem.gap(np.asarray(result.params)) <= bound + 1e-14 * abs(result.value) < np.inf
     if result.converged:
         assert bound < 1e-4 * (1 + problem.radius)
-    if name in ("accelerated", "restarted"):
+    if name in ("accelerated", "restarted", "proximal lasso"):
         assert bound <= max(1.001 * theory.certificate(result.state, problem.radius), 1e-12)
 
 
