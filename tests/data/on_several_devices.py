@@ -31,13 +31,14 @@ check(gradients(spread, jax.device_put(MATRIX, NamedSharding(mesh, P()))))
 mapped = jax.shard_map(gradients, mesh=mesh, in_specs=(P("i"), P()), out_specs=P("i"))
 check(jax.jit(mapped)(spread, MATRIX))
 
-sharded = jax.device_put(BCOO.fromdense(X), NamedSharding(mesh, P("i")))
+PLAIN = BCOO.from_scipy_sparse(scipy.sparse.coo_array(X))
+sharded = jax.device_put(PLAIN, NamedSharding(mesh, P("i")))
 kept = gj.problems.least_squares(sharded, np.ones(4)).args[0]
 assert kept.data.sharding == sharded.data.sharding
 check(jax.jit(gradients)(POINTS, kept))
 
 second = jax.devices()[1]
-moved = gj.problems.least_squares(jax.device_put(BCOO.fromdense(X), second), np.ones(4)).args[0]
+moved = gj.problems.least_squares(jax.device_put(PLAIN, second), np.ones(4)).args[0]
 assert gradients(POINTS, moved).devices() == {second}
 
 # A sharding for `data` and `indices` is applied to every leaf.

@@ -141,7 +141,7 @@ def test_a_sparse_vector():
 
 
 def test_a_bcoo_of_nothing_but_padding():
-    problem = gj.problems.least_squares(BCOO.fromdense(0 * DENSE, nse=5), R)
+    problem = gj.problems.least_squares(jax.jit(lambda: BCOO.fromdense(0 * DENSE, nse=5))(), R)
     assert_products(problem.args[0], 0 * DENSE)
 
 
@@ -249,11 +249,11 @@ def test_derivatives_in_the_entries(matrix):
     def of_entries(entries):
         return jax.grad(loss)(W, with_entries(matrix, lambda _: entries)) @ W
 
-    expected = jax.grad(lambda x: jax.grad(loss)(W, x) @ W)(DENSE)[DENSE != 0]
+    expected = np.asarray(jax.jit(jax.grad(lambda x: jax.grad(loss)(W, x) @ W))(DENSE))[DENSE != 0]
     assert_allclose(jax.jit(jax.grad(of_entries))(matrix.data), expected)
     assert_allclose(jax.jit(jax.jacfwd(of_entries))(matrix.data), expected)
     slopes = jax.jit(sparse.grad(loss, argnums=1))(W, matrix)
-    assert_products(slopes, jax.grad(loss, 1)(W, DENSE) * (DENSE != 0))
+    assert_products(slopes, (DENSE != 0) * np.asarray(jax.jit(jax.grad(loss, 1))(W, DENSE)))
 
 
 def test_a_batch_of_entries(matrix):
@@ -333,11 +333,13 @@ def test_the_derivative_of_a_solution():
         return jnp.sum((x @ w - R) ** 2) + l2 * w @ w
 
     def solution(l2):
-        return gj.minimize(ridge, 0 * W, args=(scipy.sparse.csr_array(DENSE), l2), tol=1e-10).params
+        args = scipy.sparse.csr_array(DENSE), l2
+        return gj.minimize(ridge, 0 * W, args=args, method=descent, tol=1e-10).params
 
     hessian = DENSE.T @ DENSE + 0.5 * np.eye(7)
+    descent = gj.gd(0.5 / np.linalg.norm(hessian, 2))
     expected = -np.linalg.solve(hessian, np.linalg.solve(hessian, DENSE.T @ R))
-    assert_allclose(jax.jacrev(solution)(0.5), expected, atol=1e-7)
+    assert_allclose(jax.jit(jax.jacrev(solution))(0.5), expected, atol=1e-7)
 
 
 @pytest.mark.long

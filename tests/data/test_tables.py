@@ -10,6 +10,7 @@ import pandas as pd
 import polars as pl
 import pytest
 import scipy.sparse
+from support import long
 
 import graal_jax as gj
 from graal_jax.drivers.solving.inputs import checked_task
@@ -27,10 +28,16 @@ def squares(w, features, y):
     return jnp.mean((features @ w - y) ** 2) / 2
 
 
+# Tables are read before any method sees them, and gradient descent to a `tol` compiles fastest.
+minimize = functools.partial(gj.minimize, method=gj.gd(0.1), tol=1e-5)
 DRIVERS = {
-    "minimize": gj.minimize,
-    "run": functools.partial(gj.run, num_evals=60, prox=gj.prox.non_negative()),
-    "sweep": functools.partial(gj.sweep, num_evals=3000, initial_stepsizes=[1e-3]),
+    "minimize": minimize,
+    "run": functools.partial(
+        gj.run, num_evals=3000, method=gj.agd(0.05), tol=1e-5, prox=gj.prox.non_negative()
+    ),
+    "sweep": functools.partial(
+        gj.sweep, num_evals=3000, method=gj.gd, tol=1e-5, initial_stepsizes=[0.1]
+    ),
 }
 TABLES = {
     "dummies": DUMMIES,
@@ -46,9 +53,7 @@ TABLES = {
 }
 
 
-@pytest.mark.sampled(1)
-@pytest.mark.long
-@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("driver", ["minimize", long("run"), long("sweep")])
 def test_every_table_gives_the_answer_in_every_driver(driver, float32):
     for table in TABLES.values():
         result = DRIVERS[driver](squares, np.zeros(3), args=(table, pl.Series(Y)))
@@ -93,9 +98,9 @@ def test_a_bad_table_is_named_with_its_column(table, cause, float32):
 
 
 def test_a_mask_is_noticed_once_the_program_is_compiled(float32):
-    assert gj.minimize(squares, np.zeros(3), args=(DESIGN, Y)).converged
+    assert minimize(squares, np.zeros(3), args=(DESIGN, Y)).converged
     with pytest.raises(ValueError, match=r"`args\[1\]` has 1 missing, masked"):
-        gj.minimize(squares, np.zeros(3), args=(DESIGN, np.ma.masked_equal(Y, Y[0])))
+        minimize(squares, np.zeros(3), args=(DESIGN, np.ma.masked_equal(Y, Y[0])))
 
 
 LARGE = 10**9 * np.arange(1, 6)
@@ -141,7 +146,7 @@ def test_indices_labels_and_plain_nan_reach_the_function_as_they_are():
         return jnp.sum(jnp.where(seen, means[groups] - y, 0) ** 2)
 
     groups, y = pd.Series([0, 0, 1, 1, 1], dtype="Int64"), pd.Series([1, 3, 5, np.nan, 99])
-    result = gj.minimize(fun, np.zeros(2), args=(groups, pd.Series([*"aaaa", "skip"]), y))
+    result = minimize(fun, np.zeros(2), args=(groups, pd.Series([*"aaaa", "skip"]), y), tol=1e-7)
     np.testing.assert_allclose(result.params, [2, 5], atol=1e-6)
 
 

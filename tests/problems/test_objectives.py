@@ -153,7 +153,7 @@ def test_huge_scores_do_not_overflow(float32):
 def test_norm_power_derivatives_at_its_center(power, curvature):
     problem = problems.norm_power(2, power)
     hessian = jax.jit(jax.hessian(problem.fun))(problem.solution, *problem.args)
-    np.testing.assert_array_equal(jax.grad(problem)(problem.solution), 0)
+    np.testing.assert_array_equal(jax.jit(jax.grad(problem))(problem.solution), 0)
     np.testing.assert_array_equal(hessian, curvature * np.eye(2))
 
 

@@ -17,15 +17,14 @@ X = RNG.normal(size=(40, 5)) * (RNG.uniform(size=(40, 5)) < 0.5)
 Y = RNG.normal(size=40)
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
 def test_dense_and_sparse_data_reach_the_closed_form(dtype):
     dense = problems.least_squares(X, Y, l2=0.1, intercept=True)
     sparse = problems.least_squares(scipy.sparse.csr_matrix(X), Y, l2=0.1, intercept=True)
     tolerance = np.finfo(dtype).eps ** 0.5
+    options = {"method": gj.gd(0.5), "tol": tolerance}
     for result in (
-        gj.minimize(dense, dense.x0, tol=tolerance),
-        gj.minimize(sparse.fun, sparse.x0, args=sparse.args, tol=tolerance),
+        gj.minimize(dense, dense.x0, **options),
+        gj.minimize(sparse.fun, sparse.x0, args=sparse.args, **options),
     ):
         assert result.converged
         for name, expected in dense.solution.items():
@@ -33,13 +32,12 @@ def test_dense_and_sparse_data_reach_the_closed_form(dtype):
             np.testing.assert_allclose(result.params[name], expected, atol=10 * tolerance)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
-def test_a_sweep_over_a_stack_solves_each_member(form):
+@pytest.mark.parametrize(("form", "tol"), [(np.asarray, 1e-8), (scipy.sparse.csr_array, None)])
+def test_a_sweep_over_a_stack_solves_each_member(form, tol):
     cases = [(X, 0.1), (np.tril(X), 1.0)]
     batch = problems.stack(problems.least_squares(form(x), Y, l2=l2) for x, l2 in cases)
-    options = {"initial_stepsizes": [1e-6, 1e-3, 1], "num_evals": 5000}
+    options = {"initial_stepsizes": [1e-6, 1e-3, 1], "num_evals": 5000, "tol": tol}
     result = gj.sweep(
         batch.fun, batch.x0, args=batch.args, instance_axes=batch.instance_axes, **options
     )

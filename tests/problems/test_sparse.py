@@ -7,6 +7,7 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO, BCSR
+from support import long
 
 from graal_jax import problems
 
@@ -21,15 +22,20 @@ def with_duplicates(matrix):
     return scipy.sparse.coo_array((np.tile(half.data, 2), positions), shape=matrix.shape)
 
 
+def from_dense(kind, **layout):
+    """One program, in place of dozens of small ones."""
+    return jax.jit(lambda matrix: kind.fromdense(matrix, **layout))
+
+
 FORMATS = {
     "csr_matrix": scipy.sparse.csr_matrix,
     "csc_array": scipy.sparse.csc_array,
     "lil_array": scipy.sparse.lil_array,
     "duplicates": with_duplicates,
-    "bcoo": BCOO.fromdense,
-    "padded_bcoo": lambda x: BCOO.fromdense(x, nse=50),
-    "batched_bcoo": lambda x: BCOO.fromdense(x, n_batch=1),
-    "bcsr": BCSR.fromdense,
+    "bcoo": from_dense(BCOO, nse=np.count_nonzero(X)),
+    "padded_bcoo": from_dense(BCOO, nse=50),
+    "batched_bcoo": from_dense(BCOO, nse=np.count_nonzero(X, axis=1).max(), n_batch=1),
+    "bcsr": from_dense(BCSR, nse=np.count_nonzero(X)),
     "frame": lambda x: pd.DataFrame(x).astype(pd.SparseDtype(float, 0.0)),
 }
 FACTORIES = {
@@ -56,15 +62,12 @@ def assert_agree(sparse, dense):
         np.testing.assert_allclose(leaf, expected, atol=1e-14)
 
 
-@pytest.mark.long
-@pytest.mark.sampled(6)
-@pytest.mark.parametrize("name", FACTORIES)
+@pytest.mark.parametrize("name", [n if n == "logistic" else long(n) for n in FACTORIES])
 def test_every_factory_agrees_with_its_dense_form(name):
     assert_agree(FACTORIES[name](scipy.sparse.csr_array(X)), FACTORIES[name](X))
 
 
 @pytest.mark.long
-@pytest.mark.sampled(6)
 @pytest.mark.parametrize("form", FORMATS)
 def test_every_format_agrees_with_the_dense_form(form):
     assert_agree(FACTORIES["logistic"](FORMATS[form](X)), FACTORIES["logistic"](X))
@@ -77,7 +80,7 @@ def test_a_sparse_frame_whose_gaps_are_missing_values_is_refused():
 
 
 def test_traced_sparse_data():
-    constant = jax.jit(lambda x: FACTORIES["logistic"](x).lipschitz)(BCOO.fromdense(X))
+    constant = jax.jit(lambda x: FACTORIES["logistic"](x).lipschitz)(FORMATS["bcoo"](X))
     np.testing.assert_allclose(constant, FACTORIES["logistic"](X).lipschitz)
 
 
@@ -97,7 +100,8 @@ def test_a_matrix_without_entries():
 
 def test_stack_pads_matrices_with_different_numbers_of_entries():
     matrices = [X, np.triu(X)]
-    batch = problems.stack([problems.least_squares(BCOO.fromdense(x), Y) for x in matrices])
+    members = (BCOO.from_scipy_sparse(scipy.sparse.coo_array(x)) for x in matrices)
+    batch = problems.stack([problems.least_squares(member, Y) for member in members])
     assert batch.instance_axes == (0, None, None, None)
-    values = jax.vmap(batch.fun, (None, *batch.instance_axes))(np.ones(5), *batch.args)
+    values = jax.jit(jax.vmap(batch.fun, (None, *batch.instance_axes)))(np.ones(5), *batch.args)
     np.testing.assert_allclose(values, [np.mean((x.sum(axis=1) - Y) ** 2) / 2 for x in matrices])

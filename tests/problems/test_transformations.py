@@ -58,7 +58,7 @@ def test_derivatives_in_the_penalty():
         problem = problems.least_squares(X, Y, l2=l2)
         return problem(W), problem.lipschitz
 
-    np.testing.assert_allclose(jax.jacobian(value_and_constant)(0.0), [W @ W / 2, 1])
+    np.testing.assert_allclose(jax.jit(jax.jacobian(value_and_constant))(0.0), [W @ W / 2, 1])
 
 
 @pytest.mark.parametrize(

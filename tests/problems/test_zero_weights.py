@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from support import assert_trees_close
+from support import assert_trees_close, long
 
 import graal_jax as gj
 from graal_jax import problems
@@ -39,20 +39,27 @@ def spoilt(junk):
     return np.vstack([X, [junk, junk]]), np.append(Y, junk)
 
 
-@pytest.mark.long
-@pytest.mark.sampled(3)
-@pytest.mark.parametrize("factory", FACTORIES)
-def test_the_problem_is_that_of_the_other_rows(factory, dtype):
+# The next test gives the junk to every factory in float64.
+@pytest.mark.parametrize(
+    ("factory", "x64"),
+    [
+        (FACTORIES[0], False),
+        *(long(factory, False) for factory in FACTORIES[1:]),
+        long(problems.poisson_regression, True),
+    ],
+)
+def test_the_problem_is_that_of_the_other_rows(factory, x64):
     make = functools.partial(factory, intercept=True, l2=0.1)
-    expected = facts(make(X, Y, sample_weight=WEIGHTS[:-1]))
     tables = [spoilt(junk) for junk in JUNK]
     tables += [(scipy.sparse.csr_array(x), y) for x, y in tables]
     tables += [
         tuple(map(np.ma.masked_invalid, spoilt(np.nan))),
         (pd.DataFrame([*X, ["?", None]]), pd.array([*Y, None], "Float64")),
     ]
-    for table in tables:
-        assert_trees_close(facts(make(*table, sample_weight=WEIGHTS)), expected, rtol=1e-5)
+    with jax.enable_x64(x64):
+        expected = facts(make(X, Y, sample_weight=WEIGHTS[:-1]))
+        for table in tables:
+            assert_trees_close(facts(make(*table, sample_weight=WEIGHTS)), expected, rtol=1e-5)
 
 
 @pytest.mark.long
@@ -73,8 +80,7 @@ def test_traced_rows_and_weights(factory):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
-def test_a_rate_that_overflows_in_an_ignored_row(dtype):
+def test_a_rate_that_overflows_in_an_ignored_row(float32):
     problem = problems.poisson_regression([[1], [1], [999]], [2, 4, 0], sample_weight=[1, 1, 0])
     result = gj.minimize(problem.fun, problem.x0, args=problem.args)
     assert result.converged
@@ -92,7 +98,8 @@ def test_the_derivative_in_a_weight_of_zero_is_the_rows_influence():
     def value(weights):
         return problems.least_squares(*spoilt(3.0), sample_weight=weights)(np.ones(2))
 
-    assert jax.grad(value)(WEIGHTS)[-1] == pytest.approx((4.5 - value(WEIGHTS)) / WEIGHTS.sum())
+    mean, slopes = jax.device_get(jax.jit(jax.value_and_grad(value))(WEIGHTS))
+    assert slopes[-1] == pytest.approx((4.5 - mean) / WEIGHTS.sum())
 
 
 def test_folds_share_their_data():
