@@ -25,7 +25,7 @@ def test_the_last_level_is_algorithm_1_on_a_quadratic():
     eta, x0 = 0.01, jnp.zeros(6)
     record = lambda point, state: (point, state.count)  # noqa: E731
     _, _, (points, counts) = optax_loop(gj.accelerated_graal(eta), quadratic, x0, 300, record)
-    tildes = points[1:][np.diff(counts) > 0]
+    tildes = np.asarray(points)[1:][np.diff(counts) > 0]
 
     # Put the method where Algorithm 1 is after line 9 of its first iteration.
     opt, gradient = gj.fast_graal(), jax.grad(quadratic)(x0)
@@ -39,7 +39,7 @@ def test_the_last_level_is_algorithm_1_on_a_quadratic():
     update = jax.jit(opt.update)
     for expected in tildes[1:]:
         step, state = update(EIGENVALUES * (x - 1), state, x)
-        x = x + step
+        x = x + np.asarray(step)
         np.testing.assert_allclose(x, expected, atol=1e-8)
     assert len(tildes) > 150
 
@@ -64,6 +64,7 @@ def test_the_metric_is_the_bfgs_update_of_its_diagonal(seed, pairs):
     np.testing.assert_allclose(product, expected @ vector, rtol=1e-8)
 
 
+@pytest.mark.long
 def test_reckless_constants_cost_time_but_not_the_answer(monkeypatch):
     monkeypatch.setitem(levels._CONSTANTS, levels.BOLD, (0.0, 3.0, 50.0))
     record = lambda _, state: state.safeguard.level  # noqa: E731
@@ -106,18 +107,16 @@ def test_the_state_is_as_large_as_documented(memory, vectors):
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) // 10_000 == vectors
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @settings(max_examples=60)
 @given(seed=st.integers(0, 10**6))
 def test_random_convex_problems(dtype, seed):
-    reference = families.attempt(gj.accelerated_graal(), seed, dtype)
     for memory in (0, 20):
         outcome = families.attempt(gj.fast_graal(memory=memory), seed, dtype)
         assert outcome.finite
         assert outcome.solved or not outcome.converged
-        assert outcome.solved or not reference.solved
+        assert outcome.solved or not families.attempt(gj.accelerated_graal(), seed, dtype).solved
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,8 @@ def make_problem(shape, prox="none", least=0.0, seed=0):
         subgradient = STRENGTH * np.where(pinned, solution, np.sign(solution))
         solution = np.where(pinned, 0, solution)
     width = 0.05 if shape == "huber" else 1e30
-    return Problem(matrix / np.linalg.norm(matrix, 2), width, solution, subgradient, least, x0)
+    matrix = matrix / np.linalg.norm(matrix, 2)
+    return cast(Problem(matrix, width, solution, subgradient, least, x0), float)
 
 
 def problems(prox):
@@ -192,12 +193,10 @@ def quality(cut):
     return 2 * np.maximum(cut.height, 0) / np.maximum(np.sum(cut.slope**2, axis=-1), 1e-300)
 
 
-EVERY_PROX = pytest.mark.parametrize("prox", ["none", "box", long("l1")])
+EVERY_PROX = pytest.mark.parametrize("prox", ["none", long("box"), long("l1")])
 EVERY_ADVERSARY = pytest.mark.parametrize("adversary", ADVERSARIES)
 
 
-@pytest.mark.long
-@pytest.mark.sampled(7)
 @EVERY_PROX
 @EVERY_ADVERSARY
 def test_the_bound_holds_in_an_optax_loop(adversary, prox):
@@ -395,7 +394,6 @@ def solver(prox, with_tol):
     return solve
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
     ("prox", "with_tol"),
     [long("none", False), ("none", True), long("l1", False), long("box", True)],
@@ -476,6 +474,7 @@ def test_the_bounds_of_a_result_are_never_below_its_gap(float32):
         assert certificate >= gap(result.state.output(), problem, prox)
 
 
+@pytest.mark.long
 def test_a_first_evaluation_that_is_not_finite_gives_no_cut():
     method, x = gj.guarded_lbfgs(memory=1), jnp.ones(2)
     state, update = method.init(x), jax.jit(method.update)
@@ -498,7 +497,7 @@ def test_until_it_takes_over_the_steps_are_those_of_fast_graal():
     fun = functools.partial(objective, problem=problem)
     (_, state, guarded), (*_, fast) = (
         optax_loop(make(memory=5), fun, problem.x0, 60, lambda x, _: x)
-        for make in (gj.guarded_graal, gj.fast_graal)
+        for make in (gj.guarded_lbfgs, gj.fast_graal)
     )
     assert state.takeovers == 0
     np.testing.assert_allclose(guarded, fast, atol=1e-9)
@@ -518,7 +517,7 @@ def test_the_default_is_guarded_and_fast_graal_can_resume_it():
 
 def test_it_asks_for_values_and_a_memory():
     with pytest.raises(ValueError, match="`memory` must be at least 1"):
-        gj.guarded_graal(memory=0)
-    method = optax.chain(gj.guarded_graal())
+        gj.guarded_lbfgs(memory=0)
+    method = optax.chain(gj.guarded_lbfgs(memory=20))
     with pytest.raises(ValueError, match="needs the objective's `value`"):
         method.update(jnp.ones(2), method.init(jnp.ones(2)), jnp.ones(2))

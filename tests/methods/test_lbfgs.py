@@ -60,13 +60,18 @@ def normalised(s, y):
     return s / np.sqrt(s @ y), y / np.sqrt(s @ y)
 
 
+@jax.jit
+def conjugated_to(first, second):
+    learned = metric.with_pair(metric.init(jnp.zeros(5), 3), *first, np.True_)
+    return metric.conjugated(learned, *second)
+
+
 @given(st.integers(0, 10_000))
 def test_on_a_quadratic_a_pair_is_made_conjugate_to_the_last(seed):
     rng = np.random.default_rng(seed)
     curvatures = rng.uniform(0.1, 10, 5)
     first, second = (normalised(s, curvatures * s) for s in rng.normal(size=(2, 5)))
-    learned = metric.with_pair(metric.init(jnp.zeros(5), 3), *first, np.True_)
-    s, y = metric.conjugated(learned, *second)
+    s, y = jax.device_get(conjugated_to(first, second))
     np.testing.assert_allclose([s @ y, s @ first[1]], [1, 0], atol=1e-10)
 
 
@@ -119,7 +124,7 @@ def is_solved_in_one_step(seed):
     X, y = X / 10, y / 10
     curvatures, axes = np.linalg.eigh(X.T @ X)
     roots = np.sqrt(curvatures)[:, None]
-    step = model_step(axes.T / roots, axes.T * roots, x, X.T @ (X @ x - y))
+    step = np.asarray(model_step(axes.T / roots, axes.T * roots, x, X.T @ (X @ x - y)))
     first, reached = (np.sum((X @ w - y) ** 2) for w in (x, x + step))
     least = scipy.optimize.nnls(X, y)[1] ** 2
     assert np.all(x + step >= 0)
@@ -135,6 +140,7 @@ def test_the_memory_suits_the_size(unknowns, memory):
     assert jax.eval_shape(gj.guarded_lbfgs().init, jnp.zeros(unknowns)).memory == memory
 
 
+@pytest.mark.long
 def test_a_full_memory_solves_a_small_ill_conditioned_problem():
     rng = np.random.default_rng(0)
     left, right = (np.linalg.qr(rng.normal(size=(rows, 64)))[0] for rows in (250, 64))

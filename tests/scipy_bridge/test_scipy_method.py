@@ -55,8 +55,6 @@ def squares(w, X, y):
     return np.sum((X @ w - y) ** 2)
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
 @pytest.mark.parametrize("form", ["function", "pair", "absent"])
 def test_each_form_of_jac_with_args_and_true_counts(form):
     def value(x, shift):
@@ -82,8 +80,6 @@ def test_least_squares_in_raw_units_without_a_gradient(seed, decades, offset):
     np.testing.assert_allclose(result.x * units, np.linalg.lstsq(X / units, y)[0], atol=1e-5)
 
 
-@pytest.mark.long
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize("has_jac", [True, False])
 @pytest.mark.parametrize("seed", range(3))
 def test_no_call_is_outside_the_bounds(seed, has_jac):
@@ -294,17 +290,11 @@ def test_importing_the_package_leaves_scipy_optimize_out():
     subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
 
 
-@pytest.mark.long
 def test_the_estimate_of_the_inverse_hessian_is_an_operator_as_from_l_bfgs_b():
-    hessian = np.array([[4.0, 1.0], [1.0, 300.0]])
-    result = optimize.minimize(
-        lambda x: (x @ hessian @ x / 2 - x.sum(), hessian @ x - 1),
-        [3, 1],
-        jac=True,
-        method=gj.scipy_method,
-    )
+    hessian = np.array([[4.0, 1.0, 2.0], [1.0, 300.0, 5.0], [2.0, 5.0, 30.0]])
+    result = solve(lambda x: (x @ hessian @ x / 2 - x.sum(), hessian @ x - 1), [3, 1, 2], jac=True)
     np.testing.assert_allclose(result.hess_inv.todense(), np.linalg.inv(hessian), rtol=1e-4)
-    np.testing.assert_allclose(result.hess_inv @ hessian[0], [1, 0], atol=1e-4)
+    np.testing.assert_allclose(result.hess_inv @ hessian[0], [1, 0, 0], atol=1e-4)
 
 
 @pytest.mark.long
