@@ -20,6 +20,7 @@ batch_of_150 = jax.jit(jax.vmap(descend))
 
 
 def assert_closed_form(result, x0, rate):
+    result = jax.device_get(result)
     steps = np.maximum(np.ceil(np.log(1e-6 / np.abs(x0)) / np.log(1 - rate)), 0)
     np.testing.assert_array_equal(result.num_evals, steps + 1)
     np.testing.assert_allclose(result.params, x0 * (1 - rate) ** steps, rtol=1e-9)
@@ -34,6 +35,7 @@ def test_each_member_stops_at_its_own_step(seed, distinct):
     assert_closed_form(batch_of_150(x0, rate), x0, rate)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [0, 1, 300])
 def test_sizes_around_the_number_of_lanes(size):
     x0 = np.linspace(1, 50, size)
@@ -54,9 +56,9 @@ def test_a_path_with_closed_over_floats_and_integers():
         return gj.minimize(lambda x: jnp.sum((x - table[row]) ** 2 + penalty * x**2), jnp.zeros(2))
 
     penalties = np.logspace(-2, 2, 40)
-    result = jax.vmap(solve)(jnp.arange(40), penalties)
+    result = jax.device_get(jax.vmap(solve)(jnp.arange(40), penalties))
     assert result.converged.all()
-    np.testing.assert_allclose(result.params[:, 0], table / (1 + penalties), atol=1e-7)
+    np.testing.assert_allclose(result.params[:, 0], np.arange(40) / (1 + penalties), atol=1e-7)
 
 
 def test_a_large_batch_costs_a_fraction_of_lockstep():

@@ -122,11 +122,9 @@ def stepped(problem, transform="plain", driver=gj.minimize, **length):
 @pytest.fixture
 def no_collections():
     """A collection would free, by chance, a trace that ought not to be alive."""
-    gc.collect()
     gc.disable()
     yield
     gc.enable()
-    gc.collect()
 
 
 # Few values, so that a solve often meets the program of an earlier one. Each edit sets all entries
@@ -135,12 +133,10 @@ WHICH = st.integers(0, 1)
 EDITS = st.tuples(WHICH, st.sampled_from([slice(None), -1]), st.sampled_from([1, 2]), WHICH)
 ARRAYS = st.tuples(st.sampled_from([np.float32, np.float64]), st.integers(0, 15))
 ONE_CHANGES = [(0, -1, 1, 0), (0, slice(None), 2, 1), (0, -1, 2, 0)]
-QUICK_READERS = ("args", "closure", "jit", "vjp")
+QUICK_READERS = ("closure", "vjp")
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
-@pytest.mark.parametrize("x64", [False, True], ids=["x32", "x64"])
+@pytest.mark.parametrize("x64", [False, long(True)], ids=["x32", "x64"])
 @pytest.mark.parametrize("name", [n if n in QUICK_READERS else long(n) for n in READERS])
 def test_each_solve_sees_the_edits_before_it(name, x64, no_collections):
     @settings(max_examples=3 if name == "callback" else 12)
@@ -158,9 +154,8 @@ def test_each_solve_sees_the_edits_before_it(name, x64, no_collections):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
-@pytest.mark.parametrize("transform", ["vmap", long("jit"), long("jvp")])
-@pytest.mark.parametrize("name", ["closure", "jit", long("vjp"), long("root"), long("optimiser")])
+@pytest.mark.parametrize("transform", ["vmap", "jit", "jvp"])
+@pytest.mark.parametrize("name", ["closure", "jit", "vjp", "root", "optimiser"])
 def test_an_edit_is_seen_under_a_transformation(name, transform, float32, no_collections):
     for dtype in (np.float32, np.float64):
         edited, untouched = buffer(dtype), buffer(dtype)
@@ -181,7 +176,6 @@ DRIVERS = {
 
 
 @pytest.mark.long
-@pytest.mark.sampled(3)
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_no_reference_cycle_keeps_the_trace_of_a_rule(driver, float32, no_collections):
     """While that trace lives, all of JAX reads its float32 copy in place of the array."""
@@ -197,14 +191,13 @@ def in_a_problem(centre):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("reader", "transform"),
     [
         *((READERS[name], "plain") for name in ("args", "closure", "jit", "vjp")),
         (in_a_problem, "plain"),
-        long(in_a_callback, "plain"),
-        long(in_a_vjp, "vmap"),
+        (in_a_callback, "plain"),
+        (in_a_vjp, "vmap"),
     ],
 )
 def test_a_buffer_refilled_after_the_call_changes_nothing(reader, transform, float32):

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import long
 
 import graal_jax as gj
 from graal_jax.drivers.staging import compiling, programs
@@ -93,28 +92,21 @@ events = []
 jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
 fun = lambda x, centre, l2=0.0: jnp.sum(jnp.cosh(x - centre)) + l2 * x @ x
 x0, args = np.zeros(3), (np.arange(3.0) + int(sys.argv[2]),)
-assert np.all(CALL.converged)
+assert gj.minimize(fun, x0, args=args).converged
+assert gj.path(fun, x0, [1.0, 0.1], args=args, prox=gj.prox.l1).converged.all()
+assert gj.sweep(fun, x0, args=args, initial_stepsizes=[1e-3], num_evals=500, tol=1e-2).converged
 print(events.count("cache_hits"), events.count("cache_misses"))
 """
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "call",
-    [
-        "gj.minimize(fun, x0, args=args)",
-        long("gj.path(fun, x0, [1.0, 0.1], args=args, prox=gj.prox.l1)"),
-        long("gj.sweep(fun, x0, args=args, initial_stepsizes=[1e-3], num_evals=500, tol=1e-2)"),
-    ],
-    ids=["minimize", "path", "sweep"],
-)
-def test_a_second_process_finds_the_program_in_the_persistent_cache(call, tmp_path):
+def test_a_second_process_finds_the_programs_in_the_persistent_cache(tmp_path):
     """With XLA's defaults, as users have them, and with other data the second time."""
-    plain = {k: v for k, v in os.environ.items() if k != "XLA_FLAGS" and "OPTIMIZATIONS" not in k}
+    of_the_suite = ("XLA_FLAGS", "JAX_DISABLE_MOST_OPTIMIZATIONS", "JAX_COMPILATION_CACHE_DIR")
+    plain = {name: setting for name, setting in os.environ.items() if name not in of_the_suite}
 
     def hits_and_misses(shift):
-        command = [sys.executable, "-c", PROCESS.replace("CALL", call), str(tmp_path), shift]
+        command = [sys.executable, "-c", PROCESS, str(tmp_path), shift]
         output = subprocess.run(command, env=plain, check=True, capture_output=True, timeout=600)
         return tuple(map(int, output.stdout.split()))
 

@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 from jax import vmap
 from jax.scipy import special
-from support import driver_work, flax_nnx
+from support import driver_work, flax_nnx, long
 
 import graal_jax as gj
 from graal_jax.drivers.staging.programs import Foreign, call_compiled
@@ -36,10 +36,14 @@ def answer(fun, *args, **options):
 
 def freed(make):
     """Whether all that `make` returns is freed once it has returned."""
-    references = list(map(weakref.ref, make()))
-    jax.effects_barrier()
-    for _ in range(2):  # JAX's weak caches let go of a value only once its key has gone
-        gc.collect()
+    gc.freeze()  # or each collection would go through all that earlier tests have cached
+    try:
+        references = list(map(weakref.ref, make()))
+        jax.effects_barrier()
+        for _ in range(2):  # JAX's weak caches let go of a value only once its key has gone
+            gc.collect()
+    finally:
+        gc.unfreeze()
     return all(reference() is None for reference in references)
 
 
@@ -82,7 +86,6 @@ def columns_in_place():
 
 
 @pytest.mark.long
-@pytest.mark.sampled(4)
 @pytest.mark.parametrize(
     "make",
     [frame_column, class_attribute, module_attribute, nnx_parameter, large_dict, columns_in_place],
@@ -140,7 +143,6 @@ def test_a_custom_prox_and_a_record_are_read_afresh_and_their_arrays_are_inputs(
     assert not work
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("driver", ["minimize", "sweep", "compare"])
 def test_an_optimiser_of_the_user_is_read_afresh(driver, float32):
@@ -184,6 +186,7 @@ def test_jax_s_float32_copy_of_an_array_does_not_outlive_the_call(link):
     assert answer(fun) == 4
 
 
+@pytest.mark.long
 def test_equal_lambdas_compile_once_whatever_arrays_they_read():
     jax.clear_caches()
     counts = []
@@ -239,7 +242,6 @@ KINDS = [*ALWAYS_REUSED, *WITH_RULES, with_a_callback]
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("transform", [lambda f: f, vmap], ids=["eager", "vmap"])
 def test_a_function_has_its_own_answer_is_reused_if_that_is_safe_and_is_freed(kind, transform):
@@ -260,7 +262,7 @@ def test_a_function_has_its_own_answer_is_reused_if_that_is_safe_and_is_freed(ki
     assert freed(use)
 
 
-@pytest.mark.parametrize("kind", [with_a_jvp, with_a_vjp])
+@pytest.mark.parametrize("kind", [with_a_jvp, long(with_a_vjp)])
 def test_equal_rules_share_a_program_and_a_change_inside_one_is_seen(kind, float32):
     def step(fun):
         return gj.minimize(fun, START, max_evals=1, **QUICK).next_params[0]
@@ -274,6 +276,7 @@ def test_equal_rules_share_a_program_and_a_change_inside_one_is_seen(kind, float
     assert not work
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", [with_a_vjp, lambda centre: lambda x: jitted(centre)(x)])
 def test_a_change_inside_a_rule_or_a_new_jit_is_seen_under_a_transformation(kind, float32):
     centre = np.ones(2)
@@ -293,6 +296,7 @@ def test_a_jitted_objective_compiles_once_under_a_transformation(float32):
     assert not work
 
 
+@pytest.mark.long
 def test_a_change_that_only_a_second_derivative_shows_is_seen():
     settings = {"curvature": 2.0}
 
@@ -336,6 +340,7 @@ def newton(fun, x):
     return gradient / curvature
 
 
+@pytest.mark.long
 def test_the_derivative_of_a_logistic_solve_compiles_once():
     def logit(share):
         options = {"args": share, "method": optax.sgd(4.0), "tol": 1e-9}
@@ -348,7 +353,6 @@ def test_the_derivative_of_a_logistic_solve_compiles_once():
 
 
 @pytest.mark.long
-@pytest.mark.sampled(3)
 @pytest.mark.parametrize(
     "part",
     [
@@ -369,6 +373,7 @@ def test_an_objective_of_jax_s_own_functions_compiles_once(part):
     assert not work
 
 
+@pytest.mark.long
 def test_a_configuration_that_changes_the_program_is_seen():
     def noise():
         return jax.random.normal(jax.random.key(0), (2,))
@@ -413,6 +418,7 @@ def test_callbacks_of_one_code_are_told_apart_and_each_compiles_once():
     assert not work
 
 
+@pytest.mark.long
 def test_a_callback_writes_to_its_own_closure():
     def farthest(centre):
         reach = 0.0
@@ -432,6 +438,7 @@ def test_a_callback_writes_to_its_own_closure():
     assert [farthest(centre) for centre in (0.0, 5.0)] == [0, 5]
 
 
+@pytest.mark.long
 def test_each_callback_hears_only_its_own_solve():
     def listening(heard):
         def fun(x):
@@ -449,6 +456,7 @@ def test_each_callback_hears_only_its_own_solve():
     assert len(first) == 2 * len(second) > 0
 
 
+@pytest.mark.long
 def test_a_part_that_cannot_be_compared_is_solved_and_reused_once_jitted():
     def checked(x):
         return eqx.error_if(x, x[0] > 9, "too far")
@@ -472,7 +480,6 @@ DRIVERS = {
 
 
 @pytest.mark.long
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     ("driver", "options"),
     [("minimize", {}), ("run", QUICK), ("run", {"method": optax.sgd(0.5)})],
@@ -492,6 +499,7 @@ def test_a_result_resumed_with_other_data_gives_the_new_answer(driver, options):
     assert solve(old, np.nan).status == gj.Status.NON_FINITE
 
 
+@pytest.mark.long
 def test_each_member_of_a_traced_batch_notices_a_change_of_value_gradient_or_aux():
     def fun(x, offset, tilt, label):
         return distance(x, 1.0) + offset + tilt * jnp.sum(x - 1), label
@@ -507,6 +515,7 @@ def test_each_member_of_a_traced_batch_notices_a_change_of_value_gradient_or_aux
     np.testing.assert_array_equal(new.aux, [0, 0, 0, 1])
 
 
+@pytest.mark.long
 def test_a_result_resumed_with_other_bounds_gives_the_new_answer():
     def solve(start, upper):
         options = {"method": gj.agd(0.5), "prox": gj.prox.box(upper=upper), "tol": 1e-5}
@@ -519,6 +528,7 @@ def test_a_result_resumed_with_other_bounds_gives_the_new_answer():
         assert new.monitor.best.point[0] == new.params[0] == upper
 
 
+@pytest.mark.long
 def test_a_difference_of_rounding_does_not_restart_the_method():
     options = {"args": (0.1,), "method": optax.sgd(0.4, momentum=0.1), "tol": 1e-12}
     old = gj.run(distance, START, num_evals=60, **options)
@@ -530,7 +540,7 @@ def test_a_difference_of_rounding_does_not_restart_the_method():
     assert new.monitor.watch.first_loss == old.monitor.watch.first_loss
 
 
-@pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.parametrize("driver", ["minimize", long("run")])
 def test_an_unknown_format_is_refused(driver):
     def solve(start):
         return DRIVERS[driver](distance, start, args=(np.ones(2),), **QUICK)

@@ -21,6 +21,7 @@ def bowl(x, centre):
     return jnp.sum(jnp.cosh(x - centre))
 
 
+@pytest.mark.long
 def test_a_batch_of_symbolic_size_around_a_fixed_one():
     def solve(centre, shift):
         return gj.minimize(bowl, 0.0, args=centre + shift, method=gj.fast_graal(), tol=1e-8).params
@@ -41,7 +42,6 @@ def test_a_symbolic_number_of_rows():
     assert exported.call(np.array([1.0, 2.0, 6.0])) == pytest.approx(7 / 3)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     "solve",
@@ -108,7 +108,6 @@ def test_a_result_goes_through_flax_and_resumes():
     assert_trees_equal(stage(restored), stage(result))
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("first", ["", "import flax"], ids=["later", "earlier"])
 def test_flax_may_be_imported_at_any_time_and_is_never_imported_by_us(first):

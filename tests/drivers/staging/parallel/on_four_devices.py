@@ -1,11 +1,13 @@
 """Run by test_parallel.py in a process with four simulated devices, once for each kind of mesh."""
 
+import functools
 import re
 import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
@@ -78,7 +80,7 @@ def check_derivative():
 
 def check_members():
     fun = lambda x, centre: jnp.sum(jnp.cosh(x - centre))  # noqa: E731
-    options = {"method": gj.fast_graal, "args": (2.0,), "num_evals": 60}
+    options = {"method": gj.fast_graal, "args": (2.0,), "num_evals": 60, "tol": 1e-7}
     swept = gj.sweep(fun, np.zeros(3), initial_stepsizes=spread(np.logspace(-7, 0, 8)), **options)
     np.testing.assert_allclose(swept.params, 2, atol=1e-6)
     assert is_spread(swept.trace.value, 0)
@@ -91,22 +93,26 @@ def check_members():
 
 
 def check_paths():
-    """With the rows, the parameters and the folds spread in turn."""
+    """With the rows, the parameters and the folds spread in turn.
+
+    The default method meets spread rows and members in other checks, so here they get a cheap one.
+    """
     features, targets = RNG.normal(size=(64, 8)), RNG.normal(size=(4, 64))
     strengths = np.array([0.1, 1.0, 0.01])
 
-    def solve(x0, a, b):
+    def solve(x0, a, b, method=None):
         fun = lambda w, l2: jnp.mean((jnp.sum(a * w, 1) - b) ** 2) + l2 * jnp.sum(w**2)  # noqa: E731
-        return gj.path(fun, x0, strengths, tol=1e-9).params
+        return gj.path(fun, x0, strengths, method=method, tol=1e-9).params
 
+    descend = functools.partial(solve, method=optax.sgd(0.15))
     normal = features.T @ features / 64 + strengths[:, None, None] * np.eye(8)
     exact = np.linalg.solve(normal, features.T @ targets[0] / 64)
     found = [
-        solve(np.zeros(8), spread(features), spread(targets[0])),
+        descend(np.zeros(8), spread(features), spread(targets[0])),
         solve(spread(np.zeros(8)), features, targets[0]),
     ]
     if CAN_BATCH:
-        folds = jax.vmap(solve, (None, None, 0))(np.zeros(8), features, spread(targets))
+        folds = jax.vmap(descend, (None, None, 0))(np.zeros(8), features, spread(targets))
         found.append(np.asarray(folds)[0])
     np.testing.assert_allclose(found, [exact] * len(found), atol=1e-8)
 

@@ -16,7 +16,6 @@ import graal_jax as gj
 HERE = Path(__file__).parent
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("mesh", ["Auto", "Explicit"])
 def test_four_simulated_devices(mesh):
@@ -38,7 +37,6 @@ def test_every_branch_goes_through_the_cond_that_suits_shard_map():
     assert raw == {"varying.py", "progress_bar.py"}  # the progress bar's branch only prints
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
@@ -59,7 +57,6 @@ def test_two_processes_on_loopback():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     "driver",
     [
@@ -70,11 +67,11 @@ def test_two_processes_on_loopback():
     ],
     ids=["minimize", "run", "sweep", "path"],
 )
-def test_the_drivers_lower_for_accelerators(driver, platform, float32):
+def test_the_drivers_lower_for_accelerators(driver, float32):
     def solve(centre):
         return driver(lambda x, c: jnp.sum(jnp.cosh(x - c)), jnp.zeros(3), args=centre).params
 
-    exported = jax.export.export(jax.jit(solve), platforms=[platform])(jnp.ones(3))
-    assert exported.platforms == (platform,)
+    exported = jax.export.export(jax.jit(solve), platforms=["cuda", "tpu"])(jnp.ones(3))
+    assert exported.platforms == ("cuda", "tpu")
     assert "stablehlo.while" in exported.mlir_module()
     assert "callback" not in exported.mlir_module()
