@@ -92,8 +92,8 @@ def certificate(state: optax.OptState, radius: ArrayLike) -> Array:
         names = [type(method_state).__name__ for method_state in found] or "none of our methods"
         raise ValueError(
             "The certificate is proven for one `accelerated_graal`, `proximal_graal` or "
-            f"`guarded_lbfgs`, but `state` holds {names}. Solve with one of those and pass "
-            "`result.state`, or use `gap_bound`."
+            f"`guarded_lbfgs`, but `state` holds {names}. Solve with one of those, as in "
+            "`method=gj.accelerated_graal()`, and pass `result.state`; or use `gap_bound`."
         )
     checks.require_positive("radius", radius, or_zero=True)
     if _is_guarded(found[0]):

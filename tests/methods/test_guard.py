@@ -504,15 +504,15 @@ def test_until_it_takes_over_the_steps_are_those_of_fast_graal():
 
 
 @pytest.mark.long
-def test_the_default_is_guarded_and_fast_graal_can_resume_it():
+def test_the_default_is_guarded_and_resumes_with_its_method_named():
     solve = functools.partial(gj.minimize, worst_case)
     default = solve(np.zeros_like(SOLUTION), max_evals=10)
     assert jax.tree.structure(default.state) == jax.tree.structure(
         gj.guarded_lbfgs().init(default.params)
     )
-    fast = solve(default, method=gj.fast_graal(memory=default.state.memory), max_evals=10)
-    assert fast.value < default.value
-    np.testing.assert_allclose(solve(fast).params, SOLUTION, atol=1e-6)
+    named = solve(default, method=gj.guarded_lbfgs(), max_evals=10)
+    assert named.value < default.value
+    np.testing.assert_allclose(solve(named).params, SOLUTION, atol=1e-6)
 
 
 def test_it_asks_for_values_and_a_memory():
