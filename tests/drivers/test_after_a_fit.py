@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from sklearn.datasets import load_wine
-from support import long
 
 import graal_jax as gj
 
@@ -86,8 +85,7 @@ def test_an_equation_and_the_derivative():
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
-def test_the_grid_begins_where_a_weighted_lasso_with_an_intercept_is_zero(dtype):
+def test_the_grid_begins_where_a_weighted_lasso_with_an_intercept_is_zero(float32):
     X, labels = load_wine(return_X_y=True)
     y, spreads = 1.0 * (labels == 0), X.std(axis=0)
     problem = gj.problems.logistic_regression(X, y, intercept=True)
@@ -104,23 +102,22 @@ def test_the_grid_begins_where_a_weighted_lasso_with_an_intercept_is_zero(dtype)
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
-@pytest.mark.parametrize(
-    ("prox", "top"),
-    [
-        (lambda s: P.group_lasso(s * np.array([1, 2, 0]), [0, 0, 1, 2]), 5),
-        long(P.non_negative_l1, 6),
-        long(lambda s: P.elastic_net(s * np.array([1, 1, 1, 0]), s), 8),
-    ],
-)
-def test_the_top_for_groups_and_other_penalties(prox, top):
-    def fun(x):
-        return jnp.sum((x - np.array([3, 4, -8, 6])) ** 2) / 2
+@pytest.mark.parametrize(("leaf", "top"), [("groups", 5), ("positive", 6), ("net", 8)])
+def test_the_top_for_groups_and_other_penalties(leaf, top):
+    def prox(s):
+        groups = P.group_lasso(s * np.array([1, 2, 0]), [0, 0, 1, 2])
+        net = P.elastic_net(s * np.array([1, 1, 1, 0]), s)
+        return P.per_leaf({"groups": groups, "positive": P.non_negative_l1(s), "net": net})
 
-    assert gj.strength_grid(fun, np.ones(4), prox=prox)[0] == pytest.approx(top)
+    def fun(params, centres):
+        return sum(jnp.sum((params[name] - centres[name]) ** 2) for name in params) / 2
+
+    # The other leaves are centred at 0, so they are 0 at any strength.
+    start = dict.fromkeys(["groups", "positive", "net"], np.ones(4))
+    centres = dict.fromkeys(start, np.zeros(4)) | {leaf: np.array([3.0, 4, -8, 6])}
+    assert gj.strength_grid(fun, start, args=centres, prox=prox)[0] == pytest.approx(top)
 
 
-@pytest.mark.long
 def test_a_grid_that_does_not_exist_is_explained():
     def fun(x, centre):
         return jnp.sum((x - centre) ** 2)

@@ -4,6 +4,7 @@ import contextlib
 import signal
 import time
 
+import driver_objectives as objectives
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,19 +12,24 @@ import pytest
 from support import assert_trees_equal, long
 
 import graal_jax as gj
+from benchmarks import data
 from graal_jax.drivers.staging import slices
 
 RNG = np.random.default_rng(0)
 DATA = RNG.normal(size=(40, 5)) * np.logspace(0, 2, 5), RNG.choice([-1.0, 1.0], 40)
 X0 = np.zeros(5)
+CANCER = data.cancer()
+
+pytestmark = pytest.mark.usefixtures("float32")
 
 
 def loss(w, X, y, l2=0.0):
     return jnp.mean(jnp.log1p(jnp.exp(-y * (X @ w)))) + l2 * w @ w
 
 
-def solve(x0=X0, **options):
-    return gj.minimize(loss, x0, args=DATA, **options)
+def solve(x0=None, **options):
+    x0 = np.zeros(31) if x0 is None else x0
+    return objectives.solve(objectives.logistic, x0, *CANCER, c=1e-2, **options)
 
 
 @contextlib.contextmanager
@@ -43,21 +49,20 @@ def compilations():
 @pytest.mark.long
 def test_resuming_compiles_nothing_even_one_evaluation_at_a_time(monkeypatch):
     monkeypatch.setattr(slices, "COMPILES_RESUMING", True)
-    jax.clear_caches()
     with compilations() as first:
-        whole = solve()
+        whole = gj.minimize(loss, X0, args=DATA)  # which no other test may have compiled
     with compilations() as later:
-        result = solve(max_evals=1)
+        result = gj.minimize(loss, X0, args=DATA, max_evals=1)
         for _ in range(int(whole.num_evals) - 1):
-            result = solve(result, max_evals=1)
+            result = gj.minimize(loss, result, args=DATA, max_evals=1)
     assert first
     assert not later
     assert_trees_equal(result, whole)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
-    "options", [{}, long({"prox": gj.prox.l1(0.1)}), long({"method": gj.adgd(), "max_evals": 300})]
+    "options",
+    [{}, {"prox": gj.prox.l1(np.full(31, 0.1))}, long({"method": gj.adgd(), "max_evals": 300})],
 )
 def test_a_callback_sees_each_evaluation_and_changes_nothing(options):
     seen = []
@@ -151,9 +156,7 @@ DRIVERS = {
 }
 
 
-@pytest.mark.long
-@pytest.mark.sampled(2)
-@pytest.mark.parametrize("name", DRIVERS)
+@pytest.mark.parametrize("name", ["minimize", long("path"), long("run"), long("sweep")])
 def test_ctrl_c_ends_the_computation_and_keeps_the_best(name):
     fun, handler = Interrupter(), signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -173,20 +176,6 @@ def test_ctrl_c_ends_the_computation_and_keeps_the_best(name):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
-@pytest.mark.parametrize("name", ["path", long("run")])
-def test_the_length_of_the_slices_changes_no_bit(name, monkeypatch):
-    def call():
-        if name == "run":
-            return gj.run(loss, X0, args=DATA, num_evals=30, record=lambda w, _: w)
-        return gj.path(loss, X0, [1e-3, 1.0, 0.1], args=DATA)
-
-    first = call()
-    monkeypatch.setattr(slices, "_SLICE_SECONDS", 0)
-    assert np.all(first.converged)
-    assert_trees_equal(call(), first)
-
-
 def test_a_batch_of_results_indexes_like_an_array():
     one = solve(max_evals=3)
     batch = jax.tree.map(lambda a: jnp.broadcast_to(a, (2, 3, *a.shape)), one)
@@ -195,7 +184,7 @@ def test_a_batch_of_results_indexes_like_an_array():
     for index in 1, -1, (1, 2), slice(1), (..., 0), [1, 0], mask, jnp.argmax(mask), (None, 0):
         expected = np.arange(6.0).reshape(2, 3)[index]
         np.testing.assert_array_equal(batch[index].value, expected)
-        assert batch[index].params.shape == (*expected.shape, 5)
+        assert batch[index].params.shape == (*expected.shape, 31)
     assert [len(row) for row in batch] == [3, 3]
     assert jax.jit(lambda batch, i: batch[i, i].value)(batch, 1) == 4
     assert one

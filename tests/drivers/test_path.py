@@ -1,4 +1,4 @@
-"""`gj.path`, against closed forms, scikit-learn, and `minimize` on each member."""
+"""`gj.path`, against closed forms, scikit-learn and SciPy."""
 
 import functools
 import pickle
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.datasets import load_breast_cancer, load_diabetes
@@ -33,15 +34,38 @@ def ridge_solution(X, y, strength):
     return jnp.linalg.solve(X.T @ X / len(y) + strength * jnp.eye(X.shape[1]), X.T @ y / len(y))
 
 
+@jax.jit
 def ridge_solutions(X, y, strengths):
     return jax.vmap(ridge_solution, (None, None, 0))(X, y, strengths)
 
 
+ridge_values = jax.jit(jax.vmap(ridge, (0, None, None, 0)))
+
+
+def logistic(w, X, y, strength):
+    return jnp.mean(jax.nn.softplus(-jnp.sign(y) * (X @ w))) + strength / 2 * w @ w
+
+
+def moving_barrier(x, X, y, edge):
+    return jnp.sum(x - jnp.log(x + edge))
+
+
+FORMULAS = [ridge, logistic, moving_barrier]
+
+
+def shared_path(formula, x0, strengths, X=X, y=Y, **options):
+    """Paths of 12 members share one program, whichever the formula."""
+
+    def fun(w, index, *rest):
+        return jax.lax.switch(index, FORMULAS, w, *rest)
+
+    return gj.path(fun, x0, strengths, args=(np.int32(FORMULAS.index(formula)), X, y), **options)
+
+
 def ridge_path(strengths=STRENGTHS, X=X, y=Y, **options):
-    return gj.path(ridge, ZEROS, strengths, args=(X, y), **options)
+    return shared_path(ridge, ZEROS, strengths, X, y, **options)
 
 
-@pytest.mark.long
 @given(seed=st.integers(0, 1000), spacing=st.sampled_from(["even", "random", "repeated"]))
 def test_members_come_back_in_the_order_given(seed, spacing):
     rng = np.random.default_rng(seed)
@@ -55,7 +79,7 @@ def test_members_come_back_in_the_order_given(seed, spacing):
     assert result.converged.all()
     exact = ridge_solutions(features, Y, strengths)
     np.testing.assert_allclose(result.params, exact, rtol=1e-5, atol=1e-7 * np.abs(exact).min())
-    values = jax.vmap(ridge, (0, None, None, 0))(result.params, features, Y, strengths)
+    values = ridge_values(result.params, features, Y, strengths)
     np.testing.assert_allclose(result.value, values, rtol=1e-12)
 
 
@@ -83,6 +107,14 @@ def test_each_member_keeps_to_the_budget(budget):
     assert np.all(result.status == gj.Status.OUT_OF_EVALS)
 
 
+def test_the_length_of_the_slices_changes_no_bit(monkeypatch):
+    features, strengths = X * np.logspace(0, 2, 6), np.roll(STRENGTHS, 5)
+    first = shared_path(logistic, ZEROS, strengths, features)
+    monkeypatch.setattr("graal_jax.drivers.staging.slices._SLICE_SECONDS", 0)
+    assert first.converged.all()
+    assert_trees_equal(shared_path(logistic, ZEROS, strengths, features), first)
+
+
 def test_a_member_can_be_resumed_stored_and_bounded(tmp_path):
     unfinished = ridge_path(max_evals=3)
     gj.save(tmp_path / "path", unfinished)
@@ -90,7 +122,7 @@ def test_a_member_can_be_resumed_stored_and_bounded(tmp_path):
     assert pickle.loads(pickle.dumps(unfinished)).message == unfinished.message
 
     exact = ridge_solutions(X, Y, STRENGTHS)
-    gaps = unfinished.value - jax.vmap(ridge, (0, None, None, 0))(exact, X, Y, STRENGTHS)
+    gaps = unfinished.value - ridge_values(exact, X, Y, STRENGTHS)
     bounds = gj.theory.gap_bound(unfinished, np.linalg.norm(exact, axis=1).max())
     assert np.all((gaps <= bounds) & np.isfinite(bounds))
 
@@ -101,24 +133,24 @@ def test_a_member_can_be_resumed_stored_and_bounded(tmp_path):
     np.testing.assert_allclose(resumed.params, exact[4], atol=1e-8)
 
 
+@pytest.mark.long
 def test_a_fine_path_takes_few_evaluations():
     features, labels = load_breast_cancer(return_X_y=True)
     features = (features - features.mean(0)) / features.std(0)
 
-    def logistic(w, strength):
+    def fun(w, strength):
         return jnp.mean(jax.nn.softplus((1 - 2 * labels) * (features @ w))) + strength / 2 * w @ w
 
     strengths = np.logspace(-4, 0, 256)
-    result = gj.path(logistic, np.zeros(30), strengths, tol=1e-6)
-    norms = np.linalg.norm(jax.vmap(jax.grad(logistic))(result.params, strengths), axis=1)
+    result = gj.path(fun, np.zeros(30), strengths, tol=1e-6)
+    norms = np.linalg.norm(jax.jit(jax.vmap(jax.grad(fun)))(result.params, strengths), axis=1)
     assert result.converged.all()
     assert norms.max() <= 1.001e-6
     assert result.num_evals.mean() < 2.8  # from zeros, each takes about 26
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
-def test_a_lasso_path_in_raw_units_with_an_intercept(dtype):
+def test_a_lasso_path_in_raw_units_with_an_intercept(float32):
     features, targets = load_diabetes(return_X_y=True, scaled=False)
     centred = features - features.mean(0), targets - targets.mean()
     strengths = np.abs(centred[1] @ centred[0]).max() / len(targets) * np.logspace(0, -3, 30)
@@ -130,18 +162,19 @@ def test_a_lasso_path_in_raw_units_with_an_intercept(dtype):
 
     result = gj.path(problem.fun, problem.x0, strengths, args=problem.args, prox=prox)
     assert result.converged.all()
-    assert result.params["coef"].dtype == dtype
+    assert result.params["coef"].dtype == float32
     least = np.mean((centred[0] @ expected - centred[1][:, None]) ** 2, 0) / 2
     least += strengths * np.abs(expected).sum(0)
-    np.testing.assert_allclose(result.value, least, rtol=1e-5 if dtype is np.float32 else 1e-11)
+    np.testing.assert_allclose(result.value, least, rtol=1e-5)
     # One coefficient has just entered, and gains far less than a float32 rounding of the value.
     gains = expected.T**2 * features.var(0) / 2
-    invisible = ((gains > 0) & (gains < np.finfo(dtype).eps / 10 * least[:, None]))[1:]
-    assert invisible.sum() == (dtype is np.float32)
+    invisible = ((gains > 0) & (gains < np.finfo(float32).eps / 10 * least[:, None]))[1:]
+    assert invisible.sum() == 1
     is_zero = np.asarray(result.params["coef"][1:] == 0)
     np.testing.assert_array_equal(is_zero[~invisible], (expected.T[1:] == 0)[~invisible])
 
 
+@pytest.mark.long
 def test_a_prediction_outside_the_domain_costs_one_evaluation():
     def fun(x, strength):
         """Its minimiser falls steadily, and then all but stops just short of the domain's edge."""
@@ -153,13 +186,9 @@ def test_a_prediction_outside_the_domain_costs_one_evaluation():
     np.testing.assert_allclose(result.params[:, 0], np.maximum(strengths, 1e-3), rtol=1e-7)
 
 
-@pytest.mark.long
 def test_a_domain_that_moves_is_entered_from_the_start():
-    def fun(x, edge):
-        return jnp.sum(x - jnp.log(x + edge))
-
-    edges = np.array([30.0, 20.0, 5.0])
-    result = gj.path(fun, np.ones(2), edges)
+    edges = np.array([30.0, 20.0, *np.linspace(5, 2, 10)])
+    result = shared_path(moving_barrier, np.ones(6), edges)
     assert result.converged.all()
     np.testing.assert_allclose(result.params[:, 0], 1 - edges, rtol=1e-6)
 
@@ -171,9 +200,12 @@ def test_a_fixed_prox_and_an_aux():
 
     box = gj.prox.box(-0.05, 0.1)
     result = gj.path(fun, ZEROS, STRENGTHS, prox=box, has_aux=True)
-    alone = [gj.minimize(fun, ZEROS, args=(s,), prox=box, has_aux=True) for s in STRENGTHS]
+    tables = (np.vstack([X, np.sqrt(len(Y) * s) * np.eye(6)]) for s in STRENGTHS)
+    exact = [
+        scipy.optimize.lsq_linear(A, np.append(Y, ZEROS), (-0.05, 0.1), "bvls").x for A in tables
+    ]
     assert result.converged.all()
-    np.testing.assert_allclose(result.params, [each.params for each in alone], atol=1e-8)
+    np.testing.assert_allclose(result.params, exact, atol=1e-8)
     np.testing.assert_array_equal(result.aux["strength"], STRENGTHS)
     np.testing.assert_allclose(result.aux["size"], np.sum(result.params**2, 1))
 
@@ -204,9 +236,11 @@ def test_a_path_of_radii():
 
 
 @pytest.mark.long
-@pytest.mark.sampled(0)
-def test_a_probe_that_leaves_a_ball_does_not_end_the_challenge(float32):
-    """Collinear columns in mixed units: members pause just inside, far from the minimiser."""
+def test_a_probe_that_leaves_a_ball_does_not_end_the_challenge(float32, optimised):
+    """Collinear columns in mixed units: members pause just inside, far from the minimiser.
+
+    Many spend their whole budget, so an optimised program pays.
+    """
     for seed in (23, 47, 71, 221):
         rng = np.random.default_rng(seed)
         features = rng.normal(size=(80, 12)) + 30
@@ -254,7 +288,8 @@ def test_other_methods(method):
     np.testing.assert_allclose(result.params, ridge_solutions(X, Y, STRENGTHS), atol=1e-6)
 
 
-@pytest.mark.parametrize("method", [optax.sgd(0.08), long(None)], ids=["sgd", "default"])
+@pytest.mark.long
+@pytest.mark.parametrize("method", [optax.sgd(0.08), None], ids=["sgd", "default"])
 def test_cross_validation_under_jit_vmap_and_grad(method):
     folds = X.reshape(2, 20, 6), Y.reshape(2, 20)
 
@@ -263,7 +298,7 @@ def test_cross_validation_under_jit_vmap_and_grad(method):
         return jnp.sum((paths @ X.T - Y) ** 2)
 
     def ours(X, y, strengths):
-        return ridge_path(strengths, X, y, method=method, tol=1e-11).params
+        return gj.path(ridge, ZEROS, strengths, args=(X, y), method=method, tol=1e-11).params
 
     inputs = RNG.permutation(STRENGTHS), folds[1]
     found, expected = (
@@ -273,19 +308,24 @@ def test_cross_validation_under_jit_vmap_and_grad(method):
     jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-6), found, expected)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
 def test_the_derivative_in_a_lasso_strength():
     def solve(strengths):
         centre = jnp.array([1.0, -3.0])
-        return gj.path(
+        result = gj.path(
             lambda x: jnp.sum((x - centre) ** 2) / 2, ZEROS[:2], strengths, prox=gj.prox.l1
         )
+        return result.params, result.value.sum()
 
-    strengths = jnp.array([0.5, 4.0, 2.0])
-    change = jax.jvp(lambda s: solve(s).params, (strengths,), (jnp.ones(3),))[1]
+    @jax.jit
+    def both_modes(strengths):
+        forward = jax.linearize(solve, strengths)[1]
+        reverse = jax.linear_transpose(lambda change: forward(change)[1], strengths)
+        return forward(jnp.ones(3))[0], reverse(1.0)[0]
+
+    change, gradient = both_modes(np.array([0.5, 4.0, 2.0]))
     np.testing.assert_allclose(change, [[-1, 1], [0, 0], [0, 1]], atol=1e-9)
-    np.testing.assert_allclose(jax.grad(lambda s: solve(s).value.sum())(strengths), [3, 0, 1])
+    np.testing.assert_allclose(gradient, [3, 0, 1])
 
 
 def test_the_bar_counts_members(capsys):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from support import assert_trees_close, optax_loop, reference_function
+from support import assert_trees_close, assert_trees_equal, long, optax_loop, reference_function
 
 import graal_jax as gj
 
@@ -43,16 +43,28 @@ def test_the_answer_is_the_best_point_evaluated():
     assert result.trace.stepsize[0] == pytest.approx(0.02)
 
 
-@pytest.mark.long
-def test_record_sees_the_users_tree():
-    result = gj.run(
+def run_on_a_tree():
+    return gj.run(
         lambda p: reference_function([p["x"], p["y"]]),
         {"x": -2.0, "y": 3.0},
         num_evals=60,
         record=lambda params, state: gj.eval_params(state, params)["x"],
     )
+
+
+@pytest.mark.long
+def test_record_sees_the_users_tree():
+    result = run_on_a_tree()
     assert result.converged
     assert result.trace.record[-1] == pytest.approx(0.5)
+
+
+@pytest.mark.long
+def test_the_length_of_the_slices_changes_no_bit(monkeypatch):
+    first = run_on_a_tree()
+    monkeypatch.setattr("graal_jax.drivers.staging.slices._SLICE_SECONDS", 0)
+    assert first.converged
+    assert_trees_equal(run_on_a_tree(), first)
 
 
 @pytest.mark.long
@@ -63,14 +75,12 @@ def test_memory_does_not_grow_with_the_run_beyond_the_scalar_trace():
         sizes = program.compile().memory_analysis()
         return sizes.temp_size_in_bytes + sizes.output_size_in_bytes
 
-    short, long = bytes_used(10), bytes_used(1010)
-    assert long - short <= 1000 * 4 * 8
+    short, longer = bytes_used(10), bytes_used(1010)
+    assert longer - short <= 1000 * 4 * 8
     assert short <= (25 + 3) * 10_000 * 8  # the closing test keeps a pair and its scale
 
 
-@pytest.mark.sampled(1)
-@pytest.mark.long
-@pytest.mark.parametrize("factory", [gj.accelerated_graal, gj.fast_graal, optax.sgd])
+@pytest.mark.parametrize("factory", [long(gj.accelerated_graal), long(gj.fast_graal), optax.sgd])
 def test_a_sweep_equals_its_runs_one_by_one(factory):
     centres, stepsizes = np.array([[0.0, 0.0], [1.0, -1.0]]), [1e-3, 3e-3, 1e-2]
     options = {"args": (centres, 0.5), "instance_axes": (0, None), "method": factory}

@@ -1,12 +1,14 @@
 """Optax chains around our methods, under `minimize`."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import scipy.optimize
 from sklearn.linear_model import LogisticRegression
+from support import long
 
 import graal_jax as gj
 
@@ -25,39 +27,46 @@ def logistic(w):
     return jnp.mean(jax.nn.softplus(-jnp.array(SIGNS) * (jnp.array(X) @ w)))
 
 
-def in_two_leaves(params):
-    return logistic(jnp.concatenate([params["free"], params["frozen"]]))
+@functools.partial(jax.jit, static_argnums=0)
+def solve_with_links_in_front(name, decay, frozen):
+    """The frozen leaf adds to the free one, so that it has a gradient and shifts the answer."""
+    freeze = optax.masked(optax.set_to_zero(), {"free": False, "frozen": True})
+    method = optax.chain(optax.add_decayed_weights(decay), freeze, METHODS[name])
+    start = {"free": np.zeros(4), "frozen": jnp.full(4, frozen)}
+    return gj.minimize(lambda p: logistic(p["free"] + p["frozen"]), start, method=method)
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
-@pytest.mark.parametrize("name", METHODS)
+each_method = pytest.mark.parametrize(
+    ("name", "dtype"),
+    [
+        ("momentum", np.float32),
+        long("memory", np.float32),
+        long("accelerated", np.float32),
+        long("ac_fgm", np.float64),
+    ],
+    indirect=["dtype"],
+)
+
+
+@each_method
 def test_weight_decay_gives_the_regularised_minimiser(name, dtype):
-    method = optax.chain(optax.add_decayed_weights(0.1), METHODS[name])
-    result = gj.minimize(logistic, np.zeros(4), method=method)
+    result = solve_with_links_in_front(name, 0.1, 0.0)
     reference = LogisticRegression(C=1 / 8, fit_intercept=False, tol=1e-12).fit(X, SIGNS)
     assert result.converged, result
     assert result.num_evals < 3000
-    np.testing.assert_allclose(result.params, reference.coef_[0], rtol=1e-3)
-    np.testing.assert_allclose(result.value, logistic(result.params), rtol=1e-6)
+    np.testing.assert_allclose(result.params["free"], reference.coef_[0], rtol=1e-3)
+    np.testing.assert_allclose(result.value, logistic(result.params["free"]), rtol=1e-6)
 
 
-@pytest.mark.sampled(1)
-@pytest.mark.long
-@pytest.mark.parametrize("name", METHODS)
+@each_method
 def test_frozen_leaves_stay_and_the_others_converge(name, dtype):
-    freeze = optax.masked(optax.set_to_zero(), {"free": False, "frozen": True})
-    start = {"free": np.zeros(2), "frozen": np.full(2, 0.25)}
-    result = gj.minimize(in_two_leaves, start, method=optax.chain(freeze, METHODS[name]))
-    with jax.enable_x64(True):
-        fun = jax.jit(jax.value_and_grad(lambda w: in_two_leaves(start | {"free": w})))
-        reference = scipy.optimize.minimize(fun, np.zeros(2), jac=True, tol=1e-10).x
+    result = solve_with_links_in_front(name, 0.0, 0.25)
+    reference = LogisticRegression(C=np.inf, fit_intercept=False, tol=1e-12).fit(X, SIGNS)
     assert result.converged, result
     np.testing.assert_array_equal(result.params["frozen"], 0.25)
-    np.testing.assert_allclose(result.params["free"], reference, rtol=1e-3)
+    np.testing.assert_allclose(result.params["free"], reference.coef_[0] - 0.25, rtol=1e-3)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("name", METHODS)
 def test_a_constraint_behind_the_method_stops_early_and_points_to_prox(name):

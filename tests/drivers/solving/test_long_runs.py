@@ -9,12 +9,10 @@ import numpy as np
 import optax
 import pytest
 from checkpoints import stored
-from support import assert_trees_equal, long
+from support import assert_trees_equal
 
 import graal_jax as gj
 from benchmarks import data, losses
-
-pytestmark = pytest.mark.usefixtures("optimised")
 
 CANCER = *data.cancer(), 1e-4
 
@@ -27,14 +25,13 @@ def without_trace(result):
     return dataclasses.replace(result, trace=None)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     "options",
     [{}, {"method": gj.accelerated_graal()}, {"method": gj.fast_graal(), "prox": gj.prox.l1(1e-3)}],
     ids=["default", "accelerated", "prox"],
 )
-def test_ten_runs_of_100_equal_one_of_1000(options):
+def test_ten_runs_of_100_equal_one_of_1000(options, optimised):
     whole, part, values = fit(gj.run, num_evals=1000, **options), None, []
     for _ in range(10):
         part = fit(gj.run, part, num_evals=100, **options)
@@ -43,10 +40,9 @@ def test_ten_runs_of_100_equal_one_of_1000(options):
     assert_trees_equal(without_trace(part), without_trace(whole))
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
-@pytest.mark.parametrize("prox", [None, long(gj.prox.l1(1e-3))], ids=["smooth", "prox"])
-def test_minimize_in_instalments_equals_one_call(prox):
+@pytest.mark.parametrize("prox", [None, gj.prox.l1(1e-3)], ids=["smooth", "prox"])
+def test_minimize_in_instalments_equals_one_call(prox, optimised):
     part = fit(gj.minimize, max_evals=7, prox=prox)
     while part.status == gj.Status.OUT_OF_EVALS:
         part = fit(gj.minimize, part, max_evals=7, prox=prox)
@@ -66,7 +62,6 @@ def test_a_resumed_solve_is_held_to_its_new_tolerance():
         assert tight.grad_norm <= 1e-8
 
 
-@pytest.mark.long
 def test_resuming_with_another_method_or_a_whole_batch_is_refused():
     result = fit(gj.minimize, method=optax.sgd(0.1), max_evals=2)
     with pytest.raises(ValueError, match=r"same `method`.*result\.params"):
@@ -83,7 +78,6 @@ def test_a_result_saved_by_another_process_resumes_bit_for_bit(tmp_path, float32
     assert_trees_equal(without_trace(resumed), without_trace(whole))
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
 def test_the_progress_bar_shows_under_jit_every_time_and_changes_nothing(capsys):
     def solve(driver, **options):

@@ -1,29 +1,20 @@
 """Answers at the limits of float32, and tails that must be told from valleys."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
+from driver_objectives import poisson, product, quartic, solve, squares
 
 import graal_jax as gj
+from benchmarks import losses
 from benchmarks.robustness import catalogue
 from benchmarks.robustness.cases import attempt, rounded
 
 ROWS = 60
 
 
-def squares(w, X, y):
-    return jnp.mean((X @ w - y) ** 2)
-
-
-def poisson(w, X, y):
-    return jnp.mean(jnp.exp(X @ w) - y * (X @ w))
-
-
-@jax.jit
 def fit(X, y, x0):
-    return gj.minimize(squares, x0, args=(X, y))
+    return solve(squares, x0, X, y, scale=2.0)
 
 
 def is_right(result, X, y):
@@ -33,7 +24,6 @@ def is_right(result, X, y):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", ["offsets/float32/286", "timestamps/float32/258"])
 def test_a_valley_as_shallow_as_the_rounding_of_the_gradient(name):
     assert not attempt(catalogue.build(name)).false_success
@@ -75,36 +65,32 @@ def test_a_value_that_underflows_is_named(float32):
     assert is_right(result, X, 1e6 * joules)
 
 
-def test_a_start_with_no_slope_comes_with_a_caution():
-    def fun(p):
-        return (p[0] * p[1] - 1) ** 2
-
-    assert "saddle" in str(gj.minimize(fun, np.zeros(2)))
-    assert "saddle" not in gj.minimize(fun, np.full(2, 0.1)).message
+def test_a_start_with_no_slope_comes_with_a_caution(dtype):
+    assert "saddle" in str(solve(product, np.zeros(2)))
+    assert "saddle" not in solve(product, np.full(2, 0.1)).message
 
 
+@pytest.mark.long
 def test_a_group_whose_counts_are_all_zero_has_no_minimiser():
-    solve = jax.jit(lambda X, y: gj.minimize(poisson, np.zeros(3), args=(X, y)))
     for seed in range(10):
         rng = np.random.default_rng(seed)
         X = np.column_stack([np.ones(ROWS), rng.normal(size=ROWS), np.arange(ROWS) < 6])
         counts = rng.poisson(np.exp(1 + X[:, 1] / 2)) * (1 - X[:, 2])
-        assert "no minimiser" in solve(X, counts).message
+        assert "no minimiser" in solve(poisson, np.zeros(3), X, counts).message
 
 
-def test_a_long_way_down_a_valley_is_no_escape(dtype):
+@pytest.mark.long
+def test_a_long_way_down_a_valley_is_no_escape(float32):
     table = sm.datasets.cpunish.load_pandas().data
     X = sm.add_constant(table[["INCOME", "PERPOVERTY", "EXECUTIONS", "SOUTH"]])
     counts = table["VC100k96"].round()
-    result = gj.minimize(poisson, np.zeros(5), args=(X, counts))
+    result = gj.minimize(losses.poisson, np.zeros(5), args=(X, counts))
     assert result.converged
     expected = sm.GLM(counts, X, sm.families.Poisson()).fit().params
     np.testing.assert_allclose(result.params, expected, rtol=1e-2)
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
 def test_the_flat_bottom_of_a_quartic_is_no_escape(dtype):
-    result = gj.minimize(lambda x: 1 + jnp.sum((x - 3) ** 4), np.zeros(5))
+    result = solve(quartic, np.zeros(6))
     assert result.converged
     np.testing.assert_allclose(result.params, 3, atol=0.03)

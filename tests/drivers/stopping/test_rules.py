@@ -32,19 +32,20 @@ def test_what_newtons_step_may_leave(gain, distance, floor, stagnant, accurate):
 
 # Seeds a multiple of `stride` apart share a compiled program.
 @pytest.mark.long
-@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
-    ("family", "first", "stride", "count"),
+    ("family", "dtype", "first", "stride", "count"),
     [
-        ("raw-columns", 0, 1, 36),
-        ("random-shapes", 0, 1, 40),
-        ("walls", 0, 1, 40),
-        ("offsets", 4, 7, 15),
-        ("dummies", 6, 7, 10),
-        ("penalised", 1, 4, 15),
+        ("raw-columns", np.float32, 0, 1, 36),
+        ("random-shapes", np.float32, 0, 1, 40),
+        ("random-shapes", np.float64, 0, 1, 40),  # the only family that asks more of float64
+        ("walls", np.float32, 0, 1, 40),
+        ("offsets", np.float32, 4, 7, 15),
+        ("dummies", np.float32, 6, 7, 10),
+        ("penalised", np.float32, 1, 4, 15),
     ],
+    indirect=["dtype"],
 )
-def test_a_sample_of_the_robustness_suite(family, first, stride, count, dtype):
+def test_a_sample_of_the_robustness_suite(family, dtype, first, stride, count):
     names = [f"{family}/{dtype.__name__}/{first + stride * k}" for k in range(count)]
     outcomes = {name: attempt(catalogue.build(name)) for name in names}
     assert not [name for name, o in outcomes.items() if o.false_success]

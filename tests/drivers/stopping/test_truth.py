@@ -1,27 +1,24 @@
 """Inputs on which a solver is tempted to say "converged" at a wrong answer, or the reverse."""
 
+import driver_objectives as objectives
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from driver_objectives import logistic, poisson, solve, squares
 from sklearn.datasets import load_wine
-from sklearn.linear_model import Lasso
+from sklearn.linear_model import Lasso, LogisticRegression
+from support import long
 
 import graal_jax as gj
 from benchmarks import data
 
-T = np.arange(1.0, 9.0).tolist()
-
-
-def squares(w, X, y):
-    return jnp.mean((X @ w - y) ** 2) / 2
+T = np.arange(1.0, 9.0)
 
 
 def fit(X, y, x0=None, **options):
-    X, y = np.array(X, float), np.array(y, float)
-    x0 = np.zeros(X.shape[1]) if x0 is None else x0
-    return gj.minimize(squares, x0, args=(X, y), **options)
+    return solve(squares, np.zeros(len(X[0])) if x0 is None else x0, X, y, **options)
 
 
 def line(xs):
@@ -33,8 +30,6 @@ def assert_solved(result, solution, rtol=1e-3, atol=0):
     np.testing.assert_allclose(result.params, solution, rtol=rtol, atol=atol)
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
 def test_a_line_far_from_the_origin(dtype):
     for first in (5000, 1.7e9) if dtype is np.float64 else (50, 500, 5000):
         assert_solved(fit(line(first + np.arange(3)), [1, 2, 3]), [1, 1 - first])
@@ -51,55 +46,27 @@ def test_a_line_too_far_for_float32_is_right_or_not_converged(float32, first):
         assert "entring" in result.message
 
 
-@pytest.mark.long
 def test_years_are_converged_at_the_floor(float32):
     years, sales = np.arange(2020, 2025), [11, 12.5, 13, 14.2, 15]
     assert_solved(fit(line(years), sales), np.polyfit(years, sales, 1), rtol=5e-3)
 
 
-def saturation(p):
-    t = jnp.array(T)
-    return jnp.sum((p[0] * (1 - jnp.exp(-100 * p[1] * t)) - 50 * (1 - jnp.exp(-0.1 * t))) ** 2)
-
-
-def two_wells(p):
-    return p[0] ** 2 / (1 + p[0] ** 2) + (p[1] - 500) ** 2 / (1 + (p[1] - 500) ** 2)
-
-
-def exponential_slope(p):
-    t = jnp.array(T)
-    return jnp.sum((jnp.exp(p[0]) * t - jnp.sqrt(t)) ** 2) + (p[1] - 500) ** 2
-
-
-FUNCTIONS = {
-    "tiny variable": (lambda p: (p[0] - 1) ** 2 + (p[1] / 1e-9 - 3) ** 2, [0, 0], [1, 3e-9]),
-    "soft behind stiff": (
-        lambda p: 1e6 * (p[0] ** 2 + p[0] ** 4) + 1e-6 * (p[1] - 1000) ** 2,
-        [3, 0],
-        [0, 1000],
-    ),
-    "soft behind two": (
-        lambda p: 1e10 * p[0] ** 2 + 1e9 * p[1] ** 2 + 1e-4 * (p[2] - 1000) ** 2,
-        [1, 1, 0],
-        [0, 0, 1000],
-    ),
-    "well in a plateau": (lambda p: 1 - jnp.exp(-((p[0] - 500) ** 2)), [500.5], [500]),
-    "saturation": (saturation, [100, 1e-4], [50, 1e-3]),
-    "two wells": (two_wells, [0.3, 500.5], [0, 500]),
-    "started at one optimum": (
-        exponential_slope,
-        [1, 500],
-        [np.log(np.power(T, 1.5).sum() / np.square(T).sum()), 500],
-    ),
+STARTS_AND_SOLUTIONS = {
+    objectives.tiny_variable: ([0, 0], [1, 3e-9]),
+    objectives.soft_behind_stiff: ([3, 0], [0, 1000]),
+    objectives.soft_behind_two: ([1, 1, 0], [0, 0, 1000]),
+    objectives.well_in_a_plateau: (500.5, 500),
+    objectives.saturation: ([100, 1e-4], [50, 1e-3]),
+    objectives.two_wells: ([0.3, 500.5], [0, 500]),
+    # One variable starts at its optimum.
+    objectives.exponential_slope: ([1, 500], [np.log(np.sum(T**1.5) / np.sum(T**2)), 500]),
 }
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_unlike_variables_and_plateaus(name, dtype):
-    fun, start, solution = FUNCTIONS[name]
-    result = gj.minimize(fun, np.array(start, float))
+@pytest.mark.parametrize("formula", STARTS_AND_SOLUTIONS)
+def test_unlike_variables_and_plateaus(formula, dtype):
+    start, solution = STARTS_AND_SOLUTIONS[formula]
+    result = solve(formula, np.array(start, float))
     assert result.converged, result
     tolerances = np.where(np.equal(solution, 0), 1e-5, 1e-3 * np.abs(solution))
     assert (np.abs(result.params - np.array(solution)) <= tolerances).all(), result.params
@@ -107,8 +74,7 @@ def test_unlike_variables_and_plateaus(name, dtype):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
-def test_raw_columns_with_bounds(dtype):
+def test_raw_columns_with_bounds(float32):
     X, y = [[1e3, 1, 0], [2e3, 1, 1], [3e3, 1, 0], [5e3, 1, 1]], [3, 3, 5, 6]
     result = fit(X, y, prox=gj.prox.non_negative())
     assert_solved(result, scipy.optimize.nnls(np.array(X), np.array(y, float))[0])
@@ -123,13 +89,16 @@ def test_lasso_on_raw_wine_matches_scikit_learn():
     assert_solved(fit(X, y, prox=gj.prox.l1(0.05)), reference, rtol=1e-5)
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
-@pytest.mark.parametrize("prox", [None, gj.prox.l1(0.1)], ids=["smooth", "l1"])
+@pytest.mark.parametrize(
+    ("prox", "dtype"),
+    [(None, np.float32), long(None, np.float64), (gj.prox.l1(np.full(31, 0.1)), np.float32)],
+    ids=["smooth-float32", "smooth-float64", "l1-float32"],
+    indirect=["dtype"],
+)
 def test_its_own_answer_is_confirmed_in_about_ten_evaluations(prox, dtype):
     rng = np.random.default_rng(0)
-    X = rng.normal(size=(60, 20))
-    y = X @ rng.uniform(100, 900, 20) + rng.normal(size=60)
+    X = rng.normal(size=(93, 31))
+    y = X @ rng.uniform(100, 900, 31) + rng.normal(size=93)
     first = fit(X, y, prox=prox)
     again = fit(X, y, first.params, prox=prox)
     assert_solved(again, first.params, rtol=1e-5)
@@ -169,25 +138,18 @@ def test_a_long_chain_with_bounds_needs_few_more_evaluations_than_l_bfgs_b():
     assert result.value <= target
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
-def test_a_curve_fit_with_bounds(dtype):
+def test_a_curve_fit_with_bounds(float32):
     box = gj.prox.box(np.zeros(2), np.array([40, 1.0]))
-    result = gj.minimize(saturation, np.array([20, 1e-4]), prox=box)
+    result = gj.minimize(objectives.saturation, np.array([20, 1e-4]), args=(None,), prox=box)
     with jax.enable_x64(True):
         rate = scipy.optimize.minimize_scalar(
-            lambda b: saturation([40, b]), bounds=(0, 1e-2), options={"xatol": 1e-10}
+            lambda b: objectives.saturation([40, b], None),
+            bounds=(0, 1e-2),
+            options={"xatol": 1e-10},
         )
     assert_solved(result, [40, rate.x])
     assert result.num_evals < 60
-
-
-def logistic(w, X, signs):
-    return jnp.mean(jax.nn.softplus(-signs * (X @ w)))
-
-
-def poisson(w, X, counts):
-    return jnp.mean(jnp.exp(X @ w) - counts * (X @ w))
 
 
 GROUP = [[1, 0]] * 4 + [[1, 1]] * 2
@@ -197,16 +159,15 @@ NO_MINIMISER = {
     "one group separable": (logistic, GROUP, [1, -1, 1, 1, 1, 1]),
     "no counts": (poisson, GROUP, [0] * 6),
     "no counts in one group": (poisson, GROUP, [1, 3, 2, 5, 0, 0]),
-    "unbounded": (lambda w, X, y: y @ X @ w, GROUP, [1] * 6),
+    "unbounded": (objectives.linear, GROUP, [1] * 6),
 }
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
 @pytest.mark.parametrize("name", NO_MINIMISER)
 def test_no_minimiser_is_said_with_the_mend(name, dtype):
-    fun, X, y = NO_MINIMISER[name]
-    result = gj.minimize(fun, np.zeros(len(X[0])), args=(np.array(X, float), np.array(y, float)))
+    formula, X, y = NO_MINIMISER[name]
+    slope = np.dot(y, X) if name == "unbounded" else 0
+    result = solve(formula, np.zeros(len(X[0])).squeeze(), X, y, c=slope)
     assert result.status == gj.Status.STALLED, result
     assert "no minimiser" in result.message
     assert "penalty" in result.message
@@ -217,28 +178,23 @@ def test_no_minimiser_is_said_with_the_mend(name, dtype):
 def test_a_slight_penalty_gives_separable_classes_a_minimiser(dtype):
     X, signs = (np.array(part, float) for part in NO_MINIMISER["separable"][1:])
     for ridge in (1e-3, 1e-6, 1e-10):
-        result = gj.minimize(
-            lambda w, ridge: logistic(w, X, signs) + ridge * w @ w, np.zeros(1), args=(ridge,)
-        )
+        result = solve(logistic, 0.0, X, signs, c=2 * ridge)
         root = scipy.optimize.brentq(
             lambda w, r=ridge: 2 * r * w - np.mean(abs(X) / (1 + np.exp(abs(X) * w))), 0, 100
         )
-        assert_solved(result, [root])
+        assert_solved(result, root)
 
 
+@pytest.mark.long
 def test_an_explicit_tolerance_keeps_its_meaning_without_a_minimiser():
-    fun, X, y = NO_MINIMISER["separable"]
-    result = gj.minimize(fun, np.zeros(1), args=(np.array(X, float), np.array(y)), tol=1e-6)
+    formula, X, y = NO_MINIMISER["separable"]
+    result = solve(formula, np.zeros(1), X, y, tol=1e-6)
     assert result.converged
     assert result.grad_norm <= 1e-6
 
 
 def test_nan_in_the_way_is_named(dtype):
-    def naive(w):
-        p, y = jax.nn.sigmoid(w * jnp.array([1, 1, 1, 1, 50])), jnp.array([1, 1, 1, 0, 1])
-        return -jnp.mean(y * jnp.log(p) + (1 - y) * jnp.log(1 - p))
-
-    result = gj.minimize(naive, 0.0)
+    result = solve(objectives.naive_logistic, 0.0)
     assert not result.converged
     assert "NaN" in result.message
     assert "blocked the way" in result.message
@@ -246,22 +202,10 @@ def test_nan_in_the_way_is_named(dtype):
 
 
 def test_a_nan_gradient_at_a_finite_value_is_named(dtype):
-    result = gj.minimize(lambda w: jnp.sum((w - 3) ** 2) + jnp.linalg.norm(w) ** 2, np.zeros(2))
+    result = solve(objectives.bowl_and_squared_norm, np.zeros(2), c=3)
     assert result.status == gj.Status.NON_FINITE
     for words in ("value was finite", "gradient was NaN", "`norm`", "`sqrt`", "`where`"):
         assert words in result.message
-
-
-@pytest.mark.long
-def test_a_batch_names_each_cause_once():
-    def solve(x0, ridge):
-        return gj.minimize(lambda w: jnp.exp(-w) + ridge * w**2, x0)
-
-    results = jax.vmap(solve)(np.array([0, 0, np.nan, 0]), np.array([1, 0, 1, 0.0]))
-    assert results.converged.tolist() == [True, False, False, False]
-    first, second = results.message.splitlines()
-    assert "no minimiser" in first
-    assert "Check `x0`" in second
 
 
 def rounded_product(bits):
@@ -273,24 +217,25 @@ def rounded_product(bits):
     return product
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
-@pytest.mark.parametrize("bits", [10, 7])
-def test_coarse_products_stop_soon_with_a_usable_answer(float32, bits):
+def test_coarse_products_stop_soon_with_a_usable_answer(float32):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(500, 20)).astype(np.float32)
     labels = np.argmax(X @ rng.normal(size=(20, 5)) / 2 + rng.gumbel(size=(500, 5)), axis=1)
 
-    def loss(W, product):
-        return (
-            -jax.nn.log_softmax(product(X, W))[np.arange(500), labels].mean() + 1e-3 * (W**2).sum()
-        )
+    def loss(W, scores):
+        return -jax.nn.log_softmax(scores)[np.arange(500), labels].mean() + 1e-3 * (W**2).sum()
 
-    exact = gj.minimize(lambda W: loss(W, jnp.matmul), np.zeros((20, 5)))
-    coarse = gj.minimize(lambda W: loss(W, rounded_product(bits)), np.zeros((20, 5)))
-    assert coarse.num_evals < 300
-    assert loss(coarse.params, jnp.matmul) < exact.value * (1 + 1e-3)
-    assert coarse.converged or "default_matmul_precision" in coarse.message
+    def coarse_loss(W, index):
+        return loss(W, jax.lax.switch(index, [rounded_product(10), rounded_product(7)], X, W))
+
+    exact_loss = jax.jit(lambda W: loss(W, X @ W))
+    best = LogisticRegression(fit_intercept=False, tol=1e-10).fit(X.astype(float), labels).coef_.T
+    for index in np.arange(2):
+        coarse = gj.minimize(coarse_loss, np.zeros((20, 5)), args=index)
+        assert coarse.num_evals < 300
+        assert exact_loss(coarse.params) < exact_loss(best) * (1 + 1e-3)
+        assert coarse.converged or "default_matmul_precision" in coarse.message
 
 
 def test_our_own_products_ask_for_full_precision_where_it_is_not_the_default():

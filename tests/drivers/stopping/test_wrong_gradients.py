@@ -50,12 +50,18 @@ def is_convicted(result):
     return not np.any(result.converged) and "gradient disagrees with the values" in result.message
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
 @pytest.mark.parametrize(
-    "options",
-    [{}, long({"tol": 1e-3}), long({"prox": gj.prox.l1(0.02)}), long({"prox": gj.prox.box(0.0)})],
-    ids=["plain", "tol", "l1", "box"],
+    ("options", "dtype"),
+    [
+        ({}, np.float32),
+        long({}, np.float64),
+        long({"tol": 1e-3}, np.float32),
+        long({"tol": 1e-3}, np.float64),
+        long({"prox": gj.prox.l1(0.02)}, np.float32),
+        long({"prox": gj.prox.box(0.0)}, np.float32),
+    ],
+    ids=["plain-float32", "plain-float64", "tol-float32", "tol-float64", "l1", "box"],
+    indirect=["dtype"],
 )
 def test_each_mistake_is_named(options, dtype):
     assert solve(arguments(dtype), **options).converged
@@ -73,6 +79,7 @@ def test_each_mistake_is_named(options, dtype):
                 assert is_convicted(result), (name, decades)
 
 
+@pytest.mark.long
 def test_a_stall_that_the_check_does_not_explain_still_names_the_gradient(float32):
     result = solve(arguments(float32), tol=0.0)
     assert result.status == gj.Status.STALLED
