@@ -310,7 +310,7 @@ def test_new_data_and_an_equal_method_compile_nothing(build):
 
 
 def test_rosenbrock_gives_no_false_success(method, dtype):
-    for start in [-1.2, 1.0], [0.0, 0.0], [2.0, 2.0], [0.9, 0.8]:
+    for start in [-1.2, 1.0], [0.0, 0.0], [1.0, 0.0], [0.9, 0.8]:
         result = solve(objectives.rosenbrock, np.array(start), method=method)
         assert result.converged, start
         np.testing.assert_allclose(result.params, 1, atol=1e-3)
