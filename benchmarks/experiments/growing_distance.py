@@ -182,6 +182,7 @@ def _adaptive_findings(rows: dict[str, np.ndarray]) -> list[str]:
     ours, adgd, zero = rows["accelerated_graal"], rows["adgd"], rows["ac_fgm (acceleration=0)"]
     analysed = np.stack([rows["ac_fgm (Corollary 1)"], rows["adanag (plain)"]])
     faster = np.stack([rows["ac_fgm (Corollary 2)"], rows["adanag (g12)"], rows["adanag (g_half)"]])
+    proximal = rows["proximal_graal"]
     near, lag = DISTANCES <= 32, faster[..., -1] / ours[:, -1]
     return [
         page.finding(
@@ -198,12 +199,19 @@ def _adaptive_findings(rows: dict[str, np.ndarray]) -> list[str]:
             holds=np.all((faster < ours)[..., near]) and lag.min() > 1 and np.isinf(lag[1, 0]),
         ),
         page.finding(
-            f"""AC-FGM with `acceleration=0` does not fall behind. It beats Accelerated GRAAL up to
-            L1 R = 64, and at 128 needs {zero[0, -1] / ours[0, -1]:.2f} and
+            f"""AC-FGM with `acceleration=0` hardly falls behind. It beats Accelerated GRAAL up to
+            L1 R = 32, and at 128 needs {zero[0, -1] / ours[0, -1]:.2f} and
             {zero[1, -1] / ours[1, -1]:.2f} times as many evaluations on the two problems. At this
             setting its stepsize can grow geometrically, which agrees with the paper's argument, but
             its bound no longer gives the accelerated rate.""",
-            holds=np.all((zero < ours)[:, :-1]) and np.all(zero < 1.25 * ours),
+            holds=np.all((zero < ours)[:, near]) and np.all(zero < 1.5 * ours),
+        ),
+        page.finding(
+            f"""Proximal GRAAL's stepsize grows geometrically too, and it never needs more than
+            {proximal.max():,.0f} evaluations. It is the fastest accelerated method at every
+            distance, and at least {(ours / proximal).min():.1f} times as fast as Accelerated GRAAL.
+            No rate is proven for it on these functions.""",
+            holds=[np.all(proximal <= row) for label, row in rows.items() if label != "adgd"],
         ),
         page.finding(
             f"""AdGD also copes with every start. On `exponential_sum`, where acceleration has

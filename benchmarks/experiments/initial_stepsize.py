@@ -88,6 +88,9 @@ def _findings(measured: dict[str, dict[str, np.ndarray]]) -> list[str]:
     main = np.vstack([rows["ac_fgm (Corollary 1)"], rows["adanag (plain)"]])
     factors = (main[:, 10] / main[:, 11])[np.isfinite(main[:, 10])]
     later = np.stack([rows["ac_fgm (Corollary 2)"], rows["adanag (g12)"]])
+    proximal = rows["proximal_graal"]
+    per_decade = -np.polyfit(np.log10(STEPSIZES), proximal.T, 1)[0]
+    rest = np.stack([row for label, row in rows.items() if label != "proximal_graal"])
     return [
         page.finding(
             f"""The claim holds for Accelerated GRAAL. Dividing η₀ by 10 adds about {added[0]:.0f}
@@ -109,5 +112,11 @@ def _findings(measured: dict[str, dict[str, np.ndarray]]) -> list[str]:
             cannot keep growing geometrically, but can grow as a high power of the iteration count,
             which is fast enough here.""",
             holds=later < ours,
+        ),
+        page.finding(
+            f"""Our [Proximal GRAAL](proximal-graal.md) pays about {per_decade.mean():.0f}
+            evaluations for each factor of 10, as its theorem says. It needs the fewest evaluations
+            from every initial stepsize on both problems.""",
+            holds=np.all(np.abs(per_decade - 8) < 1) and np.all(proximal < rest),
         ),
     ]

@@ -48,7 +48,7 @@ def _findings(measured: dict[str, dict[str, np.ndarray]]) -> list[str]:
     }
     swept = {label: row[:, :-1] for label, row in rows.items()}
     growth = {label: row[:, -1] / row[:, 0] for label, row in swept.items()}
-    plain, ours = "adanag (plain)", "accelerated_graal"
+    plain, ours, proximal = "adanag (plain)", "accelerated_graal", "proximal_graal"
     exponent = measure.slope(PRODUCTS[2:], swept[plain][0, 2:])
     others = ("ac_fgm (Corollary 2)", "adanag (g12)", "adanag (g_half)")
     return [
@@ -69,6 +69,11 @@ def _findings(measured: dict[str, dict[str, np.ndarray]]) -> list[str]:
             unchecked, and its length η₀ ‖∇f(x₀)‖ enters each method's bound on the gap. If you do
             not know L, give Accelerated GRAAL a small η₀ or let it probe.""",
             holds=np.all(growth[ours] > 10) and np.all(rows[ours][:, -1] < 1.5 * rows[ours][:, 0]),
+        ),
+        page.finding(
+            f"""So has Proximal GRAAL, whose cost is multiplied by {growth[proximal][0]:.0f} and
+            {growth[proximal][1]:.0f}. Its default is to probe.""",
+            holds=growth[proximal] > 10,
         ),
         page.finding(
             f"""AC-FGM's Corollary 2 and the two AdaNAG-G rules recover much sooner. Their cost is
