@@ -2,7 +2,7 @@
 
 import warnings
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import pytest
 
@@ -32,11 +32,10 @@ ROWS = [
 ]
 
 
-@pytest.mark.sampled(3)
 @pytest.mark.long
 @pytest.mark.parametrize(("theirs", "settings", "ours"), ROWS, ids=[r[0].__name__ for r in ROWS])
 def test_the_same_settings_give_the_same_point(theirs, settings, ours):
     operator = ours(*settings) if isinstance(settings, tuple) else ours(settings)
-    expected = theirs(jnp.asarray(POINT), settings)
+    expected = jax.jit(lambda x: theirs(x, settings))(POINT)
     assert not np.allclose(expected, POINT)
-    np.testing.assert_allclose(operator(POINT), expected, atol=1e-4)
+    np.testing.assert_allclose(jax.jit(operator)(POINT), expected, atol=1e-4)

@@ -44,12 +44,10 @@ DEFINITIONS = {
         lambda x: 1.5 * x @ x,
     ),
 }
-apply = jax.jit(lambda operator, x, t: operator(x, t))
+apply = jax.jit(lambda operator, x, t=1.0: operator(x, t))
 value = jax.jit(lambda operator, x: operator.value(x))
 
 
-@pytest.mark.long
-@pytest.mark.sampled(5)
 @pytest.mark.parametrize(("operator", "h"), DEFINITIONS.values(), ids=DEFINITIONS.keys())
 @given(seed=st.integers(0, 10_000), stepsize=st.floats(1e-3, 10), size=st.floats(0.01, 100))
 def test_the_move_is_a_subgradient_at_the_landing_point(operator, h, seed, stepsize, size):
@@ -64,26 +62,28 @@ def test_the_move_is_a_subgradient_at_the_landing_point(operator, h, seed, steps
             assert support - 1e-7 * (1 + size**2) <= h(feasible) < np.inf
 
 
-@pytest.mark.long
 def test_trees_axes_and_complex_numbers():
     params = {"w": jnp.array([[3.0, 4.0], [0.3, 0.4]]), "b": jnp.array([-2.0])}
     rows = prox.per_leaf({"w": prox.group_lasso(1, axis=1), "b": None})
-    np.testing.assert_allclose(rows(params)["w"], [[2.4, 3.2], [0, 0]])
-    assert (rows(params)["b"], rows.value(params)) == (-2, 5.5)
-    assert prox.l1({"w": 0, "b": 0.5})(params)["b"] == -1.5
-    assert prox.box({"w": 0, "b": -1}, 1)(params)["b"] == -1
-    np.testing.assert_allclose(prox.simplex(axis=1)(params["w"]), [[0, 1], [0.45, 0.55]])
-    assert sum(leaf.sum() for leaf in prox.simplex()(params).values()) == pytest.approx(1)
-    np.testing.assert_allclose(prox.l1(1)(np.array([3 + 4j, 0.5j])), [2.4 + 3.2j, 0])
+    np.testing.assert_allclose(apply(rows, params)["w"], [[2.4, 3.2], [0, 0]])
+    assert (apply(rows, params)["b"], value(rows, params)) == (-2, 5.5)
+    assert apply(prox.l1({"w": 0, "b": 0.5}), params)["b"] == -1.5
+    assert apply(prox.box({"w": 0, "b": -1}, 1), params)["b"] == -1
+    np.testing.assert_allclose(apply(prox.simplex(axis=1), params["w"]), [[0, 1], [0.45, 0.55]])
+    assert sum(leaf.sum() for leaf in apply(prox.simplex(), params).values()) == pytest.approx(1)
+    np.testing.assert_allclose(apply(prox.l1(1), np.array([3 + 4j, 0.5j])), [2.4 + 3.2j, 0])
 
 
 def test_a_far_point_projects_onto_the_simplex_in_float32(float32):
-    np.testing.assert_array_equal(prox.simplex()(jnp.array([1e9, 1e9, 0.0])), [0.5, 0.5, 0])
+    np.testing.assert_array_equal(apply(prox.simplex(), np.array([1e9, 1e9, 0])), [0.5, 0.5, 0])
 
 
-@pytest.fixture(params=[0, 10], ids=["no-memory", "memory"])
+METHODS = {"no-memory": gj.fast_graal(), "memory": gj.fast_graal(memory=10)}
+
+
+@pytest.fixture(params=METHODS)
 def method(request):
-    return gj.fast_graal(memory=request.param)
+    return METHODS[request.param]
 
 
 def regression(rows=30, columns=8):
@@ -91,86 +91,108 @@ def regression(rows=30, columns=8):
     return rng.normal(size=(rows, columns)) + 0.5, rng.normal(size=rows)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
-def test_elastic_net_with_more_columns_than_rows(method):
-    args = regression(10, 25)
-    expected = ElasticNet(0.1, fit_intercept=False, tol=1e-14, max_iter=10**5).fit(*args).coef_
-    operator = prox.elastic_net(0.05, 0.05)
-    result = gj.minimize(losses.least_squares, np.ones(25), args=args, prox=operator, method=method)
+def test_a_wide_elastic_net_and_a_group_lasso_match_scikit_learn(method):
+    wide = regression(10, 25)
+    tasks = regression()[0], np.random.default_rng(2).normal(size=(30, 3))
+    expected = (
+        ElasticNet(0.1, fit_intercept=False, tol=1e-14, max_iter=10**5).fit(*wide).coef_,
+        MultiTaskLasso(0.25, fit_intercept=False, tol=1e-14).fit(*tasks).coef_.T,
+    )
+
+    def fun(w):
+        return losses.least_squares(w[0], *wide) + 3 * losses.least_squares(w[1], *tasks)
+
+    both = prox.per_leaf((prox.elastic_net(0.05, 0.05), prox.group_lasso(0.25, axis=1)))
+    result = gj.minimize(fun, (np.ones(25), np.ones((8, 3))), prox=both, method=method)
     assert result.converged
-    np.testing.assert_array_equal(result.params == 0, expected == 0)
-    np.testing.assert_allclose(result.params, expected, atol=1e-7)
+    for ours, theirs in zip(result.params, expected, strict=True):
+        assert 0 < np.count_nonzero(theirs) < theirs.size
+        np.testing.assert_array_equal(ours == 0, theirs == 0)
+        np.testing.assert_allclose(ours, theirs, atol=1e-7)
 
 
-@pytest.mark.sampled(1)
+# Each set, with its bounds and constraints for SciPy.
+SETS = {
+    "box": (prox.box(-0.1, 0.07), [(-0.1, 0.07)] * 8, ()),
+    "simplex": (prox.simplex(), [(0, 1)] * 8, {"type": "eq", "fun": lambda w: sum(w) - 1}),
+    "ball": (prox.l2_ball(0.1), None, {"type": "ineq", "fun": lambda w: 0.01 - w @ w}),
+}
+
+
+# A metric treats the simplex in another way than the other two, so there it is solved alone.
 @pytest.mark.long
-def test_group_lasso_matches_the_multi_task_lasso(method):
-    features, targets = regression()[0], np.random.default_rng(2).normal(size=(30, 3))
-    expected = MultiTaskLasso(0.25, fit_intercept=False, tol=1e-14).fit(features, targets).coef_.T
-    assert 0 < np.count_nonzero(expected) < expected.size
-    result = gj.minimize(
-        lambda w: 3 * losses.least_squares(w, features, targets),
-        np.ones((8, 3)),
-        prox=prox.group_lasso(0.25, axis=1),
-        method=method,
+@pytest.mark.parametrize(
+    ("memory", "names"),
+    [(0, ["box", "simplex", "ball"]), (10, ["box", "ball"]), (10, ["simplex"])],
+    ids=str,
+)
+def test_only_feasible_points_are_evaluated_even_from_an_infeasible_start(memory, names, float32):
+    features, targets = regression()
+    result = gj.run(
+        lambda parts: sum(losses.least_squares(w, features, targets) for w in parts.values()),
+        dict.fromkeys(names, 50.0 * np.arange(8)),
+        prox=prox.per_leaf({name: SETS[name][0] for name in names}),
+        method=gj.fast_graal(memory=memory),
+        num_evals=1000,
+        record=lambda parts, _: parts,
     )
     assert result.converged
-    np.testing.assert_array_equal(result.params == 0, expected == 0)
-    np.testing.assert_allclose(result.params, expected, atol=1e-7)
+    for name in names:
+        points = np.vstack([result.trace.record[name], result.params[name]])
+        if name == "box":
+            assert np.float32(-0.1) == points.min() < points.max() == np.float32(0.07)
+        elif name == "simplex":
+            assert points.min() == 0
+            np.testing.assert_allclose(points.sum(axis=1), 1, atol=1e-5)
+        else:
+            assert np.linalg.norm(points, axis=1).max() <= 0.1 * (1 + 1e-5)
+        _, bounds, constraints = SETS[name]
+        expected = scipy.optimize.minimize(
+            lambda w: np.mean((features @ w - targets) ** 2) / 2,
+            np.zeros(8),
+            method="SLSQP",
+            bounds=bounds,
+            constraints=constraints,
+            tol=1e-14,
+        ).x
+        np.testing.assert_allclose(result.params[name], expected, atol=1e-4)
 
 
-@pytest.mark.sampled(1)
-@pytest.mark.long
-@pytest.mark.parametrize("name", ["box", "simplex", "ball"])
-def test_only_feasible_points_are_evaluated_even_from_an_infeasible_start(name, method, float32):
-    features, targets = regression()
-    operator, bounds, constraints = {
-        "box": (prox.box(-0.1, 0.07), [(-0.1, 0.07)] * 8, ()),
-        "simplex": (prox.simplex(), [(0, 1)] * 8, {"type": "eq", "fun": lambda w: sum(w) - 1}),
-        "ball": (prox.l2_ball(0.1), None, {"type": "ineq", "fun": lambda w: 0.01 - w @ w}),
-    }[name]
-    expected = scipy.optimize.minimize(
-        lambda w: np.mean((features @ w - targets) ** 2) / 2,
-        np.zeros(8),
-        method="SLSQP",
-        bounds=bounds,
-        constraints=constraints,
-        tol=1e-14,
-    ).x
-    options = {"args": (features, targets), "prox": operator, "method": method, "num_evals": 1000}
-    result = gj.run(losses.least_squares, 50.0 * np.arange(8), record=lambda w, _: w, **options)
-    points = np.vstack([result.trace.record, result.params])
-    if name == "box":
-        assert np.float32(-0.1) == points.min() < points.max() == np.float32(0.07)
-    elif name == "simplex":
-        assert points.min() == 0
-        np.testing.assert_allclose(points.sum(axis=1), 1, atol=1e-5)
-    else:
-        assert np.linalg.norm(points, axis=1).max() <= 0.1 * (1 + 1e-5)
-    assert result.converged
-    np.testing.assert_allclose(result.params, expected, atol=1e-4)
+CENTRES = np.array([[1.0, -0.2], [1e4, 1e4], [0.0, 0.0], [1.0, 1.0], [3.0, 0.1]])
 
 
-@pytest.mark.sampled(1)
+@functools.partial(jax.jit, static_argnums=0)
+def lassos_from_their_centres(method, strengths, tol):
+    def solve(centre, scale, strength):
+        return gj.minimize(
+            lambda x: scale * jnp.sum((x - centre) ** 2) / 2,
+            centre,
+            prox=prox.l1(scale * strength),
+            method=method,
+            tol=None if tol is None else tol * scale,
+        )
+
+    return jax.vmap(solve)(CENTRES, np.array([1, 1, 1, 1e-8, 1e8]), strengths)
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("tol", [None, 1e-3])
 def test_a_start_where_the_smooth_part_is_flat_is_not_convergence(method, tol):
-    def solve(centre, scale, strength):
-        options = {"args": (centre, scale), "method": method, "tol": tol and tol * scale}
-        fun = lambda x, c, s: s * jnp.sum((x - c) ** 2) / 2  # noqa: E731
-        return gj.minimize(fun, centre, prox=prox.l1(scale * strength), **options)
-
-    centres = np.array([[1.0, -0.2], [1e4, 1e4], [0.0, 0.0], [1.0, 1.0], [3.0, 0.1]])
-    scales, strengths = np.array([1, 1, 1, 1e-8, 1e8]), np.array([0.5, 0.5, 0.5, 5, 0.5])
-    result = jax.vmap(solve)(centres, scales, strengths)
+    strengths = np.array([0.5, 0.5, 0.5, 5, 0.5])
+    result = lassos_from_their_centres(method, strengths, tol)
     assert result.converged.all()
-    expected = np.sign(centres) * np.maximum(abs(centres) - strengths[:, None], 0)
+    expected = np.sign(CENTRES) * np.maximum(abs(CENTRES) - strengths[:, None], 0)
     np.testing.assert_allclose(result.params, expected, atol=tol or 1e-7)
     np.testing.assert_array_equal(result.params == 0, expected == 0)
 
 
-@pytest.mark.sampled(1)
+@pytest.mark.long
+def test_a_traced_negative_strength_gives_a_status(method):
+    result = lassos_from_their_centres(method, -np.ones(5), None)
+    np.testing.assert_array_equal(result.status, gj.Status.NON_FINITE)
+
+
 @pytest.mark.long
 def test_an_operator_that_rounds_away_short_steps_near_the_origin(method, float32):
     def towards_one(x, t):
@@ -186,7 +208,6 @@ def test_an_operator_that_rounds_away_short_steps_near_the_origin(method, float3
         np.testing.assert_allclose(result.params, [1, 3.5], atol=1e-4)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 def test_variables_of_any_size_in_a_box(method, float32):
     def fun(x, size):
@@ -196,12 +217,6 @@ def test_variables_of_any_size_in_a_box(method, float32):
         result = gj.minimize(fun, np.zeros(3), args=size, prox=prox.box(0, size), method=method)
         assert result.converged
         np.testing.assert_allclose(result.params / size, [0.3, 0, 1], atol=1e-4)
-
-
-@pytest.mark.long
-def test_a_traced_negative_strength_gives_a_status():
-    solve = jax.jit(lambda s: gj.minimize(jnp.square, 1.0, prox=prox.l1(s), method=gj.fast_graal()))
-    assert solve(-1.0).status == gj.Status.NON_FINITE
 
 
 @pytest.mark.parametrize(

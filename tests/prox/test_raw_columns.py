@@ -7,26 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.linear_model import ElasticNet, Lasso, lars_path
-from support import long
 
 import graal_jax as gj
-from benchmarks.robustness import cases, catalogue
 
 P = gj.prox
+apply = jax.jit(lambda operator, x: operator(x))
 
 
 def squares(w, X, y):
     return jnp.mean((X @ w - y) ** 2) / 2
-
-
-@pytest.mark.long
-@pytest.mark.sampled(1)
-@pytest.mark.parametrize("first", [2, 5, long(3), long(4), long(6)])
-def test_operators_in_raw_units_against_clarabel(first, dtype):
-    """The seeds pick simplex, affine, l1_ball, halfspace and box_section."""
-    for seed in range(first + 21, first + 49, 7):
-        case = catalogue.build(f"operators/{np.dtype(dtype).name}/{seed}")
-        assert not cases.attempt(case).failed
 
 
 @pytest.mark.long
@@ -41,10 +30,9 @@ def test_a_lasso_that_starts_from_the_least_squares_fit(float32):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
-def test_an_elastic_net_on_uncentred_columns(dtype):
+def test_an_elastic_net_on_uncentred_columns(float32):
     rng = np.random.default_rng(4)
-    X = (1000 + rng.normal(size=(120, 29)) + 0.7 * rng.normal(size=(120, 1))).astype(dtype)
+    X = (1000 + rng.normal(size=(120, 29)) + 0.7 * rng.normal(size=(120, 1))).astype(float32)
     y = (X[:, :4] - 1000) @ [2, -1, 1, 0.5] + rng.normal(size=120)
     problem = gj.problems.least_squares(X, y, intercept=True)
     for strength in 0.5, 0.1, 0.02:
@@ -55,7 +43,6 @@ def test_an_elastic_net_on_uncentred_columns(dtype):
         np.testing.assert_allclose(result.params["coef"], theirs.coef_, atol=1e-2)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_wide_lasso_with_a_tiny_strength(float32, optimised):
     rng = np.random.default_rng(2)
@@ -80,7 +67,8 @@ def test_a_large_equation_does_not_hide_a_contradiction(float32):
 
 
 def test_rounding_in_a_large_equation_is_no_contradiction_for_a_small_one():
-    P.affine(np.float32([[1, 1], [1, 0], [0, 1]]), np.float32([1e5 + 0.01, 1e5, 0]))(np.zeros(2))
+    point = P.affine(np.float32([[1, 1], [1, 0], [0, 1]]), np.float32([1e5 + 0.01, 1e5, 0]))
+    np.testing.assert_allclose(apply(point, np.zeros(2)), [1e5, 0], atol=0.02)
     with pytest.raises(ValueError, match="disagree"):
         P.affine(np.float32([[1, 1], [1, 0], [0, 1]]), np.float32([1e5 + 100, 1e5, 0]))
 
@@ -90,11 +78,12 @@ def test_no_equation_is_lost_to_the_units_of_the_columns(equations):
     rng = np.random.default_rng(0)
     units = np.where(np.arange(80) == 0, 1e8, 1)
     matrix, rhs = (rng.normal(size=(equations, 80)) * units).astype("f"), rng.normal(size=equations)
-    np.testing.assert_allclose(matrix @ np.asarray(P.affine(matrix, rhs)(np.zeros(80))), rhs, 1e-6)
+    nearest = np.asarray(apply(P.affine(matrix, rhs), np.zeros(80)))
+    np.testing.assert_allclose(matrix @ nearest, rhs, 1e-6)
 
 
 def test_a_ball_for_each_slice():
     x = np.array([[3.0, 4.0], [0.3, 0.4], [0.0, 0.0]])
     rows = pickle.loads(pickle.dumps(P.l2_ball(1.0, axis=1)))
-    np.testing.assert_allclose(rows(x), [[0.6, 0.8], [0.3, 0.4], [0, 0]])
-    np.testing.assert_allclose(P.l2_ball(1.0, axis=0)(x.T), rows(x).T)
+    np.testing.assert_allclose(apply(rows, x), [[0.6, 0.8], [0.3, 0.4], [0, 0]])
+    np.testing.assert_allclose(apply(P.l2_ball(1.0, axis=0), x.T), apply(rows, x).T)

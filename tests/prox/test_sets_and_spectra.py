@@ -147,7 +147,6 @@ def random_like(tree, seed):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(6)
 @pytest.mark.parametrize("name", CASES)
 def test_derivatives_in_the_point_the_stepsize_and_the_settings(name):
     factory, settings, shape = CASES[name]
@@ -198,7 +197,6 @@ def test_the_cone_at_repeated_eigenvalues(kind):
     np.testing.assert_allclose(image, positive_part(direction), atol=1e-12)
 
 
-@pytest.mark.sampled(4)
 @pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_second_derivatives(name):
@@ -252,7 +250,6 @@ def test_stacks_of_matrices_and_per_leaf():
 
 
 @pytest.mark.long
-@pytest.mark.sampled(6)
 @pytest.mark.parametrize("name", CASES)
 def test_float32_in_any_unit_and_from_afar(name, float32):
     factory, settings, shape = CASES[name]
@@ -303,6 +300,7 @@ def test_redundant_and_badly_scaled_equations(traced, dtype):
                 make(matrix, wrong)
 
 
+@pytest.mark.long
 def test_the_derivative_of_redundant_equations_that_stay_so():
     def project(equations):
         return prox.affine(REDUNDANT @ equations[0], REDUNDANT @ equations[1])(np.arange(6.0))

@@ -32,7 +32,8 @@ def test_bounds_for_each_entry(form):
 
 @pytest.mark.long
 def test_scipys_pairs_in_a_solve():
-    result = gj.minimize(lambda x: jnp.sum((x - POINTS[0]) ** 2), [0, 0], prox=BOXES["pairs"])
+    options = {"prox": BOXES["pairs"], "method": gj.adgd(), "tol": 1e-9}
+    result = gj.minimize(lambda x: jnp.sum((x - POINTS[0]) ** 2), [0, 0], **options)
     assert result.converged
     np.testing.assert_allclose(result.params, [1, 5])
 
@@ -128,9 +129,8 @@ def test_a_ball_pickled_by_the_first_release_still_couples_its_entries():
     np.testing.assert_array_equal(ball._block_means(jnp.array([1.0, 3.0])), [2, 2])
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
-def test_a_separable_operator_in_wild_units(dtype):
+def test_a_separable_operator_in_wild_units(float32):
     def shrink(x, stepsize, strength):
         return jnp.sign(x) * jnp.maximum(jnp.abs(x) - stepsize * strength, 0)
 

@@ -16,6 +16,8 @@ import graal_jax as gj
 
 P = gj.prox
 GROUPS = np.array([0, 0, 1, 1, 1, 2])
+apply = jax.jit(lambda prox, x, stepsize: prox(x, stepsize))
+value = jax.jit(lambda prox, x: prox.value(x))
 
 
 def pinball(u, q):
@@ -59,9 +61,9 @@ def test_a_closed_form_is_the_proximal_point_that_clarabel_finds(name, seed):
     penalty, constraints = posed(u)
     problem = cp.Problem(cp.Minimize(stepsize * penalty + cp.sum_squares(u - x) / 2), constraints)
     problem.solve("CLARABEL")
-    ours = np.asarray(prox(x, stepsize))
+    ours = np.asarray(apply(prox, x, stepsize))
     np.testing.assert_allclose(ours, u.value, atol=2e-3)
-    total = stepsize * prox.value(ours) + np.sum((ours - x) ** 2) / 2
+    total = stepsize * float(value(prox, ours)) + np.sum((ours - x) ** 2) / 2
     np.testing.assert_allclose(total, problem.value, rtol=1e-6)
 
 
@@ -73,7 +75,7 @@ def test_a_closed_form_works_in_your_own_loop():
 
 
 def test_traced_boxes_with_no_common_point_give_nan():
-    clipped = jax.vmap(lambda low: (P.box(0.0, 1.0) + P.box(low, 3.0))(jnp.zeros(2)))
+    clipped = jax.jit(jax.vmap(lambda low: (P.box(0.0, 1.0) + P.box(low, 3.0))(jnp.zeros(2))))
     np.testing.assert_array_equal(clipped(jnp.array([0.5, 2.0])), [[0.5, 0.5], [np.nan, np.nan]])
 
 

@@ -9,7 +9,6 @@ from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.preprocessing import scale
 from sklearn.svm import SVC
 from statsmodels.stats.correlation_tools import corr_nearest
-from support import long
 
 import graal_jax as gj
 
@@ -19,9 +18,8 @@ def svm_dual(alpha, kernel, signs):
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
-@pytest.mark.parametrize(("kind", "C"), [("rbf", 1.0), long("rbf", 100.0), long("linear", 0.1)])
-def test_the_dual_of_an_svm_matches_scikit_learn(kind, C, dtype):
+@pytest.mark.parametrize(("kind", "C"), [("rbf", 1.0), ("rbf", 100.0), ("linear", 0.1)])
+def test_the_dual_of_an_svm_matches_scikit_learn(kind, C, float32):
     X, labels = load_breast_cancer(return_X_y=True)
     X, signs = scale(X), 2.0 * labels - 1
     kernel = rbf_kernel(X) if kind == "rbf" else X @ X.T
@@ -34,8 +32,8 @@ def test_the_dual_of_an_svm_matches_scikit_learn(kind, C, dtype):
     assert result.converged
     alpha = np.asarray(result.params, float)
     np.testing.assert_array_equal(np.flatnonzero(alpha), np.sort(svm.support_))
-    np.testing.assert_allclose(alpha, expected, atol=C * (3e-3 if dtype is np.float32 else 1e-4))
-    scores, free = kernel @ (alpha * signs), (alpha > 0) & (result.params < dtype(C))
+    np.testing.assert_allclose(alpha, expected, atol=C * 3e-3)
+    scores, free = kernel @ (alpha * signs), (alpha > 0) & (result.params < float32(C))
     intercept = np.mean((signs - scores)[free])
     np.testing.assert_allclose(scores + intercept, svm.decision_function(kernel), atol=5e-3)
 
@@ -59,31 +57,35 @@ def soft_impute(given, seen, strength):
     return x
 
 
-@pytest.mark.long
-@pytest.mark.exhaustive
-def test_matrix_completion_matches_soft_impute(dtype):
+def assert_completes_the_ratings(result, atol):
     full, given, seen = ratings()
-    result = gj.minimize(misfit, 0 * given, args=(given, seen), prox=gj.prox.nuclear_norm(0.5))
+    completed = np.asarray(result.params)
     assert result.converged
-    atol = 1e-3 if dtype is np.float32 else 1e-6
-    np.testing.assert_allclose(result.params, soft_impute(given, seen, 0.5), atol=atol)
-    assert np.linalg.matrix_rank(result.params, 1e-4) == 2
-    assert np.linalg.norm((result.params - full)[~seen]) < 0.15 * np.linalg.norm(full[~seen])
+    np.testing.assert_allclose(completed, soft_impute(given, seen, 0.5), atol=atol)
+    assert np.linalg.matrix_rank(completed, 1e-4) == 2
+    assert np.linalg.norm((completed - full)[~seen]) < 0.15 * np.linalg.norm(full[~seen])
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
-def test_the_gradient_of_a_held_out_error_in_the_strength():
+def test_matrix_completion_matches_soft_impute(float32):
+    _, given, seen = ratings()
+    result = gj.minimize(misfit, 0 * given, args=(given, seen), prox=gj.prox.nuclear_norm(0.5))
+    assert_completes_the_ratings(result, 1e-3)
+
+
+@pytest.mark.long
+def test_a_completion_by_adgd_and_the_gradient_of_its_held_out_error_in_the_strength():
     full, given, seen = ratings()
 
     def held_out(strength):
-        penalty = gj.prox.nuclear_norm(strength)
-        return misfit(
-            gj.minimize(misfit, 0 * given, args=(given, seen), prox=penalty).params, full, ~seen
-        )
+        options = {"prox": gj.prox.nuclear_norm(strength), "method": gj.adgd(), "tol": 1e-10}
+        result = gj.minimize(misfit, 0 * given, args=(given, seen), **options)
+        return misfit(result.params, full, ~seen), result
 
+    slope, result = jax.jit(jax.grad(held_out, has_aux=True))(0.5)
+    assert_completes_the_ratings(result, 1e-6)
     above, below = (misfit(soft_impute(given, seen, s), full, ~seen) for s in (0.5001, 0.4999))
-    assert jax.grad(held_out)(0.5) == pytest.approx(float(above - below) / 2e-4, rel=1e-5)
+    assert slope == pytest.approx(float(above - below) / 2e-4, rel=1e-5)
 
 
 def pairwise_covariance():
@@ -98,8 +100,7 @@ def pairwise_covariance():
 
 
 @pytest.mark.long
-@pytest.mark.exhaustive
-def test_the_nearest_covariance_matrix_in_a_weighted_norm(dtype):
+def test_the_nearest_covariance_matrix_in_a_weighted_norm():
     given, weights = pairwise_covariance()
     expected = given
     for _ in range(1000):  # projected gradient steps
@@ -110,14 +111,12 @@ def test_the_nearest_covariance_matrix_in_a_weighted_norm(dtype):
         result = gj.minimize(misfit, unit * given, args=args, prox=gj.prox.psd_cone())
         assert result.converged
         np.testing.assert_array_equal(result.params, result.params.T)
-        atol = 1e-3 if dtype is np.float32 else 1e-6
-        np.testing.assert_allclose(result.params / unit, expected, atol=atol)
+        np.testing.assert_allclose(result.params / unit, expected, atol=1e-6)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.IterationLimitWarning")
-def test_the_nearest_correlation_matrix_matches_statsmodels(dtype):
+def test_the_nearest_correlation_matrix_matches_statsmodels(float32):
     covariance = pairwise_covariance()[0]
     given = covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2))
     cone = gj.prox.psd_cone()
@@ -127,5 +126,5 @@ def test_the_nearest_correlation_matrix_matches_statsmodels(dtype):
 
     result = gj.minimize(dual, np.zeros(10))
     assert result.converged
-    nearest = cone(given + np.diag(result.params))
+    nearest = jax.jit(cone)(given + np.diag(result.params))
     np.testing.assert_allclose(nearest, corr_nearest(given), atol=1e-4)

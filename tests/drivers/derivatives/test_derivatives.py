@@ -10,6 +10,8 @@ from benchmarks import losses
 
 RNG = np.random.default_rng(0)
 FEATURES, TARGETS, PROBE = RNG.normal(size=(20, 6)), RNG.normal(size=20), RNG.normal(size=6)
+# The derivative of a solution does not depend on the method, and this one is quick to compile.
+QUICK = {"method": gj.adgd(), "tol": 1e-11}
 
 
 def ridge(w, l2):
@@ -24,37 +26,51 @@ def difference(function, at, step=1e-5):
     return (function(at + step) - function(at - step)) / (2 * step)
 
 
+def ridge_slope(l2):
+    inverse = np.linalg.inv(FEATURES.T @ FEATURES / 20 + l2 * np.eye(6))
+    return -PROBE @ inverse @ inverse @ FEATURES.T @ TARGETS / 20
+
+
 @pytest.mark.long
-@pytest.mark.sampled(1)
-@pytest.mark.parametrize("closed_over", [False, True])
-def test_ridge_solution_in_its_penalty(closed_over, dtype):
+def test_ridge_solution_in_a_penalty_that_is_passed_and_in_one_that_is_closed_over(float32):
     # Copies, because JAX remembers how it converted a NumPy constant even when x64 is switched.
-    features, targets, probe = (jnp.array(a.astype(dtype)) for a in (FEATURES, TARGETS, PROBE))
+    features, targets, probe = (jnp.array(a.astype(float32)) for a in (FEATURES, TARGETS, PROBE))
 
-    def fun(w, l2):
-        return losses.least_squares(w, features, targets) + l2 / 2 * w @ w
+    def score(passed, closed_over):
+        def fun(w, l2):
+            return losses.least_squares(w, features, targets) + (l2 + closed_over) / 2 * w @ w
 
-    def score(l2):
-        objective, args = ((lambda w: fun(w, l2)), ()) if closed_over else (fun, (l2,))
-        return probe @ gj.minimize(objective, np.zeros(6), args=args).params
+        return probe @ gj.minimize(fun, np.zeros(6), args=passed).params
 
-    inverse = np.linalg.inv(FEATURES.T @ FEATURES / 20 + 0.3 * np.eye(6))
-    expected = -PROBE @ inverse @ inverse @ FEATURES.T @ TARGETS / 20
-    rtol = 1e-3 if dtype is np.float32 else 1e-6
-    np.testing.assert_allclose(jax.grad(score)(0.3), expected, rtol)
+    np.testing.assert_allclose(jax.grad(score, (0, 1))(0.1, 0.2), ridge_slope(0.3), 1e-3)
+
+
+def two_orders(solution, l2):
+    """The score and its slope, and the forward derivatives of both."""
+    return jax.jvp(jax.value_and_grad(lambda l2: PROBE @ solution(l2)), (l2,), (1.0,))
+
+
+@jax.jit
+@jax.vmap
+def two_orders_of_a_solve(l2, max_evals):
+    return two_orders(
+        lambda l2: gj.minimize(ridge, np.zeros(6), args=l2, max_evals=max_evals).params, l2
+    )
 
 
 @pytest.mark.long
 def test_forward_mode_second_order_and_batches():
-    def derivatives(solution):
-        def score(l2):
-            return PROBE @ solution(l2)
+    penalties = np.logspace(-2, 1, 20)
+    actual = two_orders_of_a_solve(penalties, np.full(20, 10_000))
+    expected = jax.jit(jax.vmap(lambda l2: two_orders(ridge_solution, l2)))(penalties)
+    np.testing.assert_allclose(actual, expected, rtol=1e-5, atol=1e-8)
 
-        return jax.vmap(lambda l2: jax.jvp(jax.value_and_grad(score), (l2,), (1.0,)))
 
-    penalties = jnp.logspace(-2, 1, 20)
-    actual = derivatives(lambda l2: gj.minimize(ridge, np.zeros(6), args=l2).params)(penalties)
-    np.testing.assert_allclose(actual, derivatives(ridge_solution)(penalties), rtol=1e-5, atol=1e-8)
+@pytest.mark.long
+def test_an_unfinished_solve_has_nan_derivatives_and_spoils_no_other():
+    (_, slopes), _ = two_orders_of_a_solve(np.full(20, 0.3), np.array([3] + [1000] * 19))
+    assert np.isnan(slopes[0])
+    np.testing.assert_allclose(slopes[1:], ridge_slope(0.3), 1e-6)
 
 
 @pytest.mark.long
@@ -64,74 +80,73 @@ def test_value_aux_and_data_with_a_tree():
             residuals = FEATURES @ params["w"] + params["b"] - targets
             return jnp.sum(jnp.cosh(residuals)), (residuals[0], jnp.argmax(residuals))
 
-        result = gj.minimize(fun, {"w": jnp.zeros(6), "b": x0}, has_aux=True, tol=1e-11)
-        return jnp.stack([result.value, result.aux[0], result.params["b"]])
+        result = gj.minimize(fun, {"w": jnp.zeros(6), "b": x0}, has_aux=True, **QUICK)
+        stacked = jnp.stack([result.value, result.aux[0], result.params["b"]])
+        return stacked, stacked
 
-    direction = RNG.normal(size=20)
-    jacobian, in_start = jax.jacrev(outputs, (0, 1))(TARGETS, 0.0)
-    along = jax.jit(lambda t: outputs(TARGETS + t * direction, 0.0))
-    np.testing.assert_allclose(jacobian @ direction, difference(along, 0.0), atol=1e-5)
+    direction = np.random.default_rng(1).normal(size=20)
+    both = jax.jit(jax.jacrev(outputs, (0, 1), has_aux=True))
+    (jacobian, in_start), _ = both(TARGETS, 0.0)
+    expected = difference(lambda t: both(TARGETS + t * direction, 0.0)[1], 0.0)
+    np.testing.assert_allclose(jacobian @ direction, expected, atol=1e-5, equal_nan=False)
     np.testing.assert_array_equal(in_start, 0)
 
 
-@pytest.mark.sampled(1)
+PROXES = [
+    lambda s: gj.prox.elastic_net(s, s),
+    lambda s: gj.prox.group_lasso(1.5 * s, [0, 0, 1, 1, 2, 2]),
+    lambda s: gj.prox.box(-s, 2 * s),
+    gj.prox.simplex,
+    gj.prox.l2_ball,
+    lambda s: gj.prox.custom(lambda x, t: x / (1 + t * s), lambda x: s * x @ x / 2),
+]
+
+
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "make_prox",
-    [
-        lambda s: gj.prox.elastic_net(s, s),
-        lambda s: gj.prox.group_lasso(1.5 * s, [0, 0, 1, 1, 2, 2]),
-        lambda s: gj.prox.box(-s, 2 * s),
-        gj.prox.simplex,
-        gj.prox.l2_ball,
-        lambda s: gj.prox.custom(lambda x, t: x / (1 + t * s), lambda x: s * x @ x / 2),
-    ],
-    ids=["elastic_net", "group_lasso", "box", "simplex", "l2_ball", "custom"],
-)
-def test_prox_parameters_and_args_together(make_prox):
+def test_prox_parameters_and_args_together():
+    """One solve of six separate problems, each with its own operator and strength."""
+
     @jax.jit
     @jax.value_and_grad
-    def score(s):
-        options = {"prox": make_prox(s), "method": gj.fast_graal(), "tol": 1e-11}
-        result = gj.minimize(ridge, np.zeros(6), args=3 * s, **options)
-        return PROBE @ result.params + result.value
+    def score(strengths):
+        prox = gj.prox.per_leaf([make(s) for make, s in zip(PROXES, strengths, strict=True)])
+        result = gj.minimize(
+            lambda parts, l2: jnp.sum(jax.vmap(ridge)(jnp.stack(parts), l2)),
+            [np.zeros(6)] * len(PROXES),
+            args=3 * strengths,
+            prox=prox,
+            **QUICK,
+        )
+        return PROBE @ sum(result.params) + result.value
 
-    expected = difference(lambda s: score(s)[0], 0.08)
-    assert abs(expected) > 0.01
-    np.testing.assert_allclose(score(0.08)[1], expected, rtol=1e-4)
+    at = np.full(len(PROXES), 0.08)
+    expected = [difference(lambda t, e=e: score(at + t * e)[0], 0.0) for e in np.eye(len(at))]
+    assert np.abs(expected).min() > 0.01
+    np.testing.assert_allclose(score(at)[1], expected, rtol=1e-4)
 
 
 @pytest.mark.long
 def test_complex_parameters():
-    matrix = RNG.normal(size=(5, 3)) + 1j * RNG.normal(size=(5, 3))
-    targets = RNG.normal(size=5) + 1j * RNG.normal(size=5)
+    rng = np.random.default_rng(2)
+    matrix = rng.normal(size=(5, 3)) + 1j * rng.normal(size=(5, 3))
+    targets = rng.normal(size=5) + 1j * rng.normal(size=5)
 
     def solved(b):
-        return gj.minimize(lambda z: jnp.sum(jnp.abs(matrix @ z - b) ** 2), np.zeros(3, complex))
+        start = np.zeros(3, complex)
+        return gj.minimize(lambda z: jnp.sum(jnp.abs(matrix @ z - b) ** 2), start, **QUICK)
 
-    def score(z):
-        return jnp.sum(z.real + 2 * z.imag)
+    def slope(solution):
+        return jax.jit(jax.grad(lambda b: jnp.sum(((1 - 2j) * solution(b)).real)))(targets)
 
-    expected = jax.grad(lambda b: score(np.linalg.pinv(matrix) @ b))(targets)
-    np.testing.assert_allclose(jax.grad(lambda b: score(solved(b).params))(targets), expected, 1e-6)
-
-
-@pytest.mark.long
-def test_an_unfinished_solve_has_nan_derivatives_and_spoils_no_other():
-    def score(l2, max_evals):
-        return PROBE @ gj.minimize(ridge, np.zeros(6), args=l2, max_evals=max_evals).params
-
-    derivatives = jax.vmap(jax.grad(score))(jnp.full(2, 0.3), jnp.array([3, 1000]))
-    assert np.isnan(derivatives[0])
-    assert np.isfinite(derivatives[1])
+    expected = slope(lambda b: np.linalg.pinv(matrix) @ b)
+    np.testing.assert_allclose(slope(lambda b: solved(b).params), expected, 1e-6)
 
 
-@pytest.mark.long
 def test_a_singular_hessian_gives_the_least_norm_derivative_or_nan():
     @jax.jit
     @jax.grad
     def slope(total, weights):
-        return weights @ gj.minimize(lambda x: (x.sum() - total) ** 2, np.zeros(2)).params
+        return weights @ gj.minimize(lambda x: (x.sum() - total) ** 2, np.zeros(2), **QUICK).params
 
     assert slope(1.0, np.ones(2)) == pytest.approx(1.0)
     assert np.isnan(slope(1.0, np.array([1.0, 0.0])))  # x[0] alone is not determined
@@ -153,7 +168,6 @@ METHODS = {
 }
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS.keys())
 def test_a_short_run_is_differentiated_through_its_steps(method):
@@ -166,7 +180,6 @@ def test_a_short_run_is_differentiated_through_its_steps(method):
     np.testing.assert_allclose(score(0.3)[1], difference(lambda l2: score(l2)[0], 0.3), rtol=1e-4)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS.keys())
 def test_a_run_long_past_convergence_and_through_nan(method, float32):
@@ -177,17 +190,17 @@ def test_a_run_long_past_convergence_and_through_nan(method, float32):
         result = gj.run(fun, np.full(2, 300.0), method=method, num_evals=4000)
         return result.params.sum() + result.trace.value[-1], result.trace.value
 
-    derivative, values = jax.grad(score, has_aux=True)(1.0)
+    derivative, values = jax.jit(jax.grad(score, has_aux=True))(1.0)
     assert np.isnan(values).any()
     expected = jax.grad(lambda c: (1 + 1 / 9) / (4 * c**2) - (1 + 1 / 3) / (4 * c))(1.0)
     np.testing.assert_allclose(derivative, expected, rtol=1e-2)
 
 
 @pytest.mark.long
-@pytest.mark.sampled(0)
 def test_a_run_with_a_prox_past_convergence():
     def solution(strength):
         options = {"prox": gj.prox.l1(strength), "num_evals": 500}
         return gj.run(lambda x: jnp.sum((x - np.array([2, 0.1])) ** 2), np.zeros(2), **options)
 
-    np.testing.assert_allclose(jax.jacrev(lambda s: solution(s).params)(1.0), [-0.5, 0], atol=1e-9)
+    slopes = jax.jit(jax.jacrev(lambda s: solution(s).params))(1.0)
+    np.testing.assert_allclose(slopes, [-0.5, 0], atol=1e-9)

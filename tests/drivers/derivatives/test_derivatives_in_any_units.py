@@ -9,7 +9,6 @@ from scipy.optimize import brentq
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
 from sklearn.preprocessing import PolynomialFeatures, scale
-from support import long
 
 import graal_jax as gj
 from benchmarks.robustness import columns
@@ -41,16 +40,22 @@ def relative_error(actual, expected):
     return np.linalg.norm(actual - expected) / np.linalg.norm(expected)
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
-@pytest.mark.parametrize("count", [10, long(40)])
-def test_least_squares_in_raw_units_and_with_offsets(count, dtype):
+def assert_right_in_raw_units(count, dtype):
     for seed, table in enumerate([columns.in_units, columns.with_offsets, columns.correlated] * 4):
         X, y, change, lengths = drawn(table, seed, dtype, count)
         _, forward, backward = in_both_modes(X, y, change, X[0])
         inverse, accuracy = np.linalg.pinv(X / lengths), 1e-2 if dtype is np.float32 else 1e-6
         assert relative_error(forward * lengths, inverse @ change) < accuracy
         assert relative_error(backward, X[0] / lengths @ inverse) < accuracy
+
+
+def test_least_squares_in_raw_units_and_with_offsets(dtype):
+    assert_right_in_raw_units(10, dtype)
+
+
+@pytest.mark.long
+def test_least_squares_on_many_columns_in_raw_units_and_with_offsets(float32):
+    assert_right_in_raw_units(40, float32)
 
 
 def test_redundant_columns_give_what_all_minimisers_share(dtype):
@@ -108,17 +113,17 @@ def test_a_year_and_its_square_are_not_taken_for_redundant_columns(table, dtype)
         assert not np.any(errors > 2e-2) if dtype is np.float32 else np.all(errors < 1e-5)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_summed_column_under_equations_is_right_or_nan(float32):
-    finite = 0
+    # The second equation gives it the shapes, and so the program, of the next test.
+    rows, finite = np.array([np.ones(10), np.eye(10)[4] - np.eye(10)[5]]), 0
     for seed in range(30):
         X, y, change, _ = drawn(columns.well_scaled, seed, float32)
         X[:, 2] = (X[:, 0] + X[:, 1]).astype(float32)
-        X[:, 3] *= 10 ** (-seed / 8 - 1)  # through which the equation leaves a narrow valley
-        within = np.linalg.svd(np.ones((1, 10)))[2][1:].T
+        X[:, 3] *= 10 ** (-seed / 8 - 1)  # through which the first equation leaves a narrow valley
+        within = np.linalg.svd(rows)[2][2:].T
         hat = X @ within @ np.linalg.pinv(X @ within)
-        prox = P.affine(np.ones((1, 10)), np.zeros(1))
+        prox = P.affine(rows, np.zeros(2))
         forward = in_both_modes(X, y, change, X[0], prox)[1]
         finite += np.isfinite(forward).all()
         assert not relative_error(X @ forward, hat @ change) > 2e-2
@@ -126,11 +131,10 @@ def test_a_summed_column_under_equations_is_right_or_nan(float32):
 
 
 @pytest.mark.long
-@pytest.mark.sampled(1)
-@pytest.mark.parametrize("name", ["l1", long("affine"), long("simplex")])
-def test_a_prox_in_raw_units(name, dtype):
+@pytest.mark.parametrize("name", ["l1", "affine", "simplex"])
+def test_a_prox_in_raw_units(name, float32):
     for seed in range(4):
-        X, y, change, lengths = drawn(columns.in_units, seed, dtype)
+        X, y, change, lengths = drawn(columns.in_units, seed, float32)
         rows = {"affine": X[:2], "simplex": np.ones((1, 10)), "l1": np.zeros((0, 10))}[name]
         prox = {
             "affine": P.affine(X[:2], y[:2]),
@@ -157,7 +161,6 @@ def test_through_a_custom_vjp(float32):
     assert jax.grad(solution)(0.5) == pytest.approx(1.25**-0.5, rel=1e-3)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
 def test_through_odeint():
     def misfit(rate, target):

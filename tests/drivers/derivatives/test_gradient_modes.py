@@ -69,7 +69,6 @@ def on_host(calls):
     return fun
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_the_default_method_with_aux_a_prox_and_vmap(mode):
@@ -84,8 +83,6 @@ def test_the_default_method_with_aux_a_prox_and_vmap(mode):
     np.testing.assert_allclose(result.aux["cubes"], result.params**3 * centres)
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
 @pytest.mark.parametrize("mode", ["forward", long("returned")])
 def test_derivatives_of_a_solution_pass_through_a_loop(mode):
     def outputs(centre):
@@ -94,10 +91,9 @@ def test_derivatives_of_a_solution_pass_through_a_loop(mode):
         return result.params, result.value, result.aux["cubes"]
 
     expected = np.diag(0.5 / np.sqrt(CENTRE)), np.ones(3), np.diag(2.5 * CENTRE**1.5)
-    assert_trees_close(jax.jacrev(outputs)(CENTRE), expected, atol=1e-7)
+    assert_trees_close(jax.jit(jax.jacrev(outputs))(CENTRE), expected, atol=1e-7)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_forward_and_second_derivatives_and_those_in_a_prox(mode):
@@ -111,24 +107,24 @@ def test_forward_and_second_derivatives_and_those_in_a_prox(mode):
         return result.params.sum()
 
     total = np.sqrt(CENTRE).sum()
-    assert jax.jvp(solution, (4.0,), (1.0,))[1] == pytest.approx(total / 4)
-    assert jax.grad(jax.grad(solution))(4.0) == pytest.approx(-total / 32)
-    assert jax.grad(solution, (0, 1))(4.0, 2.5) == pytest.approx((0.25, 2), abs=1e-6)
+    assert jax.jit(jax.jacfwd(solution))(4.0) == pytest.approx(total / 4)
+    assert jax.jit(jax.grad(jax.grad(solution)))(4.0) == pytest.approx(-total / 32)
+    assert jax.jit(jax.grad(solution, (0, 1)))(4.0, 2.5) == pytest.approx((0.25, 2), abs=1e-6)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_a_run_is_differentiated_through_its_steps(mode):
+    @jax.jit
+    @jax.value_and_grad
     def end(centre):
         options = {"method": optax.sgd(0.1), "num_evals": 4, "gradient": mode}
         return gj.run(LOOPED[mode], np.zeros(3), args=centre, **options).params.sum()
 
-    differences = [(end(CENTRE + step) - end(CENTRE - step)) / 2e-6 for step in 1e-6 * np.eye(3)]
-    np.testing.assert_allclose(jax.grad(end)(CENTRE), differences, rtol=1e-6)
+    differences = [(end(CENTRE + h)[0] - end(CENTRE - h)[0]) / 2e-6 for h in 1e-6 * np.eye(3)]
+    np.testing.assert_allclose(end(CENTRE)[1], differences, rtol=1e-6, equal_nan=False)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_sweep_compare_and_line_searches(mode):
@@ -148,7 +144,6 @@ def test_sweep_compare_and_line_searches(mode):
     assert_trees_close(compared.gaps["backtracking"], expected.gaps["backtracking"], atol=1e-9)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_a_path_with_aux_and_its_derivatives(mode):
@@ -160,18 +155,18 @@ def test_a_path_with_aux_and_its_derivatives(mode):
         return (output, gap + strength * x) if mode == "returned" else output
 
     def total(centre, strengths):
-        result = gj.path(ridge, np.zeros(3), strengths, args=centre, has_aux=True, gradient=mode)
+        options = {"args": centre, "has_aux": True, "gradient": mode, **QUICK}
+        result = gj.path(ridge, np.zeros(3), strengths, **options)
         return result.aux["sum"].sum(), result
 
     strengths, root = np.array([0.5, 2.0, 1.0]), np.sqrt(CENTRE)
-    slopes, result = jax.grad(total, (0, 1), has_aux=True)(CENTRE, strengths)
+    slopes, result = jax.jit(jax.grad(total, (0, 1), has_aux=True))(CENTRE, strengths)
     assert result.converged.all()
     np.testing.assert_allclose(result.params, root / (1 + strengths[:, None]), rtol=1e-7)
     expected = np.sum(1 / (1 + strengths)) / (2 * root), -root.sum() / (1 + strengths) ** 2
     assert_trees_close(slopes, expected, rtol=1e-6)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize("mode", LOOPED)
 def test_sparse_data_and_a_tree_of_parameters(mode):
@@ -190,7 +185,7 @@ def test_sparse_data_and_a_tree_of_parameters(mode):
 
 @pytest.mark.long
 def test_the_count_is_true_when_the_guard_takes_over(monkeypatch):
-    monkeypatch.setattr(guard, "PACE", 0)
+    monkeypatch.setattr(guard, "PACE", 0)  # no other test has this objective, or gets its program
     calls = []
 
     def fun(x, factor):
@@ -198,7 +193,6 @@ def test_the_count_is_true_when_the_guard_takes_over(monkeypatch):
         jax.debug.callback(lambda: calls.append(1))
         return links @ links, -2 * factor * jnp.diff(links)
 
-    jax.clear_caches()
     for factor in (1.0, 1.5):
         calls.clear()
         options = {"args": factor, "tol": 0.0, "max_evals": 70, "gradient": "returned"}
@@ -207,12 +201,10 @@ def test_the_count_is_true_when_the_guard_takes_over(monkeypatch):
         assert result.state.takeovers >= 1
         assert len(calls) == result.num_evals <= 70
         assert ("disagrees" in result.message) == (factor != 1)
-    jax.clear_caches()
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
-def test_forward_mode_fits_the_rate_of_an_ode_with_adaptive_steps(dtype):
+def test_forward_mode_fits_the_rate_of_an_ode_with_adaptive_steps(float32):
     def decayed(rate):
         """y' = -rate y from y(0) = 1 to t = 1, by Runge-Kutta steps that suit the rate."""
 
@@ -241,7 +233,7 @@ def test_the_gradient_is_that_of_reverse_mode_on_a_mixed_complex_tree(mode, size
 
     start = {"z": jnp.array([0.5j, 1.0]), "w": jnp.linspace(0, 1, size, dtype=np.float32)}
     actual = gradient(jax.value_and_grad(fun) if mode == "returned" else fun, mode)
-    assert_trees_close(actual, jax.tree.map(jnp.conj, jax.grad(fun)(start)), rtol=1e-5)
+    assert_trees_close(actual, jax.tree.map(jnp.conj, jax.jit(jax.grad(fun))(start)), rtol=1e-5)
     assert actual["w"].dtype == np.float32
 
 

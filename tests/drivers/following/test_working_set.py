@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.linear_model import enet_path
-from support import long
 
 import graal_jax as gj
 from graal_jax.drivers.following import prediction, working_set
@@ -30,7 +29,6 @@ READERS = {
 
 
 @pytest.mark.long
-@pytest.mark.sampled(5)
 @pytest.mark.parametrize("reader", READERS.values(), ids=READERS)
 def test_a_few_columns_give_the_same_value_and_gradient(reader):
     def fun(w):
@@ -48,8 +46,9 @@ def test_a_few_columns_give_the_same_value_and_gradient(reader):
     (value, gradient), blocks = narrow(point)
     assert blocks
     assert all(block.columns.size == 30 * 8 for block in blocks)
-    np.testing.assert_allclose(value, fun(point))
-    np.testing.assert_allclose(gradient[used], jax.grad(fun)(point)[used])
+    expected = jax.jit(jax.value_and_grad(fun))(point)
+    np.testing.assert_allclose(value, expected[0])
+    np.testing.assert_allclose(gradient[used], expected[1][used])
 
 
 @pytest.mark.long
@@ -134,21 +133,25 @@ def squares(w, X, y):
     return jnp.mean((X @ w - y) ** 2) / 2
 
 
-@pytest.mark.long
-@pytest.mark.sampled(1)
-@pytest.mark.parametrize(("share", "tol"), [(1.0, 1e-9), long(1.0, None), long(0.02, 1e-9)])
-def test_a_wide_path_is_scikit_learns(share, tol):
-    """The elastic net's variables outgrow any working set."""
+def assert_is_scikit_learns(share, **options):
     strengths = np.abs(Y @ X).max() / len(Y) / share * np.logspace(0, -2, 15)
     _, expected, _ = enet_path(X, Y, l1_ratio=share, alphas=strengths, tol=1e-13, max_iter=10**6)
-
-    def prox(s):
-        return gj.prox.l1(s) if share == 1 else gj.prox.elastic_net(share * s, (1 - share) * s)
-
-    result = gj.path(squares, np.zeros(600), strengths, args=(X, Y), prox=prox, tol=tol)
+    result = gj.path(squares, np.zeros(600), strengths, args=(X, Y), **options)
     assert result.converged.all()
     np.testing.assert_allclose(result.params, expected.T, atol=1e-6)
     np.testing.assert_array_equal(result.params[1:] != 0, expected.T[1:] != 0)
+
+
+def test_a_wide_lasso_path_to_a_tolerance_is_scikit_learns():
+    assert_is_scikit_learns(1.0, prox=gj.prox.l1, tol=1e-9)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("share", [1.0, 0.02])
+def test_a_wide_elastic_net_path_is_scikit_learns(share):
+    """With a small share of lasso, the variables outgrow any working set."""
+    shares = np.array([share, 1 - share])
+    assert_is_scikit_learns(share, prox=lambda s: gj.prox.elastic_net(*(s * shares)))
 
 
 @pytest.mark.long
@@ -175,7 +178,6 @@ def squares_and_gradient(w, X, y):
     return jnp.mean(residual**2) / 2, X.T @ residual / len(y)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("mode", "fun"), [("forward", looped_squares), ("returned", squares_and_gradient)]
@@ -195,9 +197,8 @@ def test_working_sets_serve_the_other_modes_of_gradient(mode, fun):
     np.testing.assert_allclose(result.num_evals.sum(), usual + checks, rtol=0.1)
 
 
-@pytest.mark.sampled(1)
 @pytest.mark.long
-def test_a_wide_logistic_path_with_an_intercept_is_optimal_in_all_variables(dtype):
+def test_a_wide_logistic_path_with_an_intercept_is_optimal_in_all_variables(float32):
     problem = gj.problems.logistic_regression(X * SCALES, Y > 0.5, intercept=True)
     strengths = np.array([0.3, 0.01, 0.1, 0.003])  # long jumps, which need several sets
 
@@ -206,19 +207,20 @@ def test_a_wide_logistic_path_with_an_intercept_is_optimal_in_all_variables(dtyp
 
     result = gj.path(problem.fun, problem.x0, strengths, args=problem.args, prox=prox)
     assert result.converged.all()
-    gradient, signs = jax.vmap(jax.grad(problem))(result.params), np.sign(result.params["coef"])
+    gradient = jax.jit(jax.vmap(jax.grad(problem)))(result.params)
+    signs = np.sign(result.params["coef"])
     pulls = gradient["coef"] / strengths[:, None]
     assert np.abs(pulls).max() <= 1.001
     np.testing.assert_allclose(pulls[signs != 0], -signs[signs != 0], atol=1e-3)
     assert np.abs(gradient["intercept"]).max() < 1e-5
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
 def test_a_working_set_stops_at_the_noise_of_float32(float32):
     strengths = np.abs(Y @ X).max() / len(Y) * np.logspace(0, -3, 16)
     result = gj.path(squares, np.zeros(600), strengths, args=(X, Y), prox=gj.prox.l1)
     cold = gj.minimize(squares, np.zeros(600), args=(X, Y), prox=gj.prox.l1(strengths[-1]))
+    assert result.converged.all()
     assert result.num_evals.max() < cold.num_evals
     np.testing.assert_allclose(result.value[-1], cold.value, rtol=1e-5)
 
@@ -228,8 +230,8 @@ def test_a_polynomial_path_is_predicted_exactly(axis):
     def solution(strength):
         return jnp.array([axis(strength) ** 3, 5 - axis(strength), 2.0])
 
-    trend = prediction.init(jnp.zeros(3))
+    trend, extended = prediction.init(jnp.zeros(3)), jax.jit(prediction.extended)
     for strength in (9.0, 7.5, 7.0, 5.0, 4.5):
-        trend = prediction.extended(trend, jnp.asarray(strength), solution(strength))
-    guess = prediction.predicted(trend, jnp.asarray(3.0), has_kinks=False)
+        trend = extended(trend, jnp.asarray(strength), solution(strength))
+    guess = jax.jit(lambda t: prediction.predicted(t, jnp.asarray(3.0), has_kinks=False))(trend)
     np.testing.assert_allclose(guess, solution(3.0))

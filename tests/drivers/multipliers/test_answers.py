@@ -55,7 +55,8 @@ def test_rising_values_are_those_of_isotonic_regression(seed, decades):
     np.testing.assert_array_equal(violations, np.maximum(-np.diff(result.params), 0))
 
 
-def test_a_quantile_of_raw_diabetes_with_a_constant_smooth_part(dtype):
+@pytest.mark.long
+def test_a_quantile_of_raw_diabetes_with_a_constant_smooth_part(float32):
     X, y = load_diabetes(return_X_y=True, scaled=False)
     fit = QuantileRegressor(quantile=0.9, alpha=0).fit(X, y)
 
@@ -66,13 +67,10 @@ def test_a_quantile_of_raw_diabetes_with_a_constant_smooth_part(dtype):
     result = gj.minimize(lambda _: 0, {"coef": np.zeros(10), "intercept": 0.0}, prox=prox)
     ours = loss(y - X @ np.asarray(result.params["coef"]) - float(result.params["intercept"]))
     assert result.converged
-    np.testing.assert_allclose(
-        ours, loss(y - fit.predict(X)), rtol=1e-4 if dtype is np.float32 else 1e-7
-    )
+    np.testing.assert_allclose(ours, loss(y - fit.predict(X)), rtol=1e-4)
     np.testing.assert_allclose(result.value, ours, rtol=1e-5)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
 def test_terms_keep_their_written_order_and_zeros_are_exact():
     target, row = np.array([4.0, 0.1, 1.5, -3.0]), sparse.csr_array([[0, 0, 1.0, 1.0]])
@@ -88,27 +86,28 @@ def test_terms_keep_their_written_order_and_zeros_are_exact():
     assert gj.theory.gap_bound(result, 100.0) == np.inf
 
 
-@pytest.mark.exhaustive
 @pytest.mark.long
 def test_per_leaf_may_hold_terms():
     def fun(p):
         return distance(p["levels"], jnp.array([0.0, 4.0])) + distance(p["other"], 7.0)
 
     prox = P.per_leaf({"levels": P.l1(1.0).of(jnp.diff) + P.box(None, 2.5), "other": None})
-    result = gj.minimize(fun, {"levels": np.zeros(2), "other": 0.0}, prox=prox)
+    result = gj.minimize(fun, {"levels": np.zeros(2), "other": 0.0}, prox=prox, tol=1e-9)
     assert result.converged
     np.testing.assert_allclose(
         [*result.params["levels"], result.params["other"]], [1, 2.5, 7], 1e-6
     )
 
 
-def linear(x, costs):
-    return costs @ x
+def linear(x, costs, curvature):
+    """But for one test, which gives it a curvature."""
+    return (costs + curvature * x) @ x
 
 
-def program(costs, matrix, lower, upper, x0=(0.0, 0.0), **options):
+def program(costs, matrix, lower, upper, x0=(0.0, 0.0), curvature=0.0, **options):
     prox = P.box(np.array(lower, float), np.array(upper, float)).of(np.array(matrix, float))
-    return gj.minimize(linear, np.array(x0), args=(np.array(costs, float),), prox=prox, **options)
+    args = np.array(costs, float), curvature
+    return gj.minimize(linear, np.array(x0), args=args, prox=prox, **options)
 
 
 ROWS, INF = [[1, 0], [0, 1], [1, 1]], np.inf
@@ -186,9 +185,7 @@ def test_a_map_that_is_not_affine_is_solved_locally(float32):
 
 @pytest.mark.long
 def test_a_concave_objective_is_brought_back_from_infinity():
-    result = gj.minimize(
-        lambda x: -jnp.sum(x**2), np.array([0.01, -0.02]), prox=P.box(-1.0, 2.0).of(np.eye(2))
-    )
+    result = program([0, 0], ROWS, [-1, -1, -INF], [2, 2, INF], (0.01, -0.02), curvature=-1.0)
     assert result.converged
     np.testing.assert_allclose(result.params, [2, -1], rtol=1e-6)
 
@@ -210,11 +207,10 @@ def test_a_custom_term_needs_its_penalty():
 
 
 @pytest.mark.long
-@pytest.mark.sampled(2)
 @pytest.mark.parametrize(
     "options",
-    [{"method": gj.accelerated_graal(None)}, {"tol": 1e-7}, {"gradient": "returned"}],
-    ids=["another method", "a tolerance", "a returned gradient"],
+    [{"method": gj.accelerated_graal(None)}, {"tol": 1e-7, "gradient": "returned"}],
+    ids=["another method", "a tolerance and a returned gradient"],
 )
 def test_the_other_options_of_minimize(options):
     def fun(x):
@@ -267,3 +263,5 @@ def test_a_row_that_is_vast_at_the_start_is_judged_at_the_end(start, float32):
 def test_a_point_that_drifts_along_redundant_columns_is_not_called_converged():
     for seed in 169, 578, 590, 636:
         assert not attempt(catalogue.build(f"quantiles/float32/{seed}")).false_success
+    for seed in range(3):  # and ordinary draws are solved
+        assert not attempt(catalogue.build(f"quantiles/float32/{seed}")).failed

@@ -15,7 +15,7 @@ RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(20, 5)), RNG.normal(size=20)
 A = RNG.normal(size=(3, 5))
 UPPER = A @ np.linalg.lstsq(X, Y)[0] + np.array([-1.0, 50.0, -0.5])  # the second does not bind
-BINDING = [0, 2]
+BINDING = np.array([0, 2])
 
 
 def squares(w, X, y):
@@ -27,11 +27,11 @@ def solve(start=None, X=X, y=Y, A=A, upper=UPPER, **options):
     return gj.minimize(squares, start, args=(X, y), prox=P.box(None, upper).of(A), **options)
 
 
-def closed_form(X=X, y=Y, A=A, upper=UPPER):
+def closed_form(X=X, y=Y, A=A, upper=UPPER, xp=np):
     """The weights and the multipliers, from the optimality system of the binding rows."""
-    rows, levels = jnp.asarray(A)[np.array(BINDING)], jnp.asarray(upper)[np.array(BINDING)]
-    system = jnp.block([[X.T @ X, rows.T], [rows, jnp.zeros((2, 2))]])
-    return jnp.split(jnp.linalg.solve(system, jnp.concatenate([X.T @ y, levels])), [5])
+    rows, levels = A[BINDING], upper[BINDING]
+    system = xp.block([[X.T @ X, rows.T], [rows, xp.zeros((2, 2))]])
+    return xp.split(xp.linalg.solve(system, xp.concatenate([X.T @ y, levels])), [5])
 
 
 def test_the_multipliers_are_those_of_the_optimality_system():
@@ -81,7 +81,7 @@ def test_a_matrix_that_a_map_closes_over_is_read_afresh():
     prox = P.box(None, UPPER).of(lambda w: matrix @ w)
     for factor in 1.0, 1.25:
         matrix[...] = factor * A
-        result = gj.minimize(squares, np.zeros(5), args=(X, Y), prox=prox)
+        result = gj.minimize(squares, np.zeros(5), args=(X, Y), prox=prox, tol=1e-9)
         np.testing.assert_allclose(result.params, closed_form(A=matrix)[0], atol=1e-7)
 
 
@@ -123,7 +123,7 @@ def test_derivatives_in_data_matrices_and_bounds_in_any_units(float32):
         return jnp.r_[result.params / units, result.value]
 
     def theirs(X, y, A, upper):
-        weights = closed_form(X, y, A, upper)[0]
+        weights = closed_form(X, y, A, upper, jnp)[0]
         return jnp.r_[weights, squares(weights, X, y)]
 
     inputs = jax.tree.map(jnp.asarray, (X, Y, A, UPPER))
