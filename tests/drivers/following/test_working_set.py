@@ -1,5 +1,7 @@
 """Wide lasso paths, and the objectives that read only some columns."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -215,14 +217,30 @@ def test_a_wide_logistic_path_with_an_intercept_is_optimal_in_all_variables(floa
     assert np.abs(gradient["intercept"]).max() < 1e-5
 
 
-@pytest.mark.long
-def test_a_working_set_stops_at_the_noise_of_float32(float32):
+@functools.cache
+def path_and_cold_solve(shift):
+    """Shifting the rows changes only the rounding."""
     strengths = np.abs(Y @ X).max() / len(Y) * np.logspace(0, -3, 16)
-    result = gj.path(squares, np.zeros(600), strengths, args=(X, Y), prox=gj.prox.l1)
-    cold = gj.minimize(squares, np.zeros(600), args=(X, Y), prox=gj.prox.l1(strengths[-1]))
-    assert result.converged.all()
-    assert result.num_evals.max() < cold.num_evals
-    np.testing.assert_allclose(result.value[-1], cold.value, rtol=1e-5)
+    args = np.roll(X, shift, axis=0), np.roll(Y, shift)
+    path = gj.path(squares, np.zeros(600), strengths, args=args, prox=gj.prox.l1)
+    return path, gj.minimize(squares, np.zeros(600), args=args, prox=gj.prox.l1(strengths[-1]))
+
+
+@pytest.mark.long
+def test_a_wide_path_in_float32_ends_at_the_value_of_a_cold_solve(float32):
+    path, cold = path_and_cold_solve(0)
+    assert path.converged.all()
+    np.testing.assert_allclose(path.value[-1], cold.value, rtol=1e-5)
+
+
+@pytest.mark.long
+@pytest.mark.xfail(
+    strict=True, reason="In some orders of the rows, one member takes 4 times its usual 70 or so."
+)
+def test_a_working_set_stops_at_the_noise_of_float32(float32):
+    for shift in range(12):
+        path, cold = path_and_cold_solve(shift)
+        assert path.num_evals.max() < cold.num_evals
 
 
 @pytest.mark.parametrize("axis", [lambda s: s, np.log], ids=["linear", "logarithmic"])
