@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 DATA = $(if $(LIBSVM),--libsvm "$(LIBSVM)")
 
-.PHONY: demo test test-long test-ci lint docs bench bench-clock experiments notebooks matrix installs
+.PHONY: demo test test-long lint docs bench bench-clock experiments notebooks matrix installs
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m graal_jax --problem breast_cancer --plot demo.png
@@ -16,9 +16,6 @@ test: $(VENV)/has-test
 test-long: $(VENV)/has-test
 	$(PYTEST) -m long
 
-test-ci: $(VENV)/has-test
-	$(PYTEST) -m "not exhaustive"
-
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -28,7 +25,7 @@ docs: $(VENV)/has-docs
 	$(BIN)/python -m mkdocs build
 	@echo "To browse and search it: $(BIN)/python -m mkdocs serve"
 
-bench: $(VENV)/has-bench test-long
+bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.evaluations $(DATA)
 	$(BIN)/python -m benchmarks.minibatches
 	$(BIN)/python -m benchmarks.robustness --jobs 2

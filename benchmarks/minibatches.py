@@ -1,5 +1,6 @@
 """The GRAAL methods on minibatches, beside DoG and Prodigy: `python -m benchmarks.minibatches`."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,11 +14,31 @@ import graal_jax as gj
 from benchmarks import data, evaluations, losses, report, suite
 
 STEPS, BATCHES, SEEDS = 2000, (16, 256), 5
+
+
+def averaged(method):
+    """`method`, with the average that DoG's authors take for the answer, and that ours takes."""
+
+    def update(grads, state, params, **_):
+        inner, steps, average = state
+        updates, inner = method.update(grads, inner, params)
+        return updates, (inner, steps + 1, average + 9 / (steps + 9) * (params - average))
+
+    return optax.GradientTransformationExtraArgs(lambda x0: (method.init(x0), 0, x0), update)
+
+
+class Contender(NamedTuple):
+    build: Callable  # from the number of steps
+    answer: Callable = gj.eval_params
+
+
 METHODS = {
-    "proximal_graal": gj.proximal_graal(),
-    "accelerated_graal": gj.accelerated_graal(),
-    "DoG": optax.contrib.dog(),
-    "Prodigy": optax.contrib.prodigy(),
+    "proximal_graal": Contender(lambda _: gj.proximal_graal()),
+    "accelerated_graal": Contender(lambda _: gj.accelerated_graal()),
+    "DoG": Contender(lambda _: averaged(optax.contrib.dog()), lambda state, _: state[2]),
+    "Prodigy": Contender(
+        lambda steps: optax.contrib.prodigy(optax.cosine_decay_schedule(1, steps))
+    ),
 }
 
 
@@ -49,17 +70,19 @@ def fits():
     features = rng.normal(size=(2000, 50)) * np.logspace(-2, 0, 50)
     targets = features @ rng.normal(size=50) + 0.1 * rng.normal(size=2000)
     loss, _, x0 = network()
+    logistic = functools.partial(losses.logistic, l2=1e-4)
     return {
         "least squares": Fit(losses.least_squares, np.zeros(50), features, targets),
-        "logistic, cancer": Fit(lambda *a: losses.logistic(*a, 1e-4), np.zeros(31), *data.cancer()),
+        "logistic, cancer": Fit(logistic, np.zeros(31), *data.cancer()),
+        "logistic, raw cancer": Fit(logistic, np.zeros(31), *data.cancer(lambda x: x)),
         "softmax, digits": Fit(lambda *a: losses.softmax(*a, 1e-4), np.zeros(650), *data.digits()),
         "network, digits": Fit(loss, x0, *data.digits()),
     }
 
 
-def trained(method, fit, batch, seed, steps=STEPS):
+def trained(contender, fit, batch, seed, steps=STEPS, links=()):
     """The answer, and the number of steps before the method took the gradients for noisy."""
-    method = optax.with_extra_args_support(method)
+    method = optax.chain(*links, contender.build(steps))
     x0, features, targets = map(jnp.asarray, fit[1:])
 
     def step(carry, key):
@@ -67,11 +90,11 @@ def trained(method, fit, batch, seed, steps=STEPS):
         rows = jax.random.randint(key, batch, 0, len(targets))
         value, grads = jax.value_and_grad(fit.loss)(params, features[rows], targets[rows])
         updates, state = method.update(grads, state, params, value=value)
-        return (optax.apply_updates(params, updates), state), getattr(state, "noisy", False)
+        return (optax.apply_updates(params, updates), state), getattr(state[-1], "noisy", False)
 
     keys = jax.random.split(jax.random.key(seed), steps)
     (params, state), noisy = jax.lax.scan(step, (x0, method.init(x0)), keys)
-    return gj.eval_params(state, params), steps - noisy.sum()
+    return contender.answer(state[-1], params), steps - noisy.sum()
 
 
 def least_value(fit):
@@ -99,9 +122,9 @@ def accuracy_row():
     order = np.random.default_rng(0).permutation(1797)
     (features, test), (one_hot, expected) = (np.split(a[order], [1397]) for a in data.digits())
     fit, cells = Fit(loss, x0, features, one_hot), []
+    links = optax.clip_by_global_norm(1.0), optax.add_decayed_weights(1e-4)
     for method in METHODS.values():
-        chain = optax.chain(optax.clip_by_global_norm(1.0), optax.add_decayed_weights(1e-4), method)
-        answers, _ = jax.vmap(lambda seed, c=chain: trained(c, fit, 64, seed, 1000))(
+        answers, _ = jax.vmap(lambda seed, m=method: trained(m, fit, 64, seed, 1000, links))(
             jnp.arange(SEEDS)
         )
         right = [np.mean(logits(each, test).argmax(1) == expected.argmax(1)) for each in answers]

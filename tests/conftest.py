@@ -4,7 +4,6 @@ The float64 half of those is marked `long`, like the other tests that `make test
 """
 
 import os
-import zlib
 
 import jax
 import numpy as np
@@ -46,21 +45,6 @@ def pytest_configure(config):
         os.environ[name.upper()] = str(setting)
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Of a test marked `sampled(n)`, all but n evenly spread long cases are `exhaustive`."""
-    cases = {}
-    for item in items:
-        if (sampled := item.get_closest_marker("sampled")) and item.get_closest_marker("long"):
-            cases.setdefault((item.path, item.originalname, *sampled.args), []).append(item)
-    for (_, name, count), group in cases.items():
-        first = zlib.crc32(name.encode())  # so that not every test keeps the same dtype
-        kept = {(first + turn * len(group) // count) % len(group) for turn in range(count)}
-        for index, item in enumerate(group):
-            if index not in kept:
-                item.add_marker("exhaustive")
-
-
 @pytest.fixture(
     params=[np.float32, pytest.param(np.float64, marks=pytest.mark.long)],
     ids=["float32", "float64"],
@@ -82,3 +66,10 @@ def optimised(monkeypatch):
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_programs():
+    # Thousands of live executables exhaust the memory maps that a process may hold.
+    yield
+    jax.clear_caches()

@@ -22,11 +22,7 @@ def test_the_notebooks_are_found():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "path",
-    [NOTEBOOKS[0], *(pytest.param(path, marks=pytest.mark.exhaustive) for path in NOTEBOOKS[1:])],
-    ids=lambda path: path.stem,
-)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path):
     saved, fresh = nbformat.read(path, as_version=4), execute(path)
     assert pictures(fresh) == pictures(saved) >= 2

@@ -208,10 +208,10 @@ def _adaptive_findings(rows: dict[str, np.ndarray]) -> list[str]:
         ),
         page.finding(
             f"""Proximal GRAAL's stepsize grows geometrically too, and it never needs more than
-            {proximal.max():,.0f} evaluations. It is the fastest accelerated method at every
-            distance, and at least {(ours / proximal).min():.1f} times as fast as Accelerated GRAAL.
-            No rate is proven for it on these functions.""",
-            holds=[np.all(proximal <= row) for label, row in rows.items() if label != "adgd"],
+            {proximal.max():,.0f} evaluations. From L1 R = 8 on it is the fastest accelerated
+            method, and it is always at least {(ours / proximal).min():.1f} times as fast as
+            Accelerated GRAAL. No rate is proven for it on these functions.""",
+            holds=[np.all((proximal <= rows[k])[:, DISTANCES >= 8]) for k in rows if k != "adgd"],
         ),
         page.finding(
             f"""AdGD also copes with every start. On `exponential_sum`, where acceleration has
