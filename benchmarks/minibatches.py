@@ -140,7 +140,8 @@ def main():
             rows.append([f"{name}; {batch}", *gap_row(fit, least, batch)])
             print(*rows[-1], flush=True)
     rows.append(["test accuracy of a network; 64", *accuracy_row()])
-    report.publish("minibatches", report.table(["problem; batch", *METHODS], rows))
+    table = report.table(["problem; batch", *METHODS], rows)
+    report.publish("minibatches", f"{table}\n\n{report.machine('jax', 'optax')}")
 
 
 if __name__ == "__main__":

@@ -116,7 +116,7 @@ def _proximal_bound(run: ProximalGraalState, radius: Array) -> Array:
     energy = radius**2 / 2 + run.first_stepsize * fall + run.first_step**2 / 6
     weight = run.weight - run.first_stepsize
     bound = jnp.where((weight > 0) & jnp.isfinite(energy), tree.divide(energy, weight), jnp.inf)
-    return jnp.maximum(bound, epsilon * jnp.abs(run.mean_total))
+    return jnp.maximum(bound + 2 * run.rounding_loss, epsilon * jnp.abs(run.mean_total))
 
 
 def _is_guarded(state: Any) -> bool:

@@ -11,6 +11,7 @@ from graal_jax.data.arrays import X64_MEND
 _MOST_ERROR = 0.01  # of a column's range; it bounds the share by which a fitted slope can be off
 _CONSTANT = 1e-11  # a smaller relative range is float64's own rounding, as in a grid's spacings
 _SAMPLES = 8
+_FLOAT32 = np.finfo(np.float32)
 
 
 def require_resolved(
@@ -58,17 +59,18 @@ def _sample_axes(shape: tuple[int, ...]) -> set[int]:
 def _may_be_lost(lines: np.ndarray) -> np.ndarray:
     """From a few rows, which spares ordinary data a pass."""
     low, high = _limits(lines[:: max(len(lines) // _SAMPLES, 1)].astype(float))
-    visible = high - low >= np.finfo(np.float32).eps / _MOST_ERROR * np.abs(high)
-    return ~visible
+    size = np.maximum(np.abs(low), np.abs(high))
+    spacing = np.where(size > 0, np.maximum(_FLOAT32.eps * size, _FLOAT32.tiny), 0)
+    return ~(_MOST_ERROR * (high - low) >= spacing)
 
 
 def _is_lost(values: np.ndarray) -> np.ndarray:
     low, high = _limits(values)
     with np.errstate(over="ignore", invalid="ignore"):
-        _, error = _limits(np.abs(values.astype(np.float32) - values))
+        rounded = np.where(np.abs(values) < _FLOAT32.tiny, 0, values.astype(np.float32))
+        _, error = _limits(np.abs(rounded - values))
     size, spread = np.maximum(np.abs(low), np.abs(high)), high - low
-    underflows = size < np.finfo(np.float32).tiny  # such a column is 0 for every purpose
-    return (spread > _CONSTANT * size) & (error > _MOST_ERROR * spread) & ~underflows
+    return (spread > _CONSTANT * size) & (error > _MOST_ERROR * spread)
 
 
 def _limits(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -88,6 +90,6 @@ def _refusal(subject: str, values: np.ndarray) -> ValueError:
     low, high = _limits(values)
     return ValueError(
         f"{subject} varies by only {high - low:.3g} around {high:.9g}, and float32 would round "
-        f"those differences away. Subtract an offset, such as its mean, or use float64 and "
+        f"those differences away. Subtract an offset and rescale it, or use float64 and "
         f"{X64_MEND}. If the differences do not matter, convert it to float32 yourself."
     )

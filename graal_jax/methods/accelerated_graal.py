@@ -17,7 +17,7 @@ from graal_jax.methods.shared.adaptation import (
     has_returned,
 )
 from graal_jax.methods.shared.contract import as_transformation
-from graal_jax.methods.shared.minibatches import Noise
+from graal_jax.methods.shared.minibatches import Fallback
 from graal_jax.methods.shared.stretches import Launch, StretchState
 from graal_jax.numerics import tree
 from graal_jax.numerics.curvature import (
@@ -55,11 +55,11 @@ class AcceleratedState(NamedTuple):
     bar_curvature: Array  # 1 / Lambda(x-bar_{K+1}; x-tilde_K)
     initial_term: Array  # (1 + gamma theta) eta_0^2 |g(x_0)|^2, for Corollary 1
     certified: Array  # whether Corollary 1 applies to this run
-    noise: Noise
+    fallback: Fallback  # for minibatches
 
     @property
     def noisy(self) -> Array:
-        return self.noise.is_shown
+        return self.fallback.noise.is_shown
 
     @property
     def ignores_structure(self) -> bool:
@@ -196,7 +196,7 @@ def _initial_state(x0: Tree, eta: Array, certified: Any) -> AcceleratedState:
         bar_curvature=zero,
         initial_term=zero,
         certified=jnp.asarray(certified),
-        noise=minibatches.init(x0),
+        fallback=minibatches.init(x0),
     )
 
 

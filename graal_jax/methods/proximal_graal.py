@@ -6,6 +6,7 @@ It minimises F = f + h, where f has the gradient g and h has the prox.
 import functools
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -20,7 +21,7 @@ from graal_jax.methods.shared.adaptation import (
     is_finite,
 )
 from graal_jax.methods.shared.contract import as_transformation
-from graal_jax.methods.shared.minibatches import Noise
+from graal_jax.methods.shared.minibatches import Fallback
 from graal_jax.methods.shared.stretches import Launch, StretchState
 from graal_jax.numerics import rare, tree
 from graal_jax.numerics.curvature import (
@@ -62,12 +63,13 @@ class ProximalGraalState(NamedTuple):
     first_stepsize: Array  # eta_0
     first_total: Array  # F(x_0)
     first_step: Array  # |z_0 - x_0|
+    rounding_loss: Array  # of value, since u was not where the algorithm put it
     certified: Array  # whether the theorem applies to this run
-    noise: Noise
+    fallback: Fallback  # for minibatches
 
     @property
     def noisy(self) -> Array:
-        return self.noise.is_shown
+        return self.fallback.noise.is_shown
 
     @property
     def ignores_structure(self) -> bool:
@@ -264,7 +266,16 @@ def _iteration(
         covariance=(1 - new.beta) * (state.covariance + new.beta * slope),
         credit=jnp.where(jnp.isfinite(new.credit), jnp.maximum(new.credit, 0), 0),  # for rounding
         curvature=curvature,
+        rounding_loss=_rounding_loss(state, u, move),
     )
+
+
+def _rounding_loss(state: ProximalGraalState, u: Evaluation, move: Tree) -> Array:
+    """A move below the spacing of the parameters is lost, so x-bar can stop short of z for good."""
+    wanted = tree.sub(state.lookahead, state.mean.point)
+    missed = tree.add_scaled(wanted, -tree.reciprocal(_alpha(state)), move)
+    lost = jax.tree.map(jnp.minimum, *tree.magnitudes((wanted, missed)))
+    return tree.dot(tree.magnitudes(u.gradient), lost)
 
 
 def _is_overdrawn(credit: Array) -> Array:
@@ -361,6 +372,7 @@ def _initial_state(x0: Tree, eta: Array, certified: bool) -> ProximalGraalState:
         first_stepsize=eta,
         first_total=zero,
         first_step=zero,
+        rounding_loss=zero,
         certified=jnp.asarray(certified),
-        noise=minibatches.init(x0),
+        fallback=minibatches.init(x0),
     )

@@ -4,17 +4,18 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from graal_jax.data.alignment import require_aligned
 from graal_jax.prox import _equations as equations
 from graal_jax.prox import _linear as linear
 from graal_jax.prox import _operators as operators
 from graal_jax.prox import _section as section
 from graal_jax.prox import _spectral as spectral
+from graal_jax.prox._labels import keeps_labels
 from graal_jax.prox._prox import Prox
 from graal_jax.prox._settings import as_bounds, as_coefficients, as_setting, is_spelt_out
 from graal_jax.support import checks
 
 
+@keeps_labels
 def box(lower: Any = None, upper: Any = None) -> Prox:
     """The constraint lower <= x <= upper.
 
@@ -23,7 +24,6 @@ def box(lower: Any = None, upper: Any = None) -> Prox:
         all parameters, for a leaf or for one entry.
       upper: likewise. For SciPy's list of (lower, upper) pairs, write `box(*zip(*pairs))`.
     """
-    require_aligned(lower=lower, upper=upper)
     return Prox(operators.BOX, as_bounds(lower, upper))
 
 
@@ -51,6 +51,7 @@ def l1_ball(radius: ArrayLike = 1.0) -> Prox:
     return Prox(section.L1_BALL, (as_setting("radius", radius),))
 
 
+@keeps_labels
 def halfspace(normal: Any, offset: ArrayLike) -> Prox:
     """The constraint <normal, x> <= offset.
 
@@ -64,6 +65,7 @@ def halfspace(normal: Any, offset: ArrayLike) -> Prox:
     return Prox(linear.HALFSPACE, (normal, offset))
 
 
+@keeps_labels
 def affine(matrix: Any, rhs: Any) -> Prox:
     """The constraint matrix @ x = rhs. Rows may have any scale, and may repeat what others say.
 
@@ -77,13 +79,13 @@ def affine(matrix: Any, rhs: Any) -> Prox:
       rhs: a number, or one for each equation; or a matrix, if x is one and the product is meant
         as it is written.
     """
-    require_aligned(matrix=matrix, rhs=rhs)
     rows, levels = equations.independent(matrix, rhs)
     if levels.ndim == 1 and len(levels) <= linear.MOST_EQUATIONS:
         return Prox(linear.FEW_EQUATIONS, (rows, levels))
     return Prox(linear.AFFINE, equations.orthonormal(rows, levels))
 
 
+@keeps_labels
 def box_section(lower: Any, upper: Any, weights: Any, total: ArrayLike) -> Prox:
     """The constraint lower <= x <= upper and <weights, x> = total, as in the dual of an SVM.
 
@@ -94,7 +96,6 @@ def box_section(lower: Any, upper: Any, weights: Any, total: ArrayLike) -> Prox:
       total: a number.
     """
     checks.require_finite("total", total)
-    require_aligned(lower=lower, upper=upper, weights=weights)
     weights = as_coefficients("weights", weights)
     settings = *as_bounds(lower, upper), weights, as_setting("total", total)
     if is_spelt_out(weights):  # then they tell the shape of the parameters

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from graal_jax.data.alignment import require_aligned
 from graal_jax.data.arguments import as_arguments, refuse_numpy_matrices
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _operators as operators
+from graal_jax.prox._labels import keeps_labels
 from graal_jax.prox._prox import Prox
 
 
+@keeps_labels
 def custom(
     operator: Callable[..., Tree],
     penalty: Callable[..., ArrayLike] | None = None,
@@ -39,7 +40,6 @@ def custom(
     rule = operators.SEPARABLE_CUSTOM if separable else operators.CUSTOM
     args = args if isinstance(args, tuple) else (args,)
     refuse_numpy_matrices(args=args)
-    require_aligned(args=args)
     return Prox(rule, (*functions, as_arguments("args", args)))
 
 

@@ -9,11 +9,13 @@ import numpy as np
 from graal_jax.data.arguments import as_arguments
 from graal_jax.prox import _operators as operators
 from graal_jax.prox import _spectral as spectral
+from graal_jax.prox._labels import keeps_labels
 from graal_jax.prox._prox import Prox
 from graal_jax.prox._settings import as_array, as_setting, as_weights
 from graal_jax.support import checks
 
 
+@keeps_labels
 def l1(strength: Any) -> Prox:
     """The lasso penalty, sum(strength * |x|).
 
@@ -24,16 +26,19 @@ def l1(strength: Any) -> Prox:
     return Prox(operators.L1, (as_weights("strength", strength),))
 
 
+@keeps_labels
 def non_negative_l1(strength: Any) -> Prox:
     """The penalty sum(strength * x) with the constraint x >= 0. `strength` is as for `l1`."""
     return Prox(operators.NON_NEGATIVE_L1, (as_weights("strength", strength),))
 
 
+@keeps_labels
 def elastic_net(l1: Any, l2: Any) -> Prox:
     """The penalty sum(l1 * |x| + l2 * x^2 / 2). Each weight is given as for `l1`."""
     return Prox(operators.ELASTIC_NET, (as_weights("l1", l1), as_weights("l2", l2)))
 
 
+@keeps_labels
 def pinball(quantile: Any, strength: Any = 1.0) -> Prox:
     """The penalty sum(strength * max(quantile * x, (quantile - 1) * x)).
 
@@ -51,6 +56,7 @@ def pinball(quantile: Any, strength: Any = 1.0) -> Prox:
     return Prox(operators.PINBALL, (shares, as_weights("strength", strength)))
 
 
+@keeps_labels
 def group_lasso(strength: Any, groups: Any = None, *, axis: int | None = None) -> Prox:
     """The sum over groups of strength * (the group's Euclidean norm). By default a leaf is a group.
 

@@ -12,6 +12,7 @@ from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _operators as operators
 from graal_jax.prox import _recipes as recipes
 from graal_jax.prox import _sums as sums
+from graal_jax.prox._labels import keeps_labels
 from graal_jax.prox._rule import Rule
 
 _FINITE = {"l1", "pinball", "elastic_net", "group_lasso", "nuclear_norm"}
@@ -31,6 +32,7 @@ class Prox:
         stepsize = tree.scalar(stepsize, params)
         return self._apply(params, jax.tree.map(lambda _: stepsize, params))
 
+    @keeps_labels
     def of(self, map: Any) -> "Prox":
         """The function h(map(params)), for `prox=` of `minimize` and `path`.
 

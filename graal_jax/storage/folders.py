@@ -46,6 +46,7 @@ def write(path: str | os.PathLike[str], item: Tree) -> None:
 
 def _write(folder: Path, item: Tree) -> None:
     leaves = _by_name(item)
+    _require_storable(item, leaves)
     notes = {
         _VERSION_KEY: FORMAT_VERSION,
         _EMPTY_KEY: {name: list(leaf.shape) for name, leaf in leaves.items() if _is_empty(leaf)},
@@ -117,6 +118,17 @@ def _checksum(leaf: Any) -> int:
 
 def is_key(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _require_storable(item: Tree, leaves: dict[str, Any]) -> None:
+    if jax.tree_util.all_leaves([item]):
+        raise TypeError('`gj.save` takes a tree. Put a single array in a dict, as in `{"w": w}`.')
+    for name, leaf in leaves.items():
+        if isinstance(leaf, str | np.ma.MaskedArray):
+            raise TypeError(
+                f"`{name}` is a {type(leaf).__name__}, but a checkpoint holds only plain arrays "
+                "and numbers. Store it apart, or use `pickle`."
+            )
 
 
 def _by_name(item: Tree) -> dict[str, Any]:

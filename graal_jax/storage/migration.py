@@ -64,7 +64,7 @@ def from_flax(result: Record) -> Record:
 def upgraded(old: Record) -> Any:
     """Today's state for an old one, or today's fields for an old record. Else `old` itself."""
     if _has_fields(old, ACCELERATED_3):
-        return old | {"noise": over_batch(minibatches.init, old["stepsize"])(old["average"])}
+        return old | {"fallback": over_batch(minibatches.init, old["stepsize"])(old["average"])}
     if _has_fields(old, STATE_1):
         migrate = _momentum_state if old["quasi_newton"] is None else _state_of_format_1
         return over_batch(migrate, old["started"])(old)

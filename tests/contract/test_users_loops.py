@@ -67,6 +67,16 @@ def test_a_state_that_is_hidden_raises_and_does_not_pass_for_another_optimisers(
     assert gj.eval_params(optax.adam(0.1).init(START), ELSEWHERE) is ELSEWHERE
 
 
+def test_a_schedule_free_optimiser_is_found_behind_flatten_and_masks():
+    free = optax.contrib.schedule_free_sgd(0.5)
+    expected = optax.contrib.schedule_free_eval_params(free.init(START), ELSEWHERE)
+    assert_trees_close(
+        gj.eval_params(optax.flatten(free).init(START), ELSEWHERE), expected, rtol=1e-6
+    )
+    masked = optax.masked(free, {"w": True, "b": False}).init(START)
+    assert_trees_close(gj.eval_params(masked, ELSEWHERE), expected | {"b": 107}, rtol=1e-6)
+
+
 def test_compare_scores_a_schedule_free_optimiser_at_its_average():
     def fun(x):
         return jnp.sum(np.logspace(-2, 0, 5) * x**2)

@@ -25,8 +25,8 @@ def squares(w, X, y):
     return jnp.mean((X @ w - y) ** 2)
 
 
-def fit(X, y):
-    return gj.minimize(squares, np.zeros(2), args=(X, y))
+def fit(X, y, **options):
+    return gj.minimize(squares, np.zeros(2), args=(X, y), **options)
 
 
 DRIVERS = {
@@ -85,6 +85,11 @@ def test_other_pairs_of_labelled_data_are_compared():
         lambda: gj.minimize(squares, np.zeros(2), args=({"train": X, "test": X[["b", "a"]][:5]},)),
         lambda: gj.prox.box(X.min(), per_column + 5),
         lambda: gj.prox.affine(X[:2], Y[:2][::-1]),
+        lambda: fit(X, Y, prox=gj.prox.l1(0.1) + gj.prox.box(None, per_column)),
+        lambda: fit(X, Y, prox=gj.prox.box(None, 1.0).of(X[["b", "a"]][:3])),
+        lambda: gj.path(
+            squares, np.zeros(2), [1], args=(X, Y), prox=lambda s: gj.prox.l1(s * per_column)
+        ),
     ):
         with pytest.raises(ValueError, match="different orders"):
             call()
@@ -95,6 +100,8 @@ def test_the_mends_and_unrelated_labels_pair_the_right_rows():
     in_order = Y.reindex(index=shuffled.index)
     for targets in in_order, in_order.to_numpy(), in_order.set_axis(range(1, 41)):
         np.testing.assert_allclose(fit(shuffled, targets).params, [2, -1], atol=1e-4)
+    square = pd.DataFrame(np.eye(3)).iloc[[2, 0, 1]]
+    assert gj.problems.least_squares(square, square[0]).solution[0] == pytest.approx(1)
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -125,6 +132,7 @@ TABLE = np.column_stack([np.ones(40), TIMES])
         (TIMES, "` varies"),
         (np.append(TIMES, [np.nan, np.inf]), "` varies"),
         (1 + 1e-8 * RNG.normal(size=1000), "` varies"),
+        (1e-50 * RNG.normal(size=40), "` varies"),
         (TABLE, r"\[:, 1\]"),
         (TABLE.T, r"\[1, :\]"),
         (np.stack([TABLE - [0, 1.7e9], TABLE]), r"\[1, :, 1\]"),
@@ -132,7 +140,7 @@ TABLE = np.column_stack([np.ones(40), TIMES])
         (scipy.sparse.csr_array(TABLE), r"\[:, 1\]"),
         (pl.DataFrame({"time": TIMES.astype(int), "x": np.ones(40)}), "column 'time'"),
     ],
-    ids=["vector", "gaps", "small", "matrix", "rows", "stack", "wide", "sparse", "polars"],
+    ids=["vector", "gaps", "small", "tiny", "matrix", "rows", "stack", "wide", "sparse", "polars"],
 )
 def test_the_column_is_found_in_any_layout(data, place):
     with pytest.raises(ValueError, match=place):
@@ -159,8 +167,7 @@ def test_what_is_constant_exact_or_spread_widely_is_accepted():
     shares = RNG.dirichlet(np.ones(7), 40).sum(axis=1)
     spacings = np.diff(np.linspace(0, 1, 10_000))
     day, pairs = 1.7e9 + np.linspace(0, 86_400, 40), RNG.normal(size=(2, 300_000))
-    tiny = 1e-60 * RNG.normal(size=40)
-    for data in np.full(40, 0.1), shares, spacings, 1e6 + np.arange(3.0), day, pairs, tiny:
+    for data in np.full(40, 0.1), shares, spacings, 1e6 + np.arange(3.0), day, pairs:
         accept(data)
     accept(TIMES.astype(np.float32))
     accept(np.empty((0, 3)))

@@ -53,7 +53,7 @@ def train(name, x0, X, y, weights, prox=None):
         w, state = carry
         value, grads = jax.value_and_grad(lambda w: weights @ (X @ w - y) ** 2 / 2)(w)
         updates, state = opt.update(grads, state, w, value=value, prox=prox)
-        tests = getattr(state, "run", state).noise.is_suspected
+        tests = getattr(state, "run", state).fallback.noise.is_testing
         return (optax.apply_updates(w, updates), state), tests
 
     (w, state), tests = jax.lax.scan(step, (x0, opt.init(x0)), weights)
@@ -98,6 +98,17 @@ def test_noise_that_begins_late_is_noticed_and_a_changed_objective_is_not_noise(
     assert share_left(answer, 0, X, y) < 0.01
     five_data_sets = np.repeat(batches(64)[:5], STEPS // 5, axis=0)
     assert not train(name, np.zeros(UNKNOWNS), X, y, five_data_sets)[0].noisy
+
+
+@pytest.mark.parametrize("name", ["accelerated", "proximal"])
+def test_batches_that_are_used_several_times_and_solutions_of_any_size(name):
+    for seed, (uses, unit) in enumerate([(2, 1), (3, 1), (10, 1), (1, 1e-8), (1, 1e6)] * 4):
+        X, y = regression(seed, scatter=0.3)
+        weights = np.repeat(batches(16, seed), uses, axis=0)[:STEPS]
+        x0 = np.full(UNKNOWNS, seed % 2 * unit, float)
+        state, answer, _ = train(name, x0, X, unit * y, weights)
+        assert state.noisy, seed
+        assert share_left(answer, x0, X, unit * y) < 0.01, seed
 
 
 @pytest.mark.parametrize("name", ["accelerated", "proximal"])

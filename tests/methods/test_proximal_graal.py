@@ -120,6 +120,19 @@ def test_bounds_hold_from_any_start_and_a_steep_one_does_not_slow_the_rest(start
     assert np.isfinite(bounds[-1])
 
 
+@pytest.mark.parametrize(("dtype", "middle"), [(jnp.float32, 1000.0), (jnp.bfloat16, 0.0)])
+def test_the_certificate_allows_for_an_answer_that_rounding_holds_off_a_bound(dtype, middle):
+    def shifted(x):
+        return bowl(x.astype(jnp.float32) - middle)
+
+    box = gj.prox.box(middle - 0.75, middle + 0.75)
+    _, _, answers, bounds = train(shifted, jnp.full(4, middle, dtype), prox=box, steps=5000)
+    errors = np.asarray(answers, float) - middle - CENTRE
+    gaps = (errors**2 - (CENTRE.clip(-0.75, 0.75) - CENTRE) ** 2) @ CURVATURES / 2
+    assert np.all(gaps <= bounds)
+    assert bounds[-1] < 1e-2
+
+
 def test_restarts_pay_at_high_accuracy_and_keep_a_certificate():
     counts = {}
     for restart in False, True:

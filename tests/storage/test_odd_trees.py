@@ -116,3 +116,16 @@ def test_float64_is_not_narrowed_for_a_template_that_jax_cannot_make(tmp_path, f
     gj.save(tmp_path / "saved", [np.full(2, 0.1)])
     with pytest.raises(ValueError, match="jax_enable_x64"):
         gj.load(tmp_path / "saved", [jax.ShapeDtypeStruct((2,), np.float64)])
+
+
+@pytest.mark.parametrize(
+    ("item", "cause"),
+    [
+        ({"y": np.ma.masked_equal([1, 2], 2)}, "`y` is a MaskedArray"),
+        ({"name": "fit"}, "`name` is a str"),
+        (np.ones(2), "takes a tree"),
+    ],
+)
+def test_what_a_checkpoint_cannot_hold_is_refused(item, cause, tmp_path):
+    with pytest.raises(TypeError, match=cause):
+        gj.save(tmp_path / "saved", item)

@@ -106,7 +106,7 @@ def test_training_goes_on_from_a_stored_state_to_the_solution(release, name):
 def test_the_states_of_unchanged_methods_are_kept_bit_for_bit(release, item):
     holder = opened(release, item)
     state = holder.state if isinstance(holder, gj.Result) else holder["state"]
-    state = {name: part for name, part in state._asdict().items() if name != "noise"}  # a new field
+    state = state._asdict() | {"fallback": None}  # which those formats lack
     assert_holds(state, as_written(release / item)["state"])
 
 

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from graal_jax.data.alignment import require_aligned
+from graal_jax.data import alignment
 from graal_jax.data.arguments import as_arguments, is_text, refuse_numpy_matrices
 from graal_jax.data.arrays import NotNumbersError, as_numbers, require_in_range
 from graal_jax.data.tables import column_names
 from graal_jax.drivers.result import Result
 from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
+from graal_jax.prox import _labels as labels
 from graal_jax.prox._sums import NO_CLOSED_FORM
 from graal_jax.prox._terms import Term, direct_part, terms_of
 from graal_jax.support import checks
@@ -67,7 +68,7 @@ def checked_task(
         tol = float(tol) if checks.is_concrete(tol) else tol
     args = tuple(args) if isinstance(args, tuple) else (args,)
     refuse_numpy_matrices(x0=x0, args=args)
-    require_aligned(x0=x0, args=args)
+    alignment.require_one_order(alignment.axes_of({"x0": x0, "args": args}) + labels.axes_of(prox))
     start = _checked_result(x0) if isinstance(x0, Result) else _checked_start(x0)
     task = Task(fun, start, as_arguments("args", args), prox, tol, bool(has_aux), gradient)
     if prox is not None:

@@ -72,13 +72,14 @@ def _require_no_hidden_state(leaf: Any) -> None:
 
 
 def _schedule_free_answer(state: Any, params: Tree) -> Tree:
-    def average(z: Any, y: Any) -> Any:
-        return (
-            z if is_masked(z) else optax.contrib.schedule_free_eval_params(state._replace(z=z), y)
-        )
+    """`params` is b1 times the answer, plus 1 - b1 times z. Under a mask, z is `params` itself."""
+    b1 = jnp.asarray(state.b1)
 
-    _require_fit(state.z, params, batch_axes=0)
-    return _placed(jax.tree.map(average, state.z, params, is_leaf=is_masked), params, batch_axes=0)
+    def answer(y: Any, z: Any) -> Any:
+        share = jnp.expand_dims(1 / b1 - 1, range(b1.ndim, jnp.ndim(z)))
+        return y + share.astype(jnp.result_type(z)) * (y - z)
+
+    return jax.tree.map(answer, params, _placed(state.z, params, b1.ndim))
 
 
 def _placed(output: Tree, params: Tree, batch_axes: int) -> Tree:
