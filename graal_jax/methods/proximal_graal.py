@@ -288,8 +288,8 @@ def _divergence(
 ) -> Array:
     """D = f-bar - f(u) - <g(u), x-bar - u>, guarded against rounding as `bregman_curvature` is.
 
-    For convex f it lies between 0 and S = <g(u) - g-bar, u - x-bar> + V.
-    On quadratics it is S / 2.
+    For convex f it lies between 0 and S = <g(u) - g-bar, u - x-bar> + V, and it is S / 2 on
+    quadratics.
     """
     S = slope + state.covariance
     if epsilon is None:

@@ -35,7 +35,7 @@ def write(path: str | os.PathLike[str], item: Tree) -> None:
     else:
         _write(folder, item)
     try:
-        read(folder)
+        _checked(folder, *_restored(folder))
     except ValueError as error:
         shutil.rmtree(folder, ignore_errors=True)
         raise ValueError(
@@ -68,14 +68,33 @@ def read(path: str | os.PathLike[str]) -> Tree:
             f"{folder} is not a checkpoint, or is a damaged one. Pass the folder that `gj.save` or "
             "Orbax wrote, which holds a file `_METADATA`. A pickle opens with `pickle.loads`."
         )
+    stored, notes = _restored(folder)
+    require_known(notes.get(_VERSION_KEY, 1))
+    return _checked(folder, stored, notes)
+
+
+def _restored(folder: Path) -> tuple[Tree, dict[str, Any]]:
+    """The tree, and the notes that `_write` has put beside it."""
     orbax = _orbax()
+
+    def blank(leaf: Any) -> Any:
+        array = np.empty(leaf.shape, leaf.dtype)
+        is_number = isinstance(leaf, orbax.metadata.ScalarMetadata)
+        return np.zeros_like(array).item() if is_number else array
+
     try:
-        stored, notes = _restored(orbax, folder)
+        with orbax.StandardCheckpointer() as checkpointer:
+            metadata = checkpointer.metadata(folder)
+            stored = checkpointer.restore(folder, jax.tree.map(blank, metadata.item_metadata.tree))
     except (MemoryError, PermissionError):
         raise
     except Exception as error:  # Orbax has no error of its own for this.
         raise _damaged(folder, "Orbax cannot read it") from error
-    require_known(notes.get(_VERSION_KEY, 1))
+    return stored, metadata.custom_metadata or {}
+
+
+def _checked(folder: Path, stored: Tree, notes: dict[str, Any]) -> Tree:
+    """`stored` with its empty arrays put back, if the checksums agree."""
 
     def checked(path: Any, leaf: Any) -> Any:
         shape, checksum = (notes.get(k, {}).get(_name(path)) for k in (_EMPTY_KEY, _CHECKSUMS_KEY))
@@ -85,20 +104,6 @@ def read(path: str | os.PathLike[str]) -> Tree:
         return leaf
 
     return jax.tree.map_with_path(checked, stored)
-
-
-def _restored(orbax: Any, folder: Path) -> tuple[Tree, dict[str, Any]]:
-    """The tree, and the notes that `_write` has put beside it."""
-
-    def blank(leaf: Any) -> Any:
-        array = np.empty(leaf.shape, leaf.dtype)
-        is_number = isinstance(leaf, orbax.metadata.ScalarMetadata)
-        return np.zeros_like(array).item() if is_number else array
-
-    with orbax.StandardCheckpointer() as checkpointer:
-        metadata = checkpointer.metadata(folder)
-        stored = checkpointer.restore(folder, jax.tree.map(blank, metadata.item_metadata.tree))
-    return stored, metadata.custom_metadata or {}
 
 
 def _damaged(folder: Path, sign: str) -> ValueError:

@@ -118,7 +118,7 @@ def test_a_sweep_under_jit_and_vmap_with_a_prox():
         ({"record": True}, "`record` must be a function"),
         ({"instance_axes": (0,)}, "does not match the 2 item"),
         ({"instance_axes": 0}, "no such axis"),
-        ({"prox": gj.prox.l1(1.0)}, "accelerated_graal cannot use a `prox`"),
+        ({"prox": gj.prox.l1(1.0), "method": gj.accelerated_graal}, "accelerated_graal cannot use"),
     ],
 )
 def test_bad_input(options, message):

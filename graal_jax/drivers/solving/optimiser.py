@@ -79,7 +79,12 @@ def _caller(
         }
         extras |= {} if prox is None else {"prox": prox}
         extras |= {"_trusted": True} if is_method_state(state) else {}
-        return optax.with_extra_args_support(method).update(gradient, state, params, **extras)
+        try:
+            return optax.with_extra_args_support(method).update(gradient, state, params, **extras)
+        except TypeError as error:
+            if prox is not None and "'prox'" in str(error):  # as Optax's line searches say
+                raise _ignores_prox(method, state) from error
+            raise
 
     return call
 
@@ -102,10 +107,7 @@ def update(
         altered = chains.altered(wrapped, updates)
         new_state = chains.unwrapped(wrapped)
     if prox is not None and not prox.applied:
-        raise NoProxError(
-            f"{_described(method, state)} cannot use a `prox`: its `update` never calls the "
-            "keyword argument `prox`, which only a `GradientTransformationExtraArgs` receives."
-        )
+        raise _ignores_prox(method, state)
 
     params = optax.apply_updates(sample.params, updates)
     stepsize, broken = _stepsize(new_state, updates, sample.gradient)
@@ -116,12 +118,16 @@ def update(
     return params, tree.cast_like(new_state, state), report
 
 
-def _described(method: optax.GradientTransformation, state: Any) -> str:
-    """An optimiser has no name, so this is what made its `update`, and the types of its states."""
+def _ignores_prox(method: optax.GradientTransformation, state: Any) -> NoProxError:
+    """An optimiser has no name, so this gives what made its `update`, and its states' types."""
     maker = getattr(inspect.unwrap(method.update), "__qualname__", "method").split(".<locals>")[0]
     parts = jax.tree.leaves(state, is_leaf=lambda node: hasattr(node, "_fields"))
     kinds = dict.fromkeys(type(part).__name__ for part in parts if hasattr(part, "_fields"))
-    return f"The optimiser `{maker}`" + f" ({', '.join(kinds)})" * bool(kinds)
+    name = f"`{maker}` ({', '.join(kinds)})" if kinds else f"`{maker}`"
+    return NoProxError(
+        f"The optimiser {name} cannot use a `prox`: its `update` never calls the keyword argument "
+        "`prox`, which only a `GradientTransformationExtraArgs` receives."
+    )
 
 
 def gradient_transform(
