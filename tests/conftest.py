@@ -3,6 +3,7 @@
 The float64 half of those is marked `long`, like the other tests that `make test` has no time for.
 """
 
+import gc
 import os
 
 import jax
@@ -14,6 +15,7 @@ from graal_jax.drivers.staging import slices
 
 slices.COMPILES_RESUMING = False  # test_control.py turns it on again
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, each of which has one core
 jax.config.update("jax_enable_x64", True)
 
 # Nearly all of the suite's time goes into compiling tiny programs, so compile them cheaply. The
@@ -43,6 +45,10 @@ def pytest_configure(config):
     for name, setting in shared.items():
         jax.config.update(name, setting)
         os.environ[name.upper()] = str(setting)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Tracing makes much garbage, and each collection would walk all that is imported.
 
 
 @pytest.fixture(

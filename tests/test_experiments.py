@@ -18,6 +18,7 @@ def test_counts_and_answers_are_those_of_the_closed_form():
     np.testing.assert_array_equal(answers, [2.0**-3, 2.0**-6])
 
 
+@pytest.mark.long
 def test_the_averages_and_the_lower_bound_on_the_worst_case():
     problem, curves = gj.problems.worst_case(21), worst_case.gaps(10)
 

@@ -52,6 +52,7 @@ def test_one_run_is_drawn_against_evaluations(batch):
     assert ax.get_legend() is None
 
 
+@pytest.mark.long
 def test_without_an_optimal_value_it_draws_the_gradient_norm(batch):
     diverging = member(batch, 0, 2)
     every = plot.convergence(diverging, best_so_far=False)

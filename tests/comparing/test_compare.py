@@ -37,6 +37,7 @@ def test_values_and_counts_are_those_of_the_closed_form(compared):
     assert re.search(rf"\n +gd +{count} +1e-06\n +sgd +> 100 ", str(compared))
 
 
+@pytest.mark.long
 def test_a_method_is_measured_at_its_answer(compared):
     result = compared.results["agd"]
     np.testing.assert_allclose(compared.values["agd"][-1], bowl(result.state.average))
@@ -52,6 +53,7 @@ def test_the_picture_shows_the_gaps_and_is_not_stretched_by_divergence(compared)
         gj.plot.comparison(compared.results)
 
 
+@pytest.mark.long
 def test_the_trials_inside_lbfgs_are_counted():
     calls = []
 

@@ -21,6 +21,7 @@ def error(predictions):
     return jnp.mean((predictions.ravel() - X @ WEIGHTS) ** 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("tx", [gj.fast_graal(), gj.proximal_graal(curvature="secant")])
 def test_a_train_state_of_flax(tx):
     layer = linen.Dense(1)

@@ -89,6 +89,7 @@ def test_compare_scores_a_schedule_free_optimiser_at_its_average():
     np.testing.assert_allclose(compared.values["free"][-1], fun(average), rtol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "factory",
     [gj.accelerated_graal, gj.proximal_graal, long(gj.adgd), long(gj.fast_graal), long(gj.ac_fgm)],
@@ -158,6 +159,7 @@ def test_a_users_optimiser_gets_the_prox(name):
     assert result.params[2] == 0
 
 
+@pytest.mark.long
 def test_the_answer_is_feasible_though_the_optimisers_points_are_not():
     box, least = gj.prox.box(-1.0, 1.0), near(np.clip(TARGET, -1, 1))
     compared = gj.compare(near, np.zeros(3), prox=box, methods={"mine": fista(0.1)}, num_evals=12)

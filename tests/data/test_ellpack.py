@@ -178,6 +178,7 @@ TRANSFORMED = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", TRANSFORMED)
 def test_transformations_agree_with_the_dense_matrix(matrix, name):
     function = TRANSFORMED[name]

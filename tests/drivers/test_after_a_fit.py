@@ -118,6 +118,7 @@ def test_the_top_for_groups_and_other_penalties(leaf, top):
     assert gj.strength_grid(fun, start, args=centres, prox=prox)[0] == pytest.approx(top)
 
 
+@pytest.mark.long
 def test_a_grid_that_does_not_exist_is_explained():
     def fun(x, centre):
         return jnp.sum((x - centre) ** 2)

@@ -107,6 +107,7 @@ def test_a_sweep_under_jit_and_vmap_with_a_prox():
     assert "batch of shape (2, 2): 4 converged" in str(result)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "message"),
     [

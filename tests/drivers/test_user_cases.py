@@ -216,6 +216,7 @@ def test_nan_in_the_data_is_named_after_one_evaluation(method, dtype):
     assert "NaN" in str(result)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("memory", [long(0), 10])
 def test_no_drift_long_past_convergence(memory, float32):
     cancer = data.cancer()

@@ -50,6 +50,7 @@ def test_query_points_equal_the_transcription(curvature, seed, eta0, theta):
     np.testing.assert_allclose(actual, expected, atol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("k", "x_bar", "eta", "h", "beta", "evaluations"),
     [
@@ -81,6 +82,7 @@ def logistic(w, signed, shift=0.0):
     return jnp.mean(jax.nn.softplus(-signed @ w)) + 0.005 * w @ w + shift
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("shift", [0.0, 1e4])
 @pytest.mark.parametrize("start", [0.0, 1.0])
 def test_papers_initial_stepsize_works_on_real_data(dtype, shift, start):
@@ -196,6 +198,7 @@ def test_each_stretch_between_restarts_is_the_paper_s_algorithm():
     assert np.isfinite(bounds[starts[-1] - 1])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("scale", [1e-8, 1e8])
 def test_without_a_stepsize_it_finds_one_in_a_few_evaluations(scale, dtype):
     result = gj.run(

@@ -18,6 +18,8 @@ from support import optax_loop
 
 import graal_jax as gj
 
+pytestmark = pytest.mark.long
+
 STEPS = 400
 K = np.arange(STEPS)
 ELL = gj.Smoothness(1.0, 1.0)

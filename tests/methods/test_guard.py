@@ -394,6 +394,7 @@ def solver(prox, with_tol):
     return solve
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("prox", "with_tol"),
     [long("none", False), ("none", True), long("l1", False), long("box", True)],

@@ -76,6 +76,7 @@ def test_minibatches_close_the_gap_and_void_the_certificate(name):
     assert gj.theory.certificate(state, 100.0) == np.inf
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["accelerated", "proximal"])
 def test_an_exact_convex_objective_is_not_even_suspected_at_the_floor(name, dtype):
     """So no evaluation is repeated, and every point is the algorithm's own."""

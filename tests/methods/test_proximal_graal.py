@@ -72,6 +72,7 @@ def test_it_steps_back_into_the_domain(stepsize):
     np.testing.assert_allclose(answers[-1], [1, 0.1], rtol=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("factory", [gj.proximal_graal, gj.accelerated_graal])
 def test_a_step_back_from_far_away_leaves_no_false_certificate(factory):
     def strip(p):  # its least value is 1
@@ -90,6 +91,7 @@ def linear(x, costs):
     return costs @ x
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("total", [1e-6, 1.0, 1e6])
 def test_at_a_vertex_the_stepsize_does_not_run_away(total):
     costs, start = np.array([3.0, 1.0, 2.0, 1.5]), np.full(4, total / 4)
@@ -110,6 +112,7 @@ def priced_bowl(x, price):
     return bowl(x) + price * x[1]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("start", [0.0, -50.0], ids=["feasible", "infeasible"])
 @pytest.mark.parametrize("price", [0.0, 1e5])
 def test_bounds_hold_from_any_start_and_a_steep_one_does_not_slow_the_rest(start, price):
@@ -133,6 +136,7 @@ def test_the_certificate_allows_for_an_answer_that_rounding_holds_off_a_bound(dt
     assert bounds[-1] < 1e-2
 
 
+@pytest.mark.long
 def test_restarts_pay_at_high_accuracy_and_keep_a_certificate():
     counts = {}
     for restart in False, True:

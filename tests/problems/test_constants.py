@@ -79,6 +79,7 @@ def probes(problem, rng):
     return rng.normal(size=(40, size)) * np.append(0, np.geomspace(0.01, 20, 39))[:, None]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ALL)
 @given(seed=st.integers(0, 2**32))
 def test_constants_bound_the_hessian(name, seed):

@@ -113,6 +113,7 @@ def stacked(trees):
 value = jax.jit(lambda operator, x: operator.value(x))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [NAMES[0], *map(long, NAMES[1:])])
 def test_raw_units_offsets_and_infeasible_starts(name, float32):
     for scene, p, starts in raw_problems(name):

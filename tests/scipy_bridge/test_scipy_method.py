@@ -80,6 +80,7 @@ def test_least_squares_in_raw_units_without_a_gradient(seed, decades, offset):
     np.testing.assert_allclose(result.x * units, np.linalg.lstsq(X / units, y)[0], atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("has_jac", [True, False])
 @pytest.mark.parametrize("seed", range(3))
 def test_no_call_is_outside_the_bounds(seed, has_jac):

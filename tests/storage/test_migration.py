@@ -20,13 +20,14 @@ from checkpoints.opening import (
     opened,
     template,
 )
-from support import assert_trees_close, long
+from support import assert_trees_close
 
 import graal_jax as gj
 from graal_jax.methods.shared.states import method_states
 from graal_jax.numerics import tree
 
 pytestmark = [
+    pytest.mark.long,
     pytest.mark.usefixtures("float32"),
     pytest.mark.filterwarnings("ignore:Sharding info not provided"),
 ]
@@ -66,7 +67,6 @@ def reopened(written, like, tmp_path):
     return gj.load(tmp_path / "edited", template(like))
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("item", RESULTS)
 def test_a_result_keeps_its_fields_its_message_and_its_bound(item):
     result, written = opened(FORMAT_2, item), as_written(FORMAT_2 / item)
@@ -111,9 +111,8 @@ def test_a_migrated_guard_certifies_nothing_before_it_has_seen_an_evaluation(ite
     assert np.all(gj.theory.certificate(state, 5.0) == np.inf)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("guarding", [False, True])
-@pytest.mark.parametrize("options", [{}, long(LASSO)], ids=["smooth", "lasso"])
+@pytest.mark.parametrize("options", [{}, LASSO], ids=["smooth", "lasso"])
 def test_the_cut_and_the_bound_stay_true_as_a_result_goes_on(options, guarding, tmp_path):
     item = "result-default-prox" if options else "result-default"
     written = as_written(FORMAT_2 / item)
@@ -133,7 +132,6 @@ def test_the_cut_and_the_bound_stay_true_as_a_result_goes_on(options, guarding, 
     assert_solved(gj.minimize(catalogue.loss, result, **options), options)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("release", [FORMAT_1, FORMAT_2], ids=lambda folder: folder.name)
 def test_a_bad_trial_point_does_not_cost_a_result_its_answer(release):
     result = opened(release, "result-default")
@@ -142,7 +140,6 @@ def test_a_bad_trial_point_does_not_cost_a_result_its_answer(release):
     assert_identical((after.params, after.value), (result.params, result.value))
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("release", "factory"),
     [(FORMAT_2, gj.guarded_lbfgs), (FORMAT_1, gj.fast_graal)],
@@ -160,7 +157,6 @@ def test_another_method_or_memory_is_refused_and_not_overridden(method):
         jax.eval_shape(lambda: gj.minimize(catalogue.loss, result, method=method))
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "resume", "options"),
     [
@@ -173,7 +169,7 @@ def test_a_further_result_resumes_with_the_call_that_made_it(name, resume, optio
     assert_solved(resume(opened(FORMAT_2, f"result-{name}"), 100), options)
 
 
-@pytest.mark.parametrize("item", ["result-member", long("result-path"), long("result-sweep")])
+@pytest.mark.parametrize("item", ["result-member", "result-path", "result-sweep"])
 def test_a_member_of_a_path_or_a_sweep_resumes(item):
     member, options = opened(FORMAT_2, item), {} if "sweep" in item else LASSO
     member = jax.tree.map(lambda leaf: leaf[0], member) if member.status.ndim else member
@@ -184,7 +180,6 @@ def test_a_member_of_a_path_or_a_sweep_resumes(item):
     assert gap <= gj.theory.gap_bound(finished, radius)
 
 
-@pytest.mark.long
 def test_a_result_in_the_middle_of_a_takeover_resumes():
     result = opened(FORMAT_2, "result-taken-over")
     finished = further_results.taken_over(result, 20_000)
@@ -193,13 +188,12 @@ def test_a_result_in_the_middle_of_a_takeover_resumes():
     assert finished.state.takeovers >= result.state.takeovers == 1
 
 
-@pytest.mark.long
 def test_a_result_with_no_minimiser_still_says_so_when_it_is_resumed():
     result = opened(FORMAT_2, "result-no-minimiser")
     assert "no minimiser" in gj.minimize(lambda x: jax.numpy.exp(-x).sum(), result).message
 
 
-@pytest.mark.parametrize("name", ["guarded", long("guarded-chain")])
+@pytest.mark.parametrize("name", ["guarded", "guarded-chain"])
 def test_training_goes_on_from_a_guarded_state_to_the_solution(name):
     end = train(OPTIMISERS[name], 100, opened(FORMAT_2, f"state-{name}"))
     answer = gj.eval_params(end["state"], end["params"])
@@ -212,7 +206,6 @@ def test_the_first_value_that_a_state_of_format_1_sees_is_not_taken_for_noise():
     assert train("memory", 1, checkpoint | {"params": near})["state"].best.noise == 0
 
 
-@pytest.mark.long
 def test_a_penalty_that_a_state_did_not_keep_is_not_taken_for_noise(tmp_path):
     old = as_written(FORMAT_2 / "result-default-prox")
     written = {"params": old["next_params"], "state": old["state"]}
@@ -223,7 +216,7 @@ def test_a_penalty_that_a_state_did_not_keep_is_not_taken_for_noise(tmp_path):
     assert update(gradient, state, near, value=value, **LASSO)[1].best.noise == 0
 
 
-@pytest.mark.parametrize("name", ["no-memory", long("chain")])
+@pytest.mark.parametrize("name", ["no-memory", "chain"])
 def test_a_gradient_that_format_1_did_not_store_is_measured_on_resuming(name):
     result, options = opened(FORMAT_1, f"result-{name}"), catalogue.RESULTS[name][1]
     far = dataclasses.replace(result, next_params=jax.tree.map(lambda x: x + 20, result.params))

@@ -50,6 +50,7 @@ def small_state():
     return gj.fast_graal(memory=2).init(jnp.arange(3.0))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [*catalogue.RESULTS, "batch"])
 def test_a_stored_result_keeps_its_public_fields(release, name):
     result, written = opened(release, f"result-{name}"), as_written(release / f"result-{name}")
@@ -93,6 +94,7 @@ def test_pickled_proxes_and_smoothness_open(release):
     assert repr(kept["smoothness"]) == repr(gj.Smoothness(4.0, 0.1))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", catalogue.OPTIMISERS)
 def test_training_goes_on_from_a_stored_state_to_the_solution(release, name):
     checkpoint = opened(release, f"state-{name}")
@@ -164,6 +166,7 @@ def test_a_result_with_no_memory_opens_with_the_default_template_and_needs_no_me
     assert_identical(gj.load(tmp_path / "again", template("result-default")), finished)
 
 
+@pytest.mark.long
 def test_a_result_of_format_1_opens_and_resumes():
     shapes = jax.eval_shape(stored.first_part)
     like = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
@@ -195,6 +198,7 @@ def test_a_saved_result_comes_back_whole_whatever_kind_of_template(tmp_path, mon
         assert_identical(gj.load("saved", like), result)
 
 
+@pytest.mark.long
 def test_a_stored_trace_is_kept_though_the_template_has_none():
     solve_all = jax.vmap(lambda start: catalogue.solve("default", start))
     like = jax.eval_shape(solve_all, catalogue.batch_of_starts())

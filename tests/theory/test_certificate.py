@@ -44,6 +44,7 @@ def test_the_certificate_bounds_the_gap_after_every_update(dtype, seed, decade):
     assert bounds[-1] < 1e-2 * bounds[1]
 
 
+@pytest.mark.long
 def test_the_certificate_is_corollary_1():
     problem = problems.worst_case(5)
     states, _ = states_along(gj.accelerated_graal(0.5), problem, 30)
@@ -58,6 +59,7 @@ def last_bound(method, problem=None):
     return theory.certificate(states, 2.0)[-1]
 
 
+@pytest.mark.long
 def test_the_state_is_found_in_chains_and_wrappers():
     method = gj.accelerated_graal(0.1)
     wrapped = optax.apply_if_finite(optax.chain(optax.identity(), method), 3)
@@ -77,6 +79,7 @@ def test_a_sweep_gets_one_certificate_for_each_member():
     np.testing.assert_allclose(bounds[1], last_bound(gj.accelerated_graal(0.1)))
 
 
+@pytest.mark.long
 def test_nothing_is_certified_where_nothing_is_proven():
     with pytest.warns(UserWarning, match="eq. 19"):
         bold = gj.accelerated_graal(0.1, nu=0.1)
@@ -126,6 +129,7 @@ def test_sequences_of_a_pytree_in_float32(float32):
         theory.smooth_bound(path, None)
 
 
+@pytest.mark.long
 def test_sequences_are_nan_from_the_first_non_finite_evaluation():
     def wall(x):
         return jnp.where(x < 1, -x, jnp.nan)

@@ -95,6 +95,7 @@ def test_the_bound_holds_where_rounding_stops_the_steps(method, float32):
     assert (result.value <= theory.certificate(result.state, radius)) == (method is None)
 
 
+@pytest.mark.long
 def test_what_proves_nothing_gives_inf_or_an_error():
     def fun(x):
         return jnp.sum((x - 3) ** 2)

@@ -131,6 +131,7 @@ def test_the_lyapunov_inequality_the_rate_and_the_certificate(has_prox):
     assert iterations > 20_000
 
 
+@pytest.mark.long
 @WITH_AND_WITHOUT
 def test_the_inequality_fails_without_the_test_on_the_credit(has_prox, monkeypatch):
     monkeypatch.setattr(proximal_graal, "_is_overdrawn", lambda credit: jnp.asarray(False))

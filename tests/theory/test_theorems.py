@@ -13,6 +13,8 @@ import scipy.optimize
 
 from graal_jax import problems, theory
 
+pytestmark = pytest.mark.long
+
 ITERATIONS = 1500
 DIMENSION = 6
 EPSILON = np.finfo(float).eps

@@ -144,6 +144,7 @@ def assert_is_scikit_learns(share, **options):
     np.testing.assert_array_equal(result.params[1:] != 0, expected.T[1:] != 0)
 
 
+@pytest.mark.long
 def test_a_wide_lasso_path_to_a_tolerance_is_scikit_learns():
     assert_is_scikit_learns(1.0, prox=gj.prox.l1, tol=1e-9)
 

@@ -19,6 +19,7 @@ from benchmarks.robustness.cases import attempt
 P = gj.prox
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("family", "dtype"),
     [
@@ -113,6 +114,7 @@ def program(costs, matrix, lower, upper, x0=(0.0, 0.0), curvature=0.0, **options
 ROWS, INF = [[1, 0], [0, 1], [1, 1]], np.inf
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [1e-9, 1.0, 1e9])
 @pytest.mark.parametrize("price", [1e-9, 1e9])
 def test_a_linear_program_with_nothing_to_take_a_scale_from(size, price, dtype):

@@ -10,6 +10,8 @@ from support import assert_trees_equal
 
 import graal_jax as gj
 
+pytestmark = pytest.mark.long
+
 P = gj.prox
 RNG = np.random.default_rng(0)
 X, Y = RNG.normal(size=(20, 5)), RNG.normal(size=20)
@@ -75,7 +77,6 @@ def test_resuming_notices_other_bounds_and_refuses_other_terms():
         gj.minimize(squares, solve(), args=(X, Y))
 
 
-@pytest.mark.long
 def test_a_matrix_that_a_map_closes_over_is_read_afresh():
     matrix = A.copy()
     prox = P.box(None, UPPER).of(lambda w: matrix @ w)
@@ -85,7 +86,6 @@ def test_a_matrix_that_a_map_closes_over_is_read_afresh():
         np.testing.assert_allclose(result.params, closed_form(A=matrix)[0], atol=1e-7)
 
 
-@pytest.mark.long
 def test_each_member_of_a_batch_has_its_own_matrix_and_status():
     matrices = np.stack([A, 1.25 * A, np.r_[A[:2], -A[:1]]])
     uppers = np.stack([UPPER, UPPER, [0, 50, -1]])
@@ -97,7 +97,6 @@ def test_each_member_of_a_batch_has_its_own_matrix_and_status():
     assert batch[0].multipliers[0].shape == (3,)
 
 
-@pytest.mark.long
 def test_a_path_starts_from_the_multipliers_before_it():
     slacks = np.linspace(0, 0.3, 12)
     path = gj.path(
@@ -112,7 +111,6 @@ def test_a_path_starts_from_the_multipliers_before_it():
     assert solve(path[0]).converged
 
 
-@pytest.mark.long
 def test_derivatives_in_data_matrices_and_bounds_in_any_units(float32):
     """With a row that is given twice, so that the multipliers are not unique."""
     units, row_units = np.logspace(-4, 4, 5), np.array([1e3, 1, 1e-3])
@@ -133,7 +131,6 @@ def test_derivatives_in_data_matrices_and_bounds_in_any_units(float32):
         np.testing.assert_allclose(part[5], truth[5], atol=2e-3 * np.abs(truth[5]).max())
 
 
-@pytest.mark.long
 def test_the_derivative_in_a_strength_is_that_of_differences_and_nan_after_a_failure():
     signal = np.array([0.0, 0.3, 2.0, 2.4, 5.0, 1.0])
 

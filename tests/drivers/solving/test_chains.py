@@ -48,6 +48,7 @@ each_method = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.long
 @each_method
 def test_weight_decay_gives_the_regularised_minimiser(name, dtype):
     result = solve_with_links_in_front(name, 0.1, 0.0)

@@ -62,6 +62,7 @@ def test_a_resumed_solve_is_held_to_its_new_tolerance():
         assert tight.grad_norm <= 1e-8
 
 
+@pytest.mark.long
 def test_resuming_with_another_method_or_a_whole_batch_is_refused():
     result = fit(gj.minimize, method=optax.sgd(0.1), max_evals=2)
     with pytest.raises(ValueError, match=r"same `method`.*result\.params"):

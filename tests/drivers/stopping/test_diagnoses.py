@@ -14,10 +14,11 @@ import graal_jax as gj
 from benchmarks import losses
 from benchmarks.data import standardised
 
+pytestmark = pytest.mark.long
+
 P = gj.prox
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("fun", [rewarded_squares, expanded_squares])
 def test_an_unbounded_objective_is_called_so_and_ends_below_its_start(fun, dtype):
     for seed in range(10, 22):
@@ -43,7 +44,6 @@ def total_variation(x, y):
     return jnp.sum((x - y) ** 2) / 2 + 20 * jnp.sum(jnp.abs(jnp.diff(x)))
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("gradient", ["reverse", "returned"])
 def test_a_kink_is_named_and_not_called_converged(gradient):
     rng = np.random.default_rng(4)
@@ -70,7 +70,6 @@ def test_the_message_at_a_kink_begins_with_it_and_claims_no_gain(float32):
     assert statuses == {gj.Status.OUT_OF_EVALS, gj.Status.STALLED}
 
 
-@pytest.mark.long
 def test_a_slope_that_a_custom_prox_rounds_away_is_not_called_converged(float32):
     def shrink(x, stepsize, strengths):
         return jnp.sign(x) * jnp.maximum(jnp.abs(x) - stepsize * strengths, 0)
@@ -108,7 +107,6 @@ def test_a_smooth_solve_that_is_cut_short_is_not_blamed_on_a_kink(float32):
         assert "kink" not in result.message
 
 
-@pytest.mark.long
 def test_a_bounded_set_never_lacks_a_minimiser(float32):
     assert "no minimiser" in solve(objectives.fading, np.zeros(3), prox=P.box(0.0, np.inf)).message
     bounded = solve(objectives.fading, np.zeros(3), prox=P.box(0.0, 1e4))
@@ -159,7 +157,6 @@ def solve_with_operator(operator):
     return gj.minimize(near, np.zeros(2), prox=prox)
 
 
-@pytest.mark.long
 def test_an_operator_that_is_nan_at_a_stepsize_of_0(float32):
     assert np.isnan(shrink_group(jnp.zeros(2), 0.0)).all()
     result = solve_with_operator(shrink_group)
@@ -167,14 +164,12 @@ def test_an_operator_that_is_nan_at_a_stepsize_of_0(float32):
     np.testing.assert_allclose(result.params, [2.4, 3.2], rtol=1e-3)
 
 
-@pytest.mark.long
 def test_a_custom_prox_that_gives_nan_is_named(float32):
     result = solve_with_operator(onto_circle)
     assert result.status == gj.Status.NON_FINITE
     assert "custom prox gave NaN" in result.message
 
 
-@pytest.mark.long
 def test_a_custom_prox_that_lacks_its_penalty_is_named(float32):
     prox = P.per_leaf({"a": P.custom(lambda x, t: x / (1 + t)), "b": P.l1(1.0)})
     result = gj.minimize(
@@ -197,7 +192,6 @@ def test_impossible_sizes_are_refused_with_the_limit():
         )
 
 
-@pytest.mark.long
 def test_a_linear_objective_on_a_ball_converges(float32):
     result = gj.minimize(lambda x: -3 * x[0] - 4 * x[1], np.zeros(2), prox=P.l2_ball(1.0))
     assert result.converged

@@ -7,6 +7,8 @@ from driver_objectives import expanded_squares, solve, squared_norm, squares
 import graal_jax as gj
 from benchmarks import losses
 
+pytestmark = pytest.mark.long
+
 
 def regression(rng, units):
     """The data, the best coefficients, and a check of an answer."""
@@ -30,7 +32,6 @@ def test_a_start_of_ones_on_columns_of_large_numbers(dtype, unit):
         assert is_right(result)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("equations", "decades", "least_converged"), [(1, 10, 40), (2, 6, 10), (2, 8, 1)]
 )
@@ -69,7 +70,6 @@ def test_a_squared_norm_converges_though_it_has_no_gradient_at_0(dtype):
     assert result.num_evals < 30
 
 
-@pytest.mark.long
 def test_the_status_of_a_run_tells_the_two_apart(float32):
     (X, y), _, is_right = regression(np.random.default_rng(0), 1e12)
 

@@ -10,6 +10,8 @@ from benchmarks import losses
 from benchmarks.robustness import catalogue
 from benchmarks.robustness.cases import attempt, rounded
 
+pytestmark = pytest.mark.long
+
 ROWS = 60
 
 
@@ -23,13 +25,11 @@ def is_right(result, X, y):
     return np.sum((X @ np.asarray(result.params, float) - y) ** 2) <= 1.001 * least
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("name", ["offsets/float32/286", "timestamps/float32/258"])
 def test_a_valley_as_shallow_as_the_rounding_of_the_gradient(name):
     assert not attempt(catalogue.build(name)).false_success
 
 
-@pytest.mark.long
 def test_a_start_of_zeros_does_not_stand_because_its_value_hides_the_gain():
     assert not attempt(catalogue.build("walls/float32/1000156")).false_success
 
@@ -70,7 +70,6 @@ def test_a_start_with_no_slope_comes_with_a_caution(dtype):
     assert "saddle" not in solve(product, np.full(2, 0.1)).message
 
 
-@pytest.mark.long
 def test_a_group_whose_counts_are_all_zero_has_no_minimiser():
     for seed in range(10):
         rng = np.random.default_rng(seed)
@@ -79,7 +78,6 @@ def test_a_group_whose_counts_are_all_zero_has_no_minimiser():
         assert "no minimiser" in solve(poisson, np.zeros(3), X, counts).message
 
 
-@pytest.mark.long
 def test_a_long_way_down_a_valley_is_no_escape(float32):
     table = sm.datasets.cpunish.load_pandas().data
     X = sm.add_constant(table[["INCOME", "PERPOVERTY", "EXECUTIONS", "SOUTH"]])

@@ -9,10 +9,11 @@ import scipy.optimize
 from driver_objectives import logistic, poisson, solve, squares
 from sklearn.datasets import load_wine
 from sklearn.linear_model import Lasso, LogisticRegression
-from support import long
 
 import graal_jax as gj
 from benchmarks import data
+
+pytestmark = pytest.mark.long
 
 T = np.arange(1.0, 9.0)
 
@@ -73,7 +74,6 @@ def test_unlike_variables_and_plateaus(formula, dtype):
     assert result.num_evals < 150
 
 
-@pytest.mark.long
 def test_raw_columns_with_bounds(float32):
     X, y = [[1e3, 1, 0], [2e3, 1, 1], [3e3, 1, 0], [5e3, 1, 1]], [3, 3, 5, 6]
     result = fit(X, y, prox=gj.prox.non_negative())
@@ -81,7 +81,6 @@ def test_raw_columns_with_bounds(float32):
     assert result.num_evals <= 27
 
 
-@pytest.mark.long
 def test_lasso_on_raw_wine_matches_scikit_learn():
     table = load_wine().data
     X, y = table[:, 1:], table[:, 0]
@@ -91,7 +90,7 @@ def test_lasso_on_raw_wine_matches_scikit_learn():
 
 @pytest.mark.parametrize(
     ("prox", "dtype"),
-    [(None, np.float32), long(None, np.float64), (gj.prox.l1(np.full(31, 0.1)), np.float32)],
+    [(None, np.float32), (None, np.float64), (gj.prox.l1(np.full(31, 0.1)), np.float32)],
     ids=["smooth-float32", "smooth-float64", "l1-float32"],
     indirect=["dtype"],
 )
@@ -119,7 +118,6 @@ def tridiagonal(x, load):
     return jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) / 2 - load @ x
 
 
-@pytest.mark.long
 def test_a_long_chain_with_bounds_needs_few_more_evaluations_than_l_bfgs_b():
     load, values = 0.1 * np.random.default_rng(3).normal(size=1000), []
     evaluate = jax.jit(jax.value_and_grad(tridiagonal))
@@ -138,7 +136,6 @@ def test_a_long_chain_with_bounds_needs_few_more_evaluations_than_l_bfgs_b():
     assert result.value <= target
 
 
-@pytest.mark.long
 def test_a_curve_fit_with_bounds(float32):
     box = gj.prox.box(np.zeros(2), np.array([40, 1.0]))
     result = gj.minimize(objectives.saturation, np.array([20, 1e-4]), args=(None,), prox=box)
@@ -185,7 +182,6 @@ def test_a_slight_penalty_gives_separable_classes_a_minimiser(dtype):
         assert_solved(result, root)
 
 
-@pytest.mark.long
 def test_an_explicit_tolerance_keeps_its_meaning_without_a_minimiser():
     formula, X, y = NO_MINIMISER["separable"]
     result = solve(formula, np.zeros(1), X, y, tol=1e-6)
@@ -217,7 +213,6 @@ def rounded_product(bits):
     return product
 
 
-@pytest.mark.long
 def test_coarse_products_stop_soon_with_a_usable_answer(float32):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(500, 20)).astype(np.float32)
