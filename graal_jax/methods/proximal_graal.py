@@ -230,7 +230,9 @@ def _iteration(
     grown = GROWTH * eta  # c
     move, change = tree.sub(u.point, mean.point), tree.sub(u.gradient, mean.gradient)
     slope, change_norm = tree.dot(change, move), tree.norm(change)
-    D = jnp.maximum(_divergence(state, u, move, slope, epsilon), _least_divergence(u, change))
+    D = _divergence(state, u, move, slope, epsilon)
+    # A negative D, as from a clipped gradient, says nothing of the curvature, and sets no limit.
+    D = jnp.where(D > 0, jnp.maximum(D, _least_divergence(u, change)), 0)
     curvature = change_norm * tree.divide(change_norm, D) / 2  # 1 / lambda
     longest = _longest_useful_stepsize(state, tree.norm(u.gradient))
 
