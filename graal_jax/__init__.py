@@ -31,9 +31,9 @@ from graal_jax.methods.graal import graal
 from graal_jax.methods.lbfgs.factory import guarded_lbfgs
 from graal_jax.methods.proximal_graal import proximal_graal
 from graal_jax.methods.shared.answers import eval_params
+from graal_jax.methods.shared.smoothness import Smoothness
 from graal_jax.methods.similar_triangles import agd, l0l1_stm, li_nag
 from graal_jax.methods.tyurin import tyurin_agd, tyurin_warm_agd
-from graal_jax.numerics.smoothness import Smoothness
 from graal_jax.scipy_bridge.method import scipy_method
 from graal_jax.storage import load, save
 

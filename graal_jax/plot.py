@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from graal_jax.base.extras import require
 from graal_jax.comparing.comparison import Comparison
 from graal_jax.drivers.result import Result, Trace
-from graal_jax.support.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

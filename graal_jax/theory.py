@@ -15,6 +15,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, tree
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.result import Result, Trace
 from graal_jax.drivers.run import run
 from graal_jax.methods.accelerated_graal import (
@@ -26,14 +28,11 @@ from graal_jax.methods.accelerated_graal import (
 from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs.steps import LbfgsState
 from graal_jax.methods.proximal_graal import ProximalGraalState
+from graal_jax.methods.shared.best import value_rounding
 from graal_jax.methods.shared.constants import admissible, largest_gamma, matching_nu
 from graal_jax.methods.shared.states import method_states
 from graal_jax.methods.shared.stretches import StretchState
-from graal_jax.numerics import tree
-from graal_jax.numerics.secant import value_rounding
-from graal_jax.numerics.tree import Tree
 from graal_jax.storage.batches import over_batch
-from graal_jax.support import checks
 
 __all__ = [
     "Sequences",

@@ -16,7 +16,7 @@ from benchmarks.experiments import (
     valleys,
     worst_case,
 )
-from graal_jax.support.extras import require
+from graal_jax.base.extras import require
 
 DOCS = pathlib.Path(__file__).parents[2] / "docs"
 EXPERIMENTS = (initial_stepsize, large_stepsize, worst_case, growing_distance, valleys, mnist)

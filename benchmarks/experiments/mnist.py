@@ -9,7 +9,7 @@ import scipy.optimize
 
 import graal_jax as gj
 from benchmarks.experiments import measure, page
-from graal_jax.support.extras import require
+from graal_jax.base.extras import require
 
 CUBIC = 1e-4
 TRAINING = 4000

@@ -18,8 +18,8 @@ from benchmarks.robustness.cases import attempt
 BUDGET = 2000
 # Each of these variants costs a compiled program for every rule.
 VARIANTS = "walls", "random shapes", convex.SMOOTH[2], convex.SMOOTH[3], convex.PENALISED[0]
-_STEPS, _TEST = "graal_jax.methods.lbfgs.", "graal_jax.drivers.stopping.newton."
-_BEST = "graal_jax.numerics.best."
+_STEPS, _TEST = "graal_jax.methods.lbfgs.", "graal_jax.solver.newton."
+_BEST = "graal_jax.methods.shared.best."
 
 # What to put in place of which name, so that the rule has no effect.
 RULES = {

@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 
 import graal_jax
 from graal_jax import problems
+from graal_jax.base.extras import require
 from graal_jax.problems import Problem
-from graal_jax.support.extras import require
 
 
 class Entry(NamedTuple):

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import jax
 
+from graal_jax.base.extras import require
 from graal_jax.cli import catalogue, comparison, stepsize_sweep
 from graal_jax.cli.options import parse
-from graal_jax.support.extras import require
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

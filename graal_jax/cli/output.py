@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from graal_jax import Result
-from graal_jax.support.extras import require
+from graal_jax.base.extras import require
 
 
 def relative_gaps(result: Result, optimal_value: float) -> np.ndarray:

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from graal_jax import Result, plot, sweep
+from graal_jax.base import text_tables
 from graal_jax.cli import catalogue, output
 from graal_jax.problems import Problem
-from graal_jax.support import text_tables as tables
 
 
 def report(problem: Problem, optimal_value: float, options: argparse.Namespace) -> None:
@@ -30,11 +30,11 @@ def report(problem: Problem, optimal_value: float, options: argparse.Namespace) 
     gaps = output.relative_gaps(result, optimal_value)
     counts = [output.evaluations_to_reach(run, options.target) for run in gaps]
     rows = [
-        (f"{stepsize:.0e}", str(count or f"> {options.evals}"), tables.format_gap(run[-1]))
+        (f"{stepsize:.0e}", str(count or f"> {options.evals}"), text_tables.format_gap(run[-1]))
         for stepsize, count, run in zip(stepsizes, counts, gaps, strict=True)
     ]
     print(f"{options.method}: evaluations until f - f* <= {options.target:g} (f(x0) - f*)\n")
-    print(tables.table(("initial stepsize", "evaluations", "final relative gap"), rows))
+    print(text_tables.table(("initial stepsize", "evaluations", "final relative gap"), rows))
     print(
         f"\n{sum(map(bool, counts))} of {len(counts)} runs reached the target. One compiled call "
         f"of {len(counts)} x {options.evals} evaluations took {seconds:.1f} s, compiling included."

@@ -12,6 +12,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks
+from graal_jax.base.tree import Tree
 from graal_jax.comparing.comparison import Comparison
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving import running
@@ -28,10 +30,8 @@ from graal_jax.methods.graal import graal
 from graal_jax.methods.proximal_graal import proximal_graal
 from graal_jax.methods.shared.answers import eval_params
 from graal_jax.methods.shared.contract import NoProxError
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-from graal_jax.prox._proximal import projected
-from graal_jax.support import checks
+from graal_jax.prox.proximal import projected
 
 
 def compare(

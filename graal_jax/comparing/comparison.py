@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
+from graal_jax.base import text_tables
+from graal_jax.base.formats import stored_as
 from graal_jax.drivers.result import Result
-from graal_jax.support import text_tables as tables
-from graal_jax.support.formats import stored_as
 
 
 @stored_as("comparison")
@@ -46,11 +46,13 @@ class Comparison:
         for label, gaps in self.gaps.items():
             count = f"> {len(gaps) - 1}" if counts[label] is None else str(counts[label])
             final = gaps[-1] / gaps[0] if gaps[0] > 0 else gaps[-1]
-            rows.append((label, count, tables.format_gap(final, _resolution(gaps))))
+            rows.append((label, count, text_tables.format_gap(final, _resolution(gaps))))
         title = f"Evaluations until f - f* <= {self.target:g} (f(x0) - f*) at each method's answer"
         if self.optimal_value is None:
             title += ",\nwith the least value seen in place of f*"
-        return f"{title}\n\n{tables.table(('method', 'evaluations', 'final relative gap'), rows)}"
+        return (
+            f"{title}\n\n{text_tables.table(('method', 'evaluations', 'final relative gap'), rows)}"
+        )
 
 
 def _resolution(gaps: np.ndarray) -> float:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from graal_jax.base.tree import Tree
 from graal_jax.data import tables
-from graal_jax.numerics.tree import Tree
 
 
 class Axis(NamedTuple):

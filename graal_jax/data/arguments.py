@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from graal_jax.base.tree import Tree
 from graal_jax.data import rounding, sparse, tables
 from graal_jax.data.arrays import NotNumbersError, as_numbers, require_in_range
-from graal_jax.numerics.tree import Tree
 
 _LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 

@@ -18,12 +18,12 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 from jax.interpreters import batching
 
+from graal_jax.base import meshes
+from graal_jax.base.checks import is_concrete
 from graal_jax.data import ellpack, fingerprint
 from graal_jax.data.arrays import device_copy
 from graal_jax.data.ellpack import Ellpack
 from graal_jax.data.sparse_product import Stored, by_entries, by_segments
-from graal_jax.numerics import varying
-from graal_jax.support.checks import is_concrete
 
 _config: Any = jax.config  # its options are not declared
 
@@ -111,7 +111,7 @@ class EllpackBCOO(BCOO):
         by_row, by_column, hashed = self._layout
         operand = jnp.asarray(other, jnp.result_type(self.data, other))
         hold = True if self._is_current else _agree(self.data, self.indices, hashed)
-        if hold is False or varying.manual_axes():
+        if hold is False or meshes.manual_axes():
             return by_entries(self.data, self.indices, operand, self.shape, transposed)
         stored = Stored(self.data, self.indices, by_row, by_column, None if hold is True else hold)
         return by_segments(stored, operand, self.shape, transposed)

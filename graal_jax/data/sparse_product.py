@@ -13,9 +13,9 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from graal_jax.base import control
 from graal_jax.data import ellpack
 from graal_jax.data.ellpack import Ellpack
-from graal_jax.numerics import varying
 
 
 class Stored(NamedTuple):
@@ -54,7 +54,7 @@ def _evaluate(operand: Array, *leaves: Any, structure: Any, shape: Any, transpos
     def slow() -> Array:
         return _without_segments(matrix, operand, shape, transposed)
 
-    return fast() if matrix.is_current is None else varying.cond(matrix.is_current, fast, slow)
+    return fast() if matrix.is_current is None else control.cond(matrix.is_current, fast, slow)
 
 
 def _without_segments(matrix: Stored, operand: Array, shape: Any, transposed: bool) -> Array:

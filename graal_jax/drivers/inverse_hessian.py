@@ -9,17 +9,16 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from graal_jax.drivers.derivatives.optimality import Optimality, Proximal, split
+from graal_jax.base import checks, tree
+from graal_jax.base.closures import frozen
+from graal_jax.base.tree import Tree
+from graal_jax.diff.optimality import Optimality, Proximal, split
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving.inputs import Task, checked_task
 from graal_jax.drivers.solving.objective import traced
 from graal_jax.drivers.staging.foreign import marked_task
 from graal_jax.drivers.staging.programs import call_compiled
-from graal_jax.numerics import tree
-from graal_jax.numerics.closures import frozen
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-from graal_jax.support import checks
 
 _MOST_UNKNOWNS = 10_000
 _MOST_PASSES, _SHIFT_ROUNDINGS = 8, 30
@@ -77,7 +76,7 @@ def inverse_hessian(
 def _inverse_hessian(task: Task) -> tuple[Array, Array]:
     x, prox = tree.strongly_typed(task.start), task.prox
     objective, _ = traced(task, x)
-    proximal = None if prox is None else Proximal(prox._apply, prox._block_means)
+    proximal = None if prox is None else Proximal(prox.apply, prox.block_means)
     condition = Optimality(lambda y: tree.widen(objective.sample(y).gradient), proximal, x)
     flat, unravel = ravel_pytree(split(tree.widen(x)))
 

@@ -8,6 +8,9 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import jaxprs, tree
+from graal_jax.base.meshes import on_mesh
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.multipliers import solving
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving import audit, ending, loop
@@ -16,14 +19,10 @@ from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
 from graal_jax.drivers.solving.start import bound, reopened, require_resumable
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging.foreign import marked_method, marked_task
-from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
 from graal_jax.drivers.staging.slices import News, Stages, checked_control, in_slices
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-from graal_jax.support import jaxprs
 
 
 def minimize(

@@ -10,6 +10,8 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import control, jaxprs
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.following import strengths as families
 from graal_jax.drivers.following.members import Outcome
 from graal_jax.drivers.following.strengths import Families
@@ -20,14 +22,11 @@ from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, che
 from graal_jax.drivers.solving.loop import checked_budget
 from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
 from graal_jax.drivers.solving.step import Point, Solver
-from graal_jax.drivers.staging import lanes
 from graal_jax.drivers.staging.foreign import marked_method, marked_task
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
 from graal_jax.drivers.staging.slices import Control, News, Stages, in_slices
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-from graal_jax.support import jaxprs
 
 
 def path(
@@ -111,7 +110,7 @@ def _marked(task: Task, family: Families | None) -> Task:
 
 def _path_whole(path: Path, progress: bool) -> Result:
     bar, count = ProgressBar(unit="member") if progress else None, len(path.strengths)
-    outcomes = lanes.in_turn(lambda: path.walked(path.first_walk(False), bar=bar)[0].outcomes)
+    outcomes = control.in_turn(lambda: path.walked(path.first_walk(False), bar=bar)[0].outcomes)
     if bar:
         bar.show(count, count, outcomes.result.value[-1], outcomes.result.grad_norm[-1], last=True)
     return jax.vmap(lambda s, each: _finished(path.solver_at(s)[0], each))(path.strengths, outcomes)

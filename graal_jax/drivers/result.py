@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from graal_jax.base import checks
+from graal_jax.base.flax_registry import KnownToFlax
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.stopping import messages, term_messages
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import checks
-from graal_jax.support.flax_registry import KnownToFlax
-from graal_jax.support.formats import stored_as
 
 
 class Status(enum.IntEnum):

@@ -6,6 +6,8 @@ from typing import Any
 import optax
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, jaxprs
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving import running
 from graal_jax.drivers.solving.inputs import Gradient, checked_method, checked_task
@@ -16,9 +18,7 @@ from graal_jax.drivers.staging.foreign import marked_function, marked_method, ma
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
 from graal_jax.drivers.staging.slices import Control, in_slices
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-from graal_jax.support import checks, jaxprs
 
 
 def run(

@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import checks, tree
+from graal_jax.base.closures import frozen
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.following import strengths as families
 from graal_jax.drivers.following.strengths import Family
 from graal_jax.drivers.result import Result
@@ -15,12 +18,8 @@ from graal_jax.drivers.solving.inputs import Task, checked_task
 from graal_jax.drivers.solving.start import begin
 from graal_jax.drivers.staging.foreign import marked_task
 from graal_jax.drivers.staging.programs import call_compiled
-from graal_jax.numerics import tree
-from graal_jax.numerics.closures import frozen
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 from graal_jax.prox._rule import Rule
-from graal_jax.support import checks
 
 _MOST_FITS, _MOST_EVALS, _HALVINGS = 30, 10_000, 64
 
@@ -132,12 +131,12 @@ def _only(chosen: Tree, x: Tree) -> Tree:
 
 
 def _held_operator(params: Tree, stepsizes: Tree, prox: Prox, held: Tree) -> Tree:
-    return _only(jax.tree.map(jnp.logical_not, held), prox._apply(params, stepsizes))
+    return _only(jax.tree.map(jnp.logical_not, held), prox.apply(params, stepsizes))
 
 
 _HELD = Rule(
     "held",
     _held_operator,
     lambda params, prox, _: prox.penalty(params),
-    lambda amounts, prox, _: prox._block_means(amounts),
+    lambda amounts, prox, _: prox.block_means(amounts),
 )

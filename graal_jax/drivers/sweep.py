@@ -10,6 +10,9 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, jaxprs
+from graal_jax.base.meshes import batched_like
+from graal_jax.base.tree import Tree
 from graal_jax.data.sparse import is_jax_sparse
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.run import checked_record
@@ -23,16 +26,13 @@ from graal_jax.drivers.staging.foreign import (
     marked_function,
     marked_task,
 )
-from graal_jax.drivers.staging.meshes import batched_like
 from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.drivers.staging.shard_map import with_varying_start
 from graal_jax.drivers.staging.slices import Control, in_slices
 from graal_jax.methods.accelerated_graal import accelerated_graal
 from graal_jax.methods.proximal_graal import proximal_graal
 from graal_jax.methods.shared.contract import NoProxError
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-from graal_jax.support import checks, jaxprs
 
 Factory = Callable[[Any], optax.GradientTransformation]
 

@@ -7,7 +7,11 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.adaptation import capped, cocoercive_curvature
+from graal_jax.methods.shared.curvature import lipschitz_curvature
 from graal_jax.methods.shared.self_starting import (
     Arrival,
     Progress,
@@ -15,12 +19,7 @@ from graal_jax.methods.shared.self_starting import (
     latest_iterate,
     self_starting,
 )
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import lipschitz_curvature
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import proximal_step
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
+from graal_jax.prox.proximal import proximal_step
 
 _LARGEST_AVERAGING = 1 - 6**0.5 / 3
 _FIRST_PRODUCT = 0.4  # with eta_1 L_1 at most this, the bound has no term from the first step

@@ -9,6 +9,9 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared import constants, first_stepsize, minibatches, stretches
 from graal_jax.methods.shared.adaptation import (
     SHRINK_AFTER_NON_FINITE,
@@ -17,19 +20,15 @@ from graal_jax.methods.shared.adaptation import (
     has_returned,
 )
 from graal_jax.methods.shared.contract import as_transformation
-from graal_jax.methods.shared.minibatches import Fallback
-from graal_jax.methods.shared.stretches import Launch, StretchState
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import (
+from graal_jax.methods.shared.curvature import (
     Evaluation,
     blank_evaluation,
     bregman_curvature,
     representable_stepsize,
     secant_curvature,
 )
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.minibatches import Fallback
+from graal_jax.methods.shared.stretches import Launch, StretchState
 
 # The point at which the next gradient is taken: x_0, x-bar or x-tilde.
 AT_START, AT_BAR, AT_TILDE = 0, 1, 2
@@ -210,21 +209,21 @@ def _iterate(
     theta, gamma, nu = (tree.scalar(constant, new.point) for constant in resolved)
     grad_norm = tree.norm(new.gradient)
     finite = jnp.isfinite(grad_norm) & jnp.isfinite(new.loss)
-    new, grad_norm = tree.select(finite, (new, grad_norm), (state.last, 0))
+    new, grad_norm = control.select(finite, (new, grad_norm), (state.last, 0))
 
     # Both terms of line 10 pair x-bar with the point evaluated just before or just after it.
     at_bar = state.phase == AT_BAR
-    bar, tilde = tree.select(at_bar, (new, state.last), (state.last, new))
+    bar, tilde = control.select(at_bar, (new, state.last), (state.last, new))
     measured = (
         secant_curvature(bar, tilde) if epsilon is None else bregman_curvature(bar, tilde, epsilon)
     )
 
     started = _start(state, new.point, grad_norm, theta, gamma)
     finished = _finish_iteration(state, measured, grad_norm, gamma, nu)
-    current = tree.select(state.phase == AT_START, started, finished)
-    current = tree.select(at_bar, state._replace(bar_curvature=measured), current)
+    current = control.select(state.phase == AT_START, started, finished)
+    current = control.select(at_bar, state._replace(bar_curvature=measured), current)
     target, current = _next_point(current, new, tilde.gradient, at_bar, theta, gamma)
-    return tree.select(finite, (target, current), (state.average, _step_back(state)))
+    return control.select(finite, (target, current), (state.average, _step_back(state)))
 
 
 def _start(
@@ -261,12 +260,12 @@ def _next_point(
     pause = ~at_bar & (state.beta < 1)
     alpha = coupling_weight(state, gamma)
     x = tree.add_scaled(state.iterate, -state.stepsize, tilde_gradient)
-    x_bar = tree.select(pause, tree.mix(state.beta, new.point, state.average), new.point)
+    x_bar = control.select(pause, tree.mix(state.beta, new.point, state.average), new.point)
     x_hat = tree.add_scaled(x, theta, tree.sub(x, state.iterate))
     x_tilde = tree.mix(alpha, x_hat, x_bar)
-    return tree.select(pause, x_bar, x_tilde), state._replace(
+    return control.select(pause, x_bar, x_tilde), state._replace(
         phase=jnp.where(pause, jnp.int32(AT_BAR), jnp.int32(AT_TILDE)),
-        iterate=tree.select(pause, state.iterate, x),
+        iterate=control.select(pause, state.iterate, x),
         last=new,
     )
 

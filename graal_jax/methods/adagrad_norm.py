@@ -7,13 +7,12 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.adaptation import SHRINK_AFTER_NON_FINITE, is_finite
 from graal_jax.methods.shared.contract import as_transformation
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation, blank_evaluation
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.curvature import Evaluation, blank_evaluation
 
 
 @stored_as("adagrad_norm")
@@ -51,7 +50,7 @@ def adagrad_norm(radius: ArrayLike = 1.0) -> optax.GradientTransformationExtraAr
 
     def advance(state: AdagradNormState, new: Evaluation) -> tuple[Tree, AdagradNormState]:
         finite = is_finite(new)
-        last = tree.select(finite, new, state.last)
+        last = control.select(finite, new, state.last)
         grown = tree.norm((state.history, tree.norm(last.gradient)))
         history = jnp.where(finite, grown, state.history / SHRINK_AFTER_NON_FINITE)
         stepsize = tree.divide(tree.scalar(radius, history), history)

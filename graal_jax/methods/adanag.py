@@ -8,6 +8,9 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.adaptation import capped, cocoercive_curvature
 from graal_jax.methods.shared.self_starting import (
     Arrival,
@@ -16,10 +19,6 @@ from graal_jax.methods.shared.self_starting import (
     latest_iterate,
     self_starting,
 )
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
 
 
 @stored_as("adanag_weights")

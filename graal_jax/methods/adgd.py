@@ -7,7 +7,11 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.adaptation import capped
+from graal_jax.methods.shared.curvature import lipschitz_curvature
 from graal_jax.methods.shared.self_starting import (
     Arrival,
     Progress,
@@ -15,12 +19,7 @@ from graal_jax.methods.shared.self_starting import (
     latest_iterate,
     self_starting,
 )
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import lipschitz_curvature
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import proximal_step
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
+from graal_jax.prox.proximal import proximal_step
 
 # The 2020 rule allows any second stepsize if the gradient did not change. We allow this factor.
 _BLIND_GROWTH = 10
@@ -149,7 +148,7 @@ def adgd_accelerated(
         y = tree.add_scaled(x, -state.stepsize, gradient)
         target = tree.add_scaled(y, momentum, tree.sub(y, state.landing))
         # They also set y_1 = x_0.
-        return target, state._replace(landing=tree.select(state.progress.count == 0, x, y))
+        return target, state._replace(landing=control.select(state.progress.count == 0, x, y))
 
     recurrence = Recurrence(begin, adapt, move, first_product=0.5)
     return self_starting("adgd_accelerated", initial_stepsize, recurrence)

@@ -7,15 +7,14 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared import safe_steps
 from graal_jax.methods.shared.adaptation import directional_curvature, is_finite
 from graal_jax.methods.shared.contract import as_transformation
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation, blank_evaluation, bregman_curvature
-from graal_jax.numerics.smoothness import Smoothness, as_smoothness, plain
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.curvature import Evaluation, blank_evaluation, bregman_curvature
+from graal_jax.methods.shared.smoothness import Smoothness, as_smoothness, plain
 
 
 @stored_as("agmsdr_search")
@@ -114,10 +113,10 @@ def agmsdr(
 
     def advance(state: AgmsdrState, new: Evaluation, epsilon: float) -> tuple[Tree, AgmsdrState]:
         narrowed, finished = _narrow(state, new, bisections), _finish_iteration(state, new, epsilon)
-        state = with_stepsize(tree.select(state.searching, narrowed, finished))
+        state = with_stepsize(control.select(state.searching, narrowed, finished))
         on_segment = tree.mix(_trial(state.search, bisections), state.iterate, state.average)
         landing = tree.add_scaled(state.base.point, -state.stepsize, state.base.gradient)
-        return tree.select(state.searching, on_segment, landing), state
+        return control.select(state.searching, on_segment, landing), state
 
     return as_transformation("agmsdr", init, advance, needs_value=True)
 
@@ -143,7 +142,7 @@ def _narrow(state: AgmsdrState, new: Evaluation, bisections: int) -> AgmsdrState
         bracketed=search.bracketed | finite & ~falls,
     )
     searching = search.trials < jnp.where(search.bracketed, bisections, bisections + 1)
-    base = tree.select(keep, new, state.base)
+    base = control.select(keep, new, state.base)
     return state._replace(searching=searching, base=base, search=search)
 
 
@@ -155,7 +154,7 @@ def _finish_iteration(state: AgmsdrState, x: Evaluation, epsilon: float) -> Agms
     inverse = t * jnp.maximum(2 - t * curvature, 0)
     a = (inverse + tree.sqrt(inverse) * tree.sqrt(inverse + 4 * state.weight_sum)) / 2
     plain_step = state.warming | (state.count < 0)
-    v = tree.select(plain_step, x.point, tree.add_scaled(state.iterate, -a, y.gradient))
+    v = control.select(plain_step, x.point, tree.add_scaled(state.iterate, -a, y.gradient))
     return state._replace(
         count=optax.safe_increment(state.count),
         searching=tree.dot(x.gradient, tree.sub(v, x.point)) < 0,

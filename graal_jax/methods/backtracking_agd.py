@@ -7,14 +7,13 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared import adaptation
 from graal_jax.methods.shared.contract import as_transformation
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation, blank_evaluation, bregman_curvature
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import proximal_step
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.curvature import Evaluation, blank_evaluation, bregman_curvature
+from graal_jax.prox.proximal import proximal_step
 
 # The point at which the next gradient is taken: x_0, y or the trial for x_{k+1}.
 AT_START, AT_BASE, AT_TRIAL = 0, 1, 2
@@ -100,16 +99,18 @@ def backtracking_agd(
         state: BacktrackingAgdState, new: Evaluation, prox: Any, epsilon: float
     ) -> tuple[Tree, BacktrackingAgdState]:
         finite, at_start = adaptation.is_finite(new), state.phase == AT_START
-        new = tree.select(finite, new, state.accepted)
+        new = control.select(finite, new, state.accepted)
         first = adaptation.probe_stepsize(new) if probes else state.stepsize
         first = adaptation.usable_stepsize(first, first, new, new)
         started = state._replace(accepted=new, iterate=new.point, stepsize=first)
 
         judged = _judge(state, new, prox, epsilon, tree.scalar(growth, first), restart, probes)
-        current = tree.select(state.phase == AT_TRIAL, judged, state)
-        current = tree.select(finite, tree.select(at_start, started, current), _step_back(state))
+        current = control.select(state.phase == AT_TRIAL, judged, state)
+        current = control.select(
+            finite, control.select(at_start, started, current), _step_back(state)
+        )
         moved = _next_point(current, new, finite & (state.phase == AT_BASE), prox)
-        return tree.select(at_start & ~finite, (new.point, state), moved)
+        return control.select(at_start & ~finite, (new.point, state), moved)
 
     return as_transformation("backtracking_agd", init, advance, needs_value=True, takes_prox=True)
 
@@ -141,8 +142,8 @@ def _judge(
     )
     if restart:
         uphill = tree.dot(tree.sub(y.point, trial.point), progress) > 0
-        taken = tree.select(uphill, _without_momentum(taken), taken)
-    judged = tree.select(passes, taken, state)
+        taken = control.select(uphill, _without_momentum(taken), taken)
+    judged = control.select(passes, taken, state)
 
     factor = jnp.where(state.warming, jnp.maximum(growth, 2), growth)
     proposed = jnp.where(passes, factor, _BACKTRACK) * t
@@ -163,11 +164,11 @@ def _next_point(
     """y, or the trial step from it if y has been evaluated, as it has when z_k is x_k."""
     x = state.accepted.point
     ready = at_base | (tree.length(tree.sub(state.iterate, x)) == 0)
-    base = tree.select(at_base, new, state.accepted)
+    base = control.select(at_base, new, state.accepted)
     y = tree.mix(1 / _long_step(state), state.iterate, x)
     trial = proximal_step(prox, base.point, base.gradient, state.stepsize)
     phase = jnp.where(ready, jnp.int32(AT_TRIAL), jnp.int32(AT_BASE))
-    return tree.select(ready, trial, y), state._replace(phase=phase, base=base)
+    return control.select(ready, trial, y), state._replace(phase=phase, base=base)
 
 
 def _without_momentum(state: BacktrackingAgdState) -> BacktrackingAgdState:

@@ -7,7 +7,11 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.adaptation import directional_curvature
+from graal_jax.methods.shared.curvature import secant_curvature
 from graal_jax.methods.shared.self_starting import (
     Arrival,
     Progress,
@@ -15,11 +19,6 @@ from graal_jax.methods.shared.self_starting import (
     latest_iterate,
     self_starting,
 )
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import secant_curvature
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
 
 
 @stored_as("barzilai_borwein")

@@ -7,14 +7,13 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.contract import as_transformation
+from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.methods.shared.safe_steps import RULES, require_rule, safe_stepsize
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.smoothness import Smoothness, as_smoothness, plain
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.smoothness import Smoothness, as_smoothness, plain
 
 
 @stored_as("gd")

@@ -6,8 +6,12 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.adaptation import capped
 from graal_jax.methods.shared.constants import GOLDEN_RATIO
+from graal_jax.methods.shared.curvature import lipschitz_curvature
 from graal_jax.methods.shared.self_starting import (
     Arrival,
     Progress,
@@ -15,12 +19,7 @@ from graal_jax.methods.shared.self_starting import (
     latest_iterate,
     self_starting,
 )
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import lipschitz_curvature
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import proximal_step
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
+from graal_jax.prox.proximal import proximal_step
 
 
 @stored_as("graal")

@@ -12,6 +12,9 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared import first_stepsize, minibatches, stretches
 from graal_jax.methods.shared.adaptation import (
     SHRINK_AFTER_NON_FINITE,
@@ -21,19 +24,15 @@ from graal_jax.methods.shared.adaptation import (
     is_finite,
 )
 from graal_jax.methods.shared.contract import as_transformation
-from graal_jax.methods.shared.minibatches import Fallback
-from graal_jax.methods.shared.stretches import Launch, StretchState
-from graal_jax.numerics import rare, tree
-from graal_jax.numerics.curvature import (
+from graal_jax.methods.shared.curvature import (
     Evaluation,
     blank_evaluation,
     representable_stepsize,
     rounding_of_divergence,
 )
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import projected, proximal_step
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.minibatches import Fallback
+from graal_jax.methods.shared.stretches import Launch, StretchState
+from graal_jax.prox.proximal import projected, proximal_step
 
 GROWTH = 4 / 3
 LONG_NU, SHORT_NU = 2 / 3, 1 / 6
@@ -184,13 +183,13 @@ def _update(
 ) -> tuple[Tree, ProximalGraalState]:
     """The algorithm, up to its next evaluation. `epsilon` is the values' precision, if any."""
     finite, running = is_finite(new), state.phase == AT_U
-    usable = tree.select(finite, new, state.mean)
+    usable = control.select(finite, new, state.mean)
     current = _iteration(state, usable, prox, epsilon)
-    current = rare.cond(~running, lambda: _start(state, usable, prox), current)
+    current = control.rare_cond(~running, lambda: _start(state, usable, prox), current)
     u = tree.mix(_alpha(current), current.lookahead, current.mean.point)
 
     goes_on = finite & ~_is_on_the_way_back(state, new.point)
-    return tree.select(goes_on, (u, current), (state.mean.point, _step_back(state)))
+    return control.select(goes_on, (u, current), (state.mean.point, _step_back(state)))
 
 
 def _start(state: ProximalGraalState, x0: Evaluation, prox: Any) -> ProximalGraalState:
@@ -243,7 +242,7 @@ def _iteration(
         beta = tree.divide(tree.divide(new_eta, A + new_eta), _alpha(state))
         # On the growth branch beta is 1 by algebra, but not after rounding.
         beta = jnp.where(new_eta >= grown, 1, jnp.minimum(beta, 1))
-        new_mean = tree.select(beta == 1, u, tree.mix(beta, u, mean))
+        new_mean = control.select(beta == 1, u, tree.mix(beta, u, mean))
         new_z = proximal_step(prox, new_x, new_mean.gradient, new_eta)
 
         w, d, new_w = tree.sub(z, x), tree.sub(new_x, x), tree.sub(new_z, new_x)
@@ -261,7 +260,7 @@ def _iteration(
         )
 
     long = with_nu(LONG_NU)
-    new = rare.cond(_is_overdrawn(long.credit), lambda: with_nu(SHORT_NU), long)
+    new = control.rare_cond(_is_overdrawn(long.credit), lambda: with_nu(SHORT_NU), long)
     return new._replace(
         count=optax.safe_increment(state.count),
         mean_penalty=tree.mix(new.beta, _penalty(prox, u.point), state.mean_penalty),
@@ -351,9 +350,9 @@ def _from_a_feasible_start(
         point, was_outside = projected(prox, new.point)
         waiting = stretches.run_of(state)._replace(phase=jnp.int32(AT_START))
         waiting = waiting._replace(mean=waiting.mean._replace(point=point))
-        return tree.select(was_outside, (point, stretches.with_run(state, waiting)), moved)
+        return control.select(was_outside, (point, stretches.with_run(state, waiting)), moved)
 
-    return rare.cond(stretches.run_of(state).phase == AT_GIVEN_START, checked, moved)
+    return control.rare_cond(stretches.run_of(state).phase == AT_GIVEN_START, checked, moved)
 
 
 def _initial_state(x0: Tree, eta: Array, certified: bool) -> ProximalGraalState:

@@ -8,21 +8,20 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.contract import as_transformation
+from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.methods.shared.safe_steps import GORBUNOV_FACTOR, first_gap
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.smoothness import (
+from graal_jax.methods.shared.smoothness import (
     Smoothness,
     as_smoothness,
     plain,
     require_affine,
     require_subquadratic,
 )
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import proximal_step
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
+from graal_jax.prox.proximal import proximal_step
 
 
 @stored_as("similar_triangles")
@@ -134,7 +133,7 @@ def li_nag(
         return jnp.minimum((0.25 / lipschitz) ** 2, 0.5 / lipschitz)
 
     def advance(state: TrianglesState, y: Evaluation) -> tuple[Tree, TrianglesState]:
-        t = varying.cond(state.count == 0, safe_stepsize, lambda _: state.stepsize, y.gradient)
+        t = control.cond(state.count == 0, safe_stepsize, lambda _: state.stepsize, y.gradient)
         _, moved = _iterate(state, y, t, _nesterov_weight)
         x = tree.add_scaled(y.point, -t, y.gradient)
         # The paper's A starts at 1 / t, and its B is our sum.
@@ -165,7 +164,7 @@ def _iterate(
     prox: Any = None,
 ) -> tuple[Tree, TrianglesState]:
     """Step z along the gradient at y, average it into x, and return the next y."""
-    z, x = tree.select(state.count == 0, (y.point, y.point), (state.iterate, state.average))
+    z, x = control.select(state.count == 0, (y.point, y.point), (state.iterate, state.average))
     a = weight(state)
     z = proximal_step(prox, z, y.gradient, a * stepsize)
     x = tree.mix(a / (state.weight_sum + a), z, x)

@@ -11,21 +11,20 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared import safe_steps
 from graal_jax.methods.shared.contract import as_transformation
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.smoothness import (
+from graal_jax.methods.shared.curvature import Evaluation
+from graal_jax.methods.shared.smoothness import (
     Smoothness,
     as_smoothness,
     plain,
     require_subquadratic,
     shape_of,
 )
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
 
 
 @stored_as("tyurin")
@@ -150,7 +149,7 @@ def tyurin_warm_agd(
         gap = safe_steps.gap_bound(y.loss, grad_norm, total, radius, lower_bound)
         warm = (state.count > 0) | (gap <= state.gap_bound / 2)
         descended = state._replace(stepsize=t, warm_stepsize_sum=total)
-        return tree.select(
+        return control.select(
             warm,
             _accelerate(state, y, 0.5 / tree.scalar(ell.l0, t), radius, domain),
             (tree.add_scaled(y.point, -t, y.gradient), descended),
@@ -169,7 +168,7 @@ def _accelerate(
 ) -> tuple[Tree, TyurinState]:
     """Finish iteration k - 1 with the gradient at y_k, and take iteration k as far as y_{k+1}."""
     u = tree.add_scaled(state.iterate, -state.long_stepsize, y.gradient)
-    u = tree.select(state.count == 0, y.point, u if domain is None else domain(u, 0.0))
+    u = control.select(state.count == 0, y.point, u if domain is None else domain(u, 0.0))
     big_gamma = state.gap_bound / tree.scalar(radius, gamma) ** 2
     alpha = tree.sqrt(gamma) * tree.sqrt(big_gamma)
     move = tree.add_scaled(tree.scale(alpha, tree.sub(u, y.point)), -gamma, y.gradient)

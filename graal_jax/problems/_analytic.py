@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks
 from graal_jax.problems import _data as data
 from graal_jax.problems._problem import Problem
-from graal_jax.support import checks
 
 
 def norm_power(dimension: int, power: ArrayLike = 4.0, *, center: Any = None) -> Problem:

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO
 
+from graal_jax.base import checks
+from graal_jax.base.tree import Tree
 from graal_jax.data.alignment import require_aligned
 from graal_jax.data.arguments import as_arguments, refuse_numpy_matrices
-from graal_jax.numerics.tree import Tree
 from graal_jax.problems._problem import Problem
-from graal_jax.support import checks
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
 from graal_jax.problems import _data as data
 from graal_jax.problems import _linear_model as model
 from graal_jax.problems._data import Matrix

@@ -14,12 +14,11 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 from jax.typing import DTypeLike
 
+from graal_jax.base import checks, meshes
 from graal_jax.data import arrays, rounding
 from graal_jax.data.sparse import Triplets, as_triplets, is_sparse
 from graal_jax.data.sparse_product import by_entries
 from graal_jax.data.tables import column_names
-from graal_jax.numerics import varying
-from graal_jax.support import checks
 
 Matrix: TypeAlias = Array | BCOO
 
@@ -221,7 +220,7 @@ def non_negative(vector: Entries, reason: str, ignored: Any = None) -> Entries:
 
 def product(matrix: Matrix, operand: Array) -> Array:
     """matrix @ operand."""
-    if not (isinstance(matrix, BCOO) and varying.manual_axes()):
+    if not (isinstance(matrix, BCOO) and meshes.manual_axes()):
         return matrix @ operand
     return by_entries(matrix.data, matrix.indices, operand, matrix.shape, transposed=False)
 

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from graal_jax.base import checks
+from graal_jax.base.tree import Tree
 from graal_jax.data.alignment import require_aligned
-from graal_jax.numerics.tree import Tree
 from graal_jax.problems import _data as data
 from graal_jax.problems._data import Matrix
 from graal_jax.problems._problem import Problem
 from graal_jax.problems._spectrum import squared_norm
-from graal_jax.support import checks
 
 PER_ROW = "row of `features`"
 

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import checks
+from graal_jax.base import checks
+from graal_jax.base.tree import Tree
 
 
 @jax.tree_util.register_pytree_node_class

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks
 from graal_jax.data.alignment import require_aligned
 from graal_jax.data.sparse import is_sparse
 from graal_jax.problems import _data as data
 from graal_jax.problems._data import Matrix
 from graal_jax.problems._problem import Problem
 from graal_jax.problems._spectrum import SMALL_ORDER, on_host, squared_norm, to_host
-from graal_jax.support import checks
 
 # A matrix computed in floating point is symmetric and semidefinite only to so many roundings.
 _ROUNDINGS = 100

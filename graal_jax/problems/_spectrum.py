@@ -9,8 +9,8 @@ import scipy.sparse
 from jax import Array
 from jax.experimental.sparse import BCOO
 
+from graal_jax.base import checks
 from graal_jax.problems._data import Matrix
-from graal_jax.support import checks
 
 # Up to this order, an eigendecomposition takes a fraction of a second and a few megabytes.
 SMALL_ORDER = 1000

@@ -4,6 +4,7 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks
 from graal_jax.prox import _equations as equations
 from graal_jax.prox import _linear as linear
 from graal_jax.prox import _operators as operators
@@ -12,7 +13,6 @@ from graal_jax.prox import _spectral as spectral
 from graal_jax.prox._labels import keeps_labels
 from graal_jax.prox._prox import Prox
 from graal_jax.prox._settings import as_bounds, as_coefficients, as_setting, is_spelt_out
-from graal_jax.support import checks
 
 
 @keeps_labels

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
 from graal_jax.prox import _operators as operators
 from graal_jax.prox._prox import Prox
 

@@ -9,10 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from graal_jax.base import checks, tree
 from graal_jax.data import sparse
 from graal_jax.data.arrays import as_numbers
-from graal_jax.numerics import tree
-from graal_jax.support import checks
 
 _ROUNDINGS = 4
 

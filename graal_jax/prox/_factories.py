@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
+from graal_jax.base.tree import Tree
 from graal_jax.data.arguments import as_arguments, refuse_numpy_matrices
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _operators as operators
 from graal_jax.prox._labels import keeps_labels
 from graal_jax.prox._prox import Prox

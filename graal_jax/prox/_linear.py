@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.products import contract
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import checks, tree
+from graal_jax.base.tree import Tree, contract
 from graal_jax.prox._rule import (
     Rule,
     coefficients,
@@ -21,7 +20,6 @@ from graal_jax.prox._rule import (
     require_real,
     together_where,
 )
-from graal_jax.support import checks
 
 MOST_EQUATIONS = 64  # with more, a factorisation in every step costs too much
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
 from graal_jax.prox._rule import (
     Rule,
     all_together,
@@ -242,12 +242,12 @@ def parts_of(proxes: Tree, params: Tree) -> tuple[list[tuple[Any, Tree]], Any]:
 def _per_leaf_operator(params: Tree, stepsizes: Tree, proxes: Tree) -> Tree:
     parts, structure = parts_of(proxes, params)
     pairs = zip(parts, structure.flatten_up_to(stepsizes), strict=True)
-    return structure.unflatten([x if p is None else p._apply(x, t) for (p, x), t in pairs])
+    return structure.unflatten([x if p is None else p.apply(x, t) for (p, x), t in pairs])
 
 
 def _per_leaf_means(amounts: Tree, proxes: Tree) -> Tree:
     parts, structure = parts_of(proxes, amounts)
-    return structure.unflatten([x if p is None else p._block_means(x) for p, x in parts])
+    return structure.unflatten([x if p is None else p.block_means(x) for p, x in parts])
 
 
 def _per_leaf_penalty(params: Tree, proxes: Tree) -> Any:
@@ -261,14 +261,14 @@ def custom_parts(prox: Any, params: Tree) -> list[tuple[Any, Tree]]:
     if prox is not None and prox._rule.name == "chain":
         return [pair for part in prox._settings for pair in custom_parts(part, params)]
     if prox is None or prox._rule.name != "per_leaf":
-        return [] if prox is None or prox._is_built_in else [(prox, params)]
+        return [] if prox is None or prox.is_built_in else [(prox, params)]
     return [pair for part in parts_of(prox._settings[0], params)[0] for pair in custom_parts(*part)]
 
 
 def _per_leaf_check(params: Tree, proxes: Tree) -> None:
     for prox, x in parts_of(proxes, params)[0]:
         if prox is not None:
-            prox._check(x)
+            prox.check(x)
 
 
 L1 = Rule("l1", _l1_operator, _l1_penalty)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from graal_jax.base import checks
 from graal_jax.data.arguments import as_arguments
 from graal_jax.prox import _operators as operators
 from graal_jax.prox import _spectral as spectral
 from graal_jax.prox._labels import keeps_labels
 from graal_jax.prox._prox import Prox
 from graal_jax.prox._settings import as_array, as_setting, as_weights
-from graal_jax.support import checks
 
 
 @keeps_labels

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
 from graal_jax.prox import _operators as operators
 from graal_jax.prox import _recipes as recipes
 from graal_jax.prox import _sums as sums
@@ -28,9 +28,9 @@ class Prox:
     def __call__(self, params: Tree, stepsize: ArrayLike = 1.0) -> Tree:
         """The u that minimises stepsize * h(u) + |u - params|^2 / 2."""
         params = jax.tree.map(_as_floating, params)
-        self._check(params)
+        self.check(params)
         stepsize = tree.scalar(stepsize, params)
-        return self._apply(params, jax.tree.map(lambda _: stepsize, params))
+        return self.apply(params, jax.tree.map(lambda _: stepsize, params))
 
     @keeps_labels
     def of(self, map: Any) -> "Prox":
@@ -67,38 +67,38 @@ class Prox:
     def _summands(self) -> tuple["Prox", ...]:
         return self._settings if self._rule in (sums.CHAIN, sums.SUM) else (self,)
 
-    def _check(self, params: Tree) -> None:
+    def check(self, params: Tree) -> None:
         """Raise if concrete settings leave no feasible point of the shape of `params`."""
         if self._rule.check is not None:
             self._rule.check(params, *self._settings)
 
-    def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
+    def apply(self, params: Tree, stepsizes: Tree) -> Tree:
         """The operator with a stepsize for each entry, equal within each block."""
         return tree.cast_like(self._rule.operator(params, stepsizes, *self._settings), params)
 
-    def _block_means(self, amounts: Tree) -> Tree:
+    def block_means(self, amounts: Tree) -> Tree:
         """Each entry replaced by the mean over the entries that the operator couples it with."""
         means = self._rule.block_means(amounts, *self._settings)
         return jax.tree.map(lambda mean, leaf: jnp.broadcast_to(mean, leaf.shape), means, amounts)
 
     @property
-    def _is_built_in(self) -> bool:
+    def is_built_in(self) -> bool:
         """Whether the operator's derivatives are known to be exact."""
-        inner = (part._is_built_in for part in operators.inner_proxes(self))
+        inner = (part.is_built_in for part in operators.inner_proxes(self))
         return self._rule.name != "custom" and all(inner)
 
     @property
-    def _is_oblique(self) -> bool:
+    def is_oblique(self) -> bool:
         """Whether unequal stepsizes can make the operator's Jacobian unsymmetric."""
-        return self._rule.oblique or any(part._is_oblique for part in operators.inner_proxes(self))
+        return self._rule.oblique or any(part.is_oblique for part in operators.inner_proxes(self))
 
     @property
-    def _is_constraint(self) -> bool:
+    def is_constraint(self) -> bool:
         """Whether it has no penalty."""
         return all(part._rule.penalty is None for part in self._summands)
 
     @property
-    def _is_finite(self) -> bool:
+    def is_finite(self) -> bool:
         """Whether it is known to have no constraint."""
         return {leaf._rule.name for leaf in sums.leaves_of(self)} <= _FINITE
 

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
 from graal_jax.prox._settings import spread
 
 

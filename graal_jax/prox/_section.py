@@ -11,11 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import checks, meshes, tree
+from graal_jax.base.tree import Tree
 from graal_jax.prox import _rule as rules
 from graal_jax.prox._rule import Rule
-from graal_jax.support import checks
 
 _SUM_ROUNDINGS = 2
 _EDGE_ROUNDINGS = 16  # by which `total` may miss the box, as 10 * 0.1 may miss 1
@@ -57,7 +56,9 @@ def _bracket(x: Array, section: _Section) -> tuple[Array, Array]:
         excess = section.excess(section.shifted(x, number(middle)))
         return jnp.where(excess < 0, low, middle), jnp.where(excess > 0, high, middle)
 
-    ends = varying.along(varying.axes_of((x, section)), (jnp.asarray(-last), jnp.asarray(last)))
+    ends = meshes.varying_along(
+        meshes.axes_of((x, section)), (jnp.asarray(-last), jnp.asarray(last))
+    )
     low, high = jax.lax.while_loop(lambda ends: ends[0] + 1 < ends[1], halve, ends)
     return number(low), number(high)
 

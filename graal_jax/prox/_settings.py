@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from graal_jax.base import checks
+from graal_jax.base.tree import Tree
 from graal_jax.data.arrays import NotNumbersError, as_numbers
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import checks
 
 
 @jax.tree_util.register_dataclass

@@ -13,15 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from graal_jax.base import checks, tree
+from graal_jax.base.tree import Tree, contract
 from graal_jax.data.arguments import as_arguments
 from graal_jax.data.sparse import is_jax_sparse
-from graal_jax.numerics import tree
-from graal_jax.numerics.products import contract
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import _operators as operators
 from graal_jax.prox._rule import Rule, joined
 from graal_jax.prox._settings import are_ordered, as_setting
-from graal_jax.support import checks
 
 NO_CLOSED_FORM = (
     "A prox made by `.of(map)`, or a sum with no closed form, has no proximal operator, so it "
@@ -77,17 +75,17 @@ def needs_multipliers(prox: Any) -> bool:
 def _chain_operator(params: Tree, stepsizes: Tree, *parts: Any) -> Tree:
     ordered = [parts[place] for place in chain_order(parts)]
     for part in ordered:
-        params = part._apply(params, stepsizes)
+        params = part.apply(params, stepsizes)
     # If a later box has left the domain of an earlier part, their intersection is empty.
     for part in ordered[:-1]:
         if {leaf._rule.name for leaf in leaves_of(part)} & {"box", "non_negative_l1"}:
-            inside = part._apply(params, tree.zeros_like(stepsizes))
+            inside = part.apply(params, tree.zeros_like(stepsizes))
             params = jax.tree.map(lambda x, y: jnp.where(x == y, x, jnp.nan), params, inside)
     return params
 
 
 def _chain_means(amounts: Tree, *parts: Any) -> Tree:
-    return parts[chain_order(parts)[-1]]._block_means(amounts)
+    return parts[chain_order(parts)[-1]].block_means(amounts)
 
 
 def _sum_penalty(params: Tree, *parts: Any) -> Any:
@@ -96,7 +94,7 @@ def _sum_penalty(params: Tree, *parts: Any) -> Any:
 
 def _check_each(params: Tree, *parts: Any) -> None:
     for part in parts:
-        part._check(params)
+        part.check(params)
 
 
 def _refuse(*_: Any) -> NoReturn:

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from graal_jax.base import checks
 from graal_jax.drivers.result import Status
 from graal_jax.drivers.stopping import messages
 from graal_jax.scipy_bridge.constraints import checked_constraints
 from graal_jax.scipy_bridge.objective import HostObjective, HostSample, OutOfCallsError
 from graal_jax.scipy_bridge.stepping import Stepper
-from graal_jax.support import checks
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

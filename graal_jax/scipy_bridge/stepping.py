@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from graal_jax import prox as proxes
+from graal_jax.base import control, tree
 from graal_jax.drivers.multipliers import judging, report, rounds, solving
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving import audit, products
@@ -22,15 +23,15 @@ from graal_jax.drivers.solving.inputs import Task
 from graal_jax.drivers.solving.start import bound
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging.compiling import PASSES, quick_options
-from graal_jax.drivers.stopping import gradient_check, newton
+from graal_jax.drivers.stopping import gradient_check
 from graal_jax.drivers.stopping.gradient_check import Check, Line
 from graal_jax.methods.default import default_method
 from graal_jax.methods.lbfgs.metric import Metric
-from graal_jax.numerics import tree
-from graal_jax.prox._proximal import feasible
-from graal_jax.prox._terms import Term
+from graal_jax.prox.proximal import feasible
+from graal_jax.prox.terms import Term
 from graal_jax.scipy_bridge.constraints import Constraint
 from graal_jax.scipy_bridge.objective import HostSample
+from graal_jax.solver import newton
 
 _DATA_PER_UNKNOWN = 56  # the objective's data are out of sight; this buys L-BFGS-B's 10 pairs
 
@@ -170,7 +171,7 @@ def _with_news(solver: Solver, carry: Carry) -> tuple[Carry, _News]:
     test, best, point = Test(solver, carry, refines=True), carry.best_point, carry.params
     if solver.tol is None:
         plan = newton.plan(test.iteration, carry.metric, test.site())
-        point = tree.select(test.is_due, products.probe(test.site(), plan), point)
+        point = control.select(test.is_due, products.probe(test.site(), plan), point)
     told = (best.aux.smooth_value, *best.aux.given) if solver.terms else (best.value, best.gradient)
     return carry, _News(point, HostSample(best.params, *told), carry.watch.settled, test.is_due)
 

@@ -1,8 +1,8 @@
 """Stores results and optimiser states, and opens those of earlier releases."""
 
+from graal_jax.base import flax_registry
 from graal_jax.storage import migration, old_paths, stamps
 from graal_jax.storage.checkpoints import load, save
-from graal_jax.support import flax_registry
 
 __all__ = ["load", "save"]
 

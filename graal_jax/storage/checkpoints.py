@@ -2,7 +2,7 @@
 
 import os
 
-from graal_jax.numerics.tree import Tree
+from graal_jax.base.tree import Tree
 from graal_jax.storage import folders, migration, templates
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.extras import require
-from graal_jax.support.formats import FORMAT_VERSION, require_known
+from graal_jax.base.extras import require
+from graal_jax.base.formats import FORMAT_VERSION, require_known
+from graal_jax.base.tree import Tree
 
 _VERSION_KEY = "graal_jax_format"  # an optimiser state has no field for it
 _EMPTY_KEY = "graal_jax_empty"  # Orbax refuses an empty array, so its shape is kept here

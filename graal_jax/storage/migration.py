@@ -12,6 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from graal_jax.base import control, tree
+from graal_jax.base.formats import FORMAT_VERSION, require_known
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.result import Result, Status
 from graal_jax.drivers.stopping import monitor as monitors
 from graal_jax.drivers.stopping.monitor import Monitor
@@ -20,11 +23,8 @@ from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs import scaling
 from graal_jax.methods.lbfgs.steps import LbfgsState
 from graal_jax.methods.shared import minibatches
-from graal_jax.numerics import tree
-from graal_jax.numerics.best import Best
-from graal_jax.numerics.tree import Tree
+from graal_jax.methods.shared.best import Best
 from graal_jax.storage.batches import over_batch
-from graal_jax.support.formats import FORMAT_VERSION, require_known
 
 Record: TypeAlias = dict[str, Any]
 
@@ -100,7 +100,7 @@ def _momentum_state(old: Record) -> Any:
         momentum=new.momentum._replace(**momentum),
         safeguard=new.safeguard._replace(
             **_pick(guard, "level best best_penalty fallback_norm"),
-            progress=tree.select(old["started"], seen, fresh),
+            progress=control.select(old["started"], seen, fresh),
         ),
     )
 
@@ -119,7 +119,7 @@ def _state_of_format_1(old: Record) -> LbfgsState:
     # No step can start there, so the method starts afresh from the next point that it sees.
     fresh: Any = fast_graal(memory=new.memory).init(_record(old["momentum"])["average"])
     fresh = fresh._replace(stepsize=jnp.where(jnp.isnan(new.stepsize), jnp.nan, fresh.stepsize))
-    return tree.select(old["safeguard"]["level"] == _QUASI_NEWTON_LEVEL, new, fresh)
+    return control.select(old["safeguard"]["level"] == _QUASI_NEWTON_LEVEL, new, fresh)
 
 
 def _state_of_format_2(old: Record) -> LbfgsState:
@@ -161,7 +161,7 @@ def _guarded_state(old: Record) -> LbfgsState:
         takeovers=schedule["takeovers"],
     )
     in_the_run = _record(_record(old["stretch"])["run"])["stepsize"], zero
-    stepsize, change = tree.select(guarding, in_the_run, (fast.stepsize, fast.penalty_change))
+    stepsize, change = control.select(guarding, in_the_run, (fast.stepsize, fast.penalty_change))
     return fast._replace(stepsize=stepsize, penalty_change=change, guard=guard)
 
 
@@ -239,7 +239,7 @@ def _at_the_methods_best(
     equal = jax.tree.map(jnp.array_equal, best.point, tree.widen(old["params"]))
     same = functools.reduce(jnp.logical_and, jax.tree.leaves(equal))
     own = jnp.where(best.has_loss, best.loss, jnp.nan), jnp.inf if has_prox else best.grad_norm
-    value, grad_norm = tree.select(same | ~best.started, (old["value"], old["grad_norm"]), own)
+    value, grad_norm = control.select(same | ~best.started, (old["value"], old["grad_norm"]), own)
     loss = jnp.where(best.has_loss, best.loss, old["value"])
     best = best._replace(
         loss=loss,

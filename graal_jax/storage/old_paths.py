@@ -9,16 +9,17 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from graal_jax.base.formats import RECORDS
 from graal_jax.data.sparse import Triplets
 from graal_jax.drivers.result import Result
 from graal_jax.storage import migration
-from graal_jax.support.formats import RECORDS
 
 # Of classes that have no tag, such as `Prox` and `Smoothness`, and of functions.
 _MOVED_MODULES = {
     "_comparison": "comparing.comparison",
     "_operators": "prox._operators",
-    "_smoothness": "numerics.smoothness",
+    "_smoothness": "methods.shared.smoothness",
+    "numerics.smoothness": "methods.shared.smoothness",
 }
 
 # These pickles give a NamedTuple's fields by position. So each path has its tag, and its fields in

@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from graal_jax.base.formats import FORMAT_VERSION, RECORDS
 from graal_jax.drivers.result import Result
 from graal_jax.storage import migration
 from graal_jax.storage.versions import require_known
-from graal_jax.support.formats import FORMAT_VERSION, RECORDS
 
 
 class _Stamp:

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, NamedSharding
 
+from graal_jax.base import tree
+from graal_jax.base.formats import require_known
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.result import Result, Trace
 from graal_jax.drivers.stopping import monitor as monitors
 from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.lbfgs.factory import guarded_lbfgs
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
 from graal_jax.storage.batches import over_batch
 from graal_jax.storage.folders import is_key
-from graal_jax.support.formats import require_known
 
 # The keys that lead to a leaf. They are the same in a tree and in Orbax's dicts and lists for it.
 Address: TypeAlias = tuple[str, ...]

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from graal_jax.support import formats
+from graal_jax.base import formats
 
 
 def require_known(version: Any) -> int:

@@ -16,7 +16,7 @@ from support import long, optax_loop
 import graal_jax as gj
 from graal_jax.drivers.solving import convergence, step
 from graal_jax.methods.lbfgs import cuts, guard
-from graal_jax.prox._proximal import feasible
+from graal_jax.prox.proximal import feasible
 
 UNKNOWNS, EVALS, FIRST_HELD, STRENGTH = 24, 600, 50, 0.01
 PROXES = {"none": None, "box": gj.prox.box(-1.0, 1.0), "l1": gj.prox.l1(STRENGTH)}

@@ -11,10 +11,10 @@ from support import optax_loop
 
 import graal_jax as gj
 from graal_jax.methods.lbfgs import metric, model, scaling, trust_region
-from graal_jax.numerics import best as bests
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.secant import Secant
-from graal_jax.prox._face import face_at
+from graal_jax.methods.shared import best as bests
+from graal_jax.methods.shared.best import Secant
+from graal_jax.methods.shared.curvature import Evaluation
+from graal_jax.prox.active_set import face_at
 
 
 def observed(*evaluations, epsilon=1e-12):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from graal_jax.numerics import tree
+from graal_jax.base import tree
 
 
 @pytest.mark.parametrize("size", [30, 30_000])

@@ -126,7 +126,7 @@ def test_a_ball_pickled_by_the_first_release_still_couples_its_entries():
     ball = object.__new__(prox.Prox)
     rule = _operators.Rule("l2_ball", _operators._ball_operator, None)
     ball.__setstate__({"_rule": rule, "_settings": (1.0,)})
-    np.testing.assert_array_equal(ball._block_means(jnp.array([1.0, 3.0])), [2, 2])
+    np.testing.assert_array_equal(ball.block_means(jnp.array([1.0, 3.0])), [2, 2])
 
 
 @pytest.mark.long

@@ -12,8 +12,8 @@ from checkpoints.opening import FORMAT_3, assert_identical, trained
 from support import assert_trees_close, long
 
 import graal_jax as gj
+from graal_jax.base.formats import FORMAT_VERSION
 from graal_jax.storage import old_paths
-from graal_jax.support.formats import FORMAT_VERSION
 
 pytestmark = [
     pytest.mark.usefixtures("float32"),

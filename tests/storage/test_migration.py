@@ -23,8 +23,8 @@ from checkpoints.opening import (
 from support import assert_trees_close
 
 import graal_jax as gj
+from graal_jax.base import tree
 from graal_jax.methods.shared.states import method_states
-from graal_jax.numerics import tree
 
 pytestmark = [
     pytest.mark.long,

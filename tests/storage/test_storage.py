@@ -29,7 +29,7 @@ from checkpoints.opening import (
 from support import assert_trees_close, assert_trees_equal
 
 import graal_jax as gj
-from graal_jax.support.formats import FORMAT_VERSION
+from graal_jax.base.formats import FORMAT_VERSION
 
 pytestmark = [
     pytest.mark.usefixtures("float32"),

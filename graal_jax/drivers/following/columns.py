@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from graal_jax.support import jaxprs
+from graal_jax.base import jaxprs
 
 # These only move or drop entries, and repeat none.
 _MOVES = {"reshape", "slice", "split", "squeeze", "transpose", "convert_element_type", "copy"}

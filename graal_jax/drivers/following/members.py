@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, tree
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.following import prediction, working_set
 from graal_jax.drivers.following.prediction import Trend
 from graal_jax.drivers.multipliers import report, rounds, solving
@@ -18,9 +20,7 @@ from graal_jax.drivers.solving.step import Carry, Point, Solver
 from graal_jax.drivers.stopping.monitor import Monitor
 from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.methods.lbfgs.steps import LbfgsState, warm_started
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import feasible
+from graal_jax.prox.proximal import feasible
 
 _STARTS = 3  # the prediction, the latest solution, and the user's x0
 _COST_DECAY = 2  # from one member to the next
@@ -72,8 +72,8 @@ def opened(
         start = working_set.Progress(guess, past.gradient, learned, spent)
         allowed = jnp.where(turn.attempt == 0, budget, 0)
         guess, _, learned, spent = working_set.narrowed(solver, start, allowed)
-    start = tree.select(
-        turn.attempt == 0, guess, tree.select(turn.attempt == 1, past.trend.latest, x0)
+    start = control.select(
+        turn.attempt == 0, guess, control.select(turn.attempt == 1, past.trend.latest, x0)
     )
     start = feasible(solver.objective.prox, tree.cast_like(start, x0))
     state = solver.method.init(start)
@@ -111,7 +111,7 @@ def solved(
         evals=_lasting_cost(past.evals, end.evals - solver.closing_evals),
         round=carry.monitor.duals and carry.monitor.duals.following,
     )
-    return member, tree.select(end.solution.solved, new, past), outcome
+    return member, control.select(end.solution.solved, new, past), outcome
 
 
 def unreached(solver: Solver, x0: Tree) -> tuple[Member, Outcome]:
@@ -132,7 +132,7 @@ def next_turn(solver: Solver, turn: Turn, past: Experience, result: Result, budg
     again = ~jnp.isfinite(result.value) & is_warm & affordable & (turn.attempt + 1 < _STARTS)
     zero = jnp.zeros_like(turn.member)
     retry = Turn(turn.member, turn.attempt + 1, result.num_evals)
-    return tree.select(again, retry, Turn(turn.member + 1, zero, zero))
+    return control.select(again, retry, Turn(turn.member + 1, zero, zero))
 
 
 def _metric_of(state: Any) -> Metric | None:
@@ -155,7 +155,7 @@ def _sharpened(solver: Solver, carry: Carry, answer: Point, past: Experience) ->
     is_short = tree.length(tree.sub(onward, point)) < tree.length(
         tree.sub(point, past.trend.latest)
     )
-    return tree.select(is_short, onward, point)
+    return control.select(is_short, onward, point)
 
 
 def _summary(result: Result) -> Any:

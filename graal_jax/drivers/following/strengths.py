@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from graal_jax.base import checks
+from graal_jax.base.tree import Tree
 from graal_jax.data.arrays import NotNumbersError, as_numbers, require_in_range
 from graal_jax.drivers.solving.inputs import Task
 from graal_jax.drivers.staging.foreign import marked_function
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 from graal_jax.prox._rule import Rule
-from graal_jax.prox._terms import Term, direct_part, terms_of
-from graal_jax.support import checks
+from graal_jax.prox.terms import Term, direct_part, terms_of
 
 
 def checked_strengths(strengths: Any) -> Any:
@@ -83,17 +83,17 @@ def example_of(family: Callable[[Any], Prox], strengths: Any) -> Prox:
 
 
 def marked_family(family: Callable[[Any], Prox], example: Prox) -> Family:
-    if example._is_built_in:
+    if example.is_built_in:
         return Family(marked_function(family))
 
     def operator(params: Tree, stepsizes: Tree, strength: Array) -> Tree:
-        return family(strength)._apply(params, stepsizes)
+        return family(strength).apply(params, stepsizes)
 
     def penalty(params: Tree, strength: Array) -> Array:
         return family(strength).penalty(params)
 
     def block_means(amounts: Tree, strength: Array) -> Tree:
-        return family(strength)._block_means(amounts)
+        return family(strength).block_means(amounts)
 
     return Family(
         None, marked_function(operator), marked_function(penalty), marked_function(block_means)
@@ -132,5 +132,5 @@ def member_task(task: Task, family: Families | None, strength: Array) -> Task:
 def strongest_first(strengths: Array, family: Families | None) -> Array:
     """The order of solving. A constraint is strongest where its radius is least."""
     families = [term.prox for term in family] if isinstance(family, list) else [family]
-    constrains = all(each is not None and each.at(strengths[0])._is_constraint for each in families)
+    constrains = all(each is not None and each.at(strengths[0]).is_constraint for each in families)
     return jnp.argsort(strengths if constrains else -strengths)

@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, meshes, tree
+from graal_jax.base.meshes import on_mesh
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.following import members
 from graal_jax.drivers.following import strengths as families
 from graal_jax.drivers.following.members import Experience, Member, Outcome, Turn
@@ -15,9 +18,6 @@ from graal_jax.drivers.solving.inputs import Method, Task
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.start import bound
 from graal_jax.drivers.solving.step import Solver
-from graal_jax.drivers.staging.meshes import on_mesh
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.tree import Tree
 
 
 class Walk(NamedTuple):
@@ -51,14 +51,14 @@ class Path(NamedTuple):
         outcomes = jax.tree.map(lambda a: jnp.broadcast_to(a, (len(strengths), *a.shape)), blank)
         past = members.first_experience(solver, x0)
         walk = Walk(Turn(zero, zero, zero), past, outcomes, member if pauses else None, zero > 0)
-        return on_mesh(varying.along(varying.axes_of(x0), tree.strongly_typed(walk)))
+        return on_mesh(meshes.varying_along(meshes.axes_of(x0), tree.strongly_typed(walk)))
 
     def walked(
         self, first: Walk, quota: Array | None = None, bar: ProgressBar | None = None
     ) -> tuple[Walk, Array]:
         """To the end, or for about `quota` evaluations. Also returns how many it took."""
         strengths, budget = self.strengths, jnp.asarray(self.max_evals, jnp.int32)
-        order, axes = families.strongest_first(strengths, self.family), varying.axes_of(first)
+        order, axes = families.strongest_first(strengths, self.family), meshes.axes_of(first)
 
         def goes_on(loop: tuple[Walk, Array]) -> Array:
             return (loop[0].turn.member < len(strengths)) & (quota is None or loop[1] < quota)
@@ -71,19 +71,21 @@ class Path(NamedTuple):
             def opened() -> Member:
                 return on_mesh(members.opened(solver, x0, past, strength, turn, budget))
 
-            old = opened() if latest is None else varying.cond(paused, lambda: latest, opened)
+            old = opened() if latest is None else control.cond(paused, lambda: latest, opened)
             taken += jnp.where(paused, 0, old.spent - turn.spent)
             left = None if quota is None else jnp.maximum(quota - taken, 1)
             new, learned, outcome = members.solved(solver, x0, past, strength, old, budget, left)
             result, paused = outcome.result, outcome.result.status == int(Status.STOPPED)
-            turn = tree.select(paused, turn, members.next_turn(solver, turn, past, result, budget))
+            turn = control.select(
+                paused, turn, members.next_turn(solver, turn, past, result, budget)
+            )
             if bar:
                 bar.show(turn.member, len(strengths), result.value, result.grad_norm, last=False)
             walk = Walk(
                 turn, learned, tree.with_row(outcomes, place, outcome), latest and new, paused
             )
             taken += new.carry.watch.evals - old.carry.watch.evals
-            return varying.along(axes, on_mesh((walk, taken)))
+            return meshes.varying_along(axes, on_mesh((walk, taken)))
 
         return jax.lax.while_loop(goes_on, one_turn, (first, jnp.zeros_like(first.turn.spent)))
 

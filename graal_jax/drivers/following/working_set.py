@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.derivatives.jacobians import value_and_forward_grad
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
+from graal_jax.diff.jacobians import value_and_forward_grad
 from graal_jax.drivers.following.columns import Reading
 from graal_jax.drivers.solving.inputs import Gradient
 from graal_jax.drivers.solving.objective import Objective
 from graal_jax.drivers.solving.step import Solver
 from graal_jax.methods.lbfgs import steps
 from graal_jax.methods.lbfgs.metric import Metric
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.tree import Tree
+from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.prox._entrywise import entrywise
 
 _FEWEST_VARIABLES = 512  # with fewer, the solver's own work outweighs the products

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.derivatives.implicit import differentiable
-from graal_jax.drivers.derivatives.optimality import tied
+from graal_jax.base import meshes, tree
+from graal_jax.base.closures import hoist, sparse_jvp, with_jvp
+from graal_jax.base.tree import Tree
+from graal_jax.diff.implicit import differentiable
+from graal_jax.diff.optimality import tied
 from graal_jax.drivers.multipliers import lagrangian
 from graal_jax.drivers.multipliers.lagrangian import Aux
 from graal_jax.drivers.solving.step import Point, Solver
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.closures import hoist, sparse_jvp, with_jvp
-from graal_jax.numerics.tree import Tree
 
 _MOST_DIRECTIONS, _MOST_ERROR = 200, 0.1
 
@@ -90,6 +90,6 @@ def _conjugate_gradients(
     last = jax.lax.while_loop(
         lambda it: (it.square > enough) & (it.number < _MOST_DIRECTIONS),
         iterate,
-        varying.along(varying.axes_of(rhs), first),
+        meshes.varying_along(meshes.axes_of(rhs), first),
     )
     return tree.scale(jnp.where(last.square <= enough, size, jnp.nan), last.x)

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.multipliers.lagrangian import projected
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
+from graal_jax.drivers.multipliers.lagrangian import into_domain
 from graal_jax.drivers.multipliers.scaling import Jacobian
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 
 _SHORT_STEP = 1e-2
@@ -32,7 +32,7 @@ def conflicts(
     """
     stepsizes = jax.tree.map(tree.reciprocal, weights)
     shifted = tree.add(jacobian.c, tree.times(stepsizes, multipliers))
-    nearest = projected(prox, shifted, stepsizes)
+    nearest = into_domain(prox, shifted, stepsizes)
     outside = tree.sub(shifted, nearest)
     y = tree.times(weights, outside)
     slope, margin = jacobian.transposed(y), tree.dot(y, tree.sub(jacobian.c, nearest))
@@ -47,8 +47,8 @@ def conflicts(
     sizes = jax.tree.map(lambda x, m: jnp.abs(x) + _SHORT_STEP * tree.divide(margin, m), x, most)
     held = jnp.asarray(False)
     if own is not None:
-        steps = tree.over(*map(own._block_means, (tree.scale(_SHORT_STEP, sizes), most)))
-        move = tree.sub(x, projected(own, tree.sub(x, tree.times(steps, slope)), steps))
+        steps = tree.over(*map(own.block_means, (tree.scale(_SHORT_STEP, sizes), most)))
+        move = tree.sub(x, into_domain(own, tree.sub(x, tree.times(steps, slope)), steps))
         margin -= tree.dot(slope, move)
         held = tree.peak(tree.over(tree.sub(slope, tree.over(move, steps)), most)) > _SHARE
         slope = tree.over(move, steps)

@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, tree
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.multipliers import infeasibility, lagrangian, rounds, scaling
 from graal_jax.drivers.multipliers.optimality import Standing, standing
 from graal_jax.drivers.multipliers.rounds import Duals, Round
 from graal_jax.drivers.solving.step import Carry, Point, Solver
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
 
 _ENOUGH_FALL, _GROWTH, _TIGHTENING = 0.5, 10.0, 4.0
 _UNMOVED, _UNOPPOSED, _FAST_GROWTH = 1e-2, 0.1, 100.0
@@ -37,9 +37,9 @@ def judged(solver: Solver, carry: Carry) -> Carry:
         ceiling=following.ceiling,
         incumbent=following.incumbent,
     )
-    following = tree.select(this.is_first, opening, following)
+    following = control.select(this.is_first, opening, following)
     following = following._replace(
-        weights=scaling.in_range(rows.prox._block_means(following.weights))
+        weights=scaling.in_range(rows.prox.block_means(following.weights))
     )
 
     conflicts &= watch.settled & (following.slow >= rounds.SUSPECT)
@@ -91,7 +91,7 @@ def _following(
         slow=jnp.where(slow, this.slow + 1, 0),
         stalls=jnp.where(stalled & ~far_too_low, this.stalls + 1, 0),
         plunges=this.plunges + plunged.astype(this.plunges.dtype),
-        incumbent=tree.select(lower, point, this.incumbent),
+        incumbent=control.select(lower, point, this.incumbent),
     )
     # Without convexity, low weights may not hold the point near the set at all.
     back = this._replace(
@@ -101,7 +101,7 @@ def _following(
         raised=jnp.ones_like(slow),
         plunges=onward.plunges,
     )
-    return tree.select(plunged & gross, back, tree.cast_like(onward, this))
+    return control.select(plunged & gross, back, tree.cast_like(onward, this))
 
 
 def _adapted_weights(this: Round, now: Standing, slow: Array, growth: Array, lengths: Tree) -> Tree:
@@ -112,6 +112,6 @@ def _adapted_weights(this: Round, now: Standing, slow: Array, growth: Array, len
     def of_term(weights: Tree, residuals: Tree, limits: Tree, sizes: Tree, lengths: Tree) -> Tree:
         grows = slow & lagrangian.exceeds(residuals, limits) & (_GROWTH * now.dual_error <= 1)
         grown = tree.scale(growth, scaling.evened(weights, sizes, lengths))
-        return tree.select(grows, grown, tree.scale(otherwise, weights))
+        return control.select(grows, grown, tree.scale(otherwise, weights))
 
     return tuple(map(of_term, this.weights, now.residuals, limits, now.scales.sizes, lengths))

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import tree
+from graal_jax.base.closures import hoist, sparse_jvp, with_jvp
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.solving.objective import Objective
 from graal_jax.drivers.solving.step import Solver
-from graal_jax.numerics import tree
-from graal_jax.numerics.closures import hoist, sparse_jvp, with_jvp
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox, per_leaf
-from graal_jax.prox._face import ProxFace
-from graal_jax.support.formats import stored_as
+from graal_jax.prox.active_set import ProxFace
 
 
 class Rows(NamedTuple):
@@ -60,9 +60,9 @@ def rows_of(solver: Solver) -> Rows:
 def envelope(prox: Prox, c: Tree, multipliers: Tree, weights: Tree) -> Envelope:
     stepsizes = jax.tree.map(tree.reciprocal, weights)
     shifted = tree.add(c, tree.times(stepsizes, multipliers))
-    landing = prox._apply(shifted, stepsizes)
+    landing = prox.apply(shifted, stepsizes)
     new = tree.times(weights, tree.sub(shifted, landing))
-    if prox._is_built_in:  # Far from a kink, that difference has lost the slope's digits.
+    if prox.is_built_in:  # Far from a kink, that difference has lost the slope's digits.
         exact = ProxFace(prox, c, tree.scale(-1, multipliers), stepsizes).subgradient
         new = tree.add(new, jax.lax.stop_gradient(tree.sub(exact, new)))
     value = prox.penalty(landing) + tree.dot(new, tree.times(stepsizes, new)) / 2
@@ -109,11 +109,11 @@ def augmented(
     return objective._replace(smooth=smooth)
 
 
-def projected(prox: Prox, z: Tree, stepsizes: Tree) -> Tree:
+def into_domain(prox: Prox, z: Tree, stepsizes: Tree) -> Tree:
     """The nearest point of the prox's domain, in the norm that the stepsizes give."""
     vanishing = float(jnp.finfo(tree.scalar_dtype(z)).tiny) ** 0.5
-    factor = vanishing * tree.reciprocal(tree.peak(stepsizes)) if prox._is_oblique else 0
-    return prox._apply(z, tree.scale(factor, stepsizes))
+    factor = vanishing * tree.reciprocal(tree.peak(stepsizes)) if prox.is_oblique else 0
+    return prox.apply(z, tree.scale(factor, stepsizes))
 
 
 def exceeds(amounts: Tree, limits: Tree) -> Array:

@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.multipliers import lagrangian
 from graal_jax.drivers.multipliers.lagrangian import Rows, exceeds
 from graal_jax.drivers.multipliers.rounds import Round
 from graal_jax.drivers.multipliers.scaling import Jacobian
 from graal_jax.drivers.solving.step import Carry, Solver
-from graal_jax.drivers.stopping.tolerance import relative_length
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
-from graal_jax.prox._face import short_stepsizes
+from graal_jax.prox.active_set import short_stepsizes
+from graal_jax.solver.tolerance import relative_length
 
 _ZERO_SIZE, _LEAST_SHARE = 0.1, 1e-11
 _GAP_RTOLS, _SLOW_GAP_RTOLS, _MOST_GAP = 16, 64, 2e-4
@@ -49,7 +49,7 @@ def standing(solver: Solver, rows: Rows, this: Round, carry: Carry, jacobian: Ja
     """Of the best point of `carry`, at which the `jacobian` is taken."""
     c, prox, stepsizes = jacobian.c, rows.prox, jax.tree.map(tree.reciprocal, this.weights)
     _, multipliers, residuals = lagrangian.envelope(prox, c, this.multipliers, this.weights)
-    landing, nearest = tree.sub(c, residuals), lagrangian.projected(prox, c, stepsizes)
+    landing, nearest = tree.sub(c, residuals), lagrangian.into_domain(prox, c, stepsizes)
     penalty, value = prox.penalty(nearest), carry.best_point.aux.smooth_value
     value += (carry.best.penalty + penalty).astype(value.dtype)
     level = tree.scalar(value, c)
@@ -107,9 +107,9 @@ def _scales(
     `doubling_move`: the move that would change the value by its own magnitude.
     """
     own = tree.add(jacobian.own_sizes, tree.maximum(*tree.magnitudes((jacobian.c, landing))))
-    own = prox._block_means(own)
-    at_zero = jax.tree.map(lambda u: u == 0, prox._block_means(tree.magnitudes(landing)))
-    earlier = tree.times(at_zero, prox._block_means(jacobian.row_sizes(typical)))
+    own = prox.block_means(own)
+    at_zero = jax.tree.map(lambda u: u == 0, prox.block_means(tree.magnitudes(landing)))
+    earlier = tree.times(at_zero, prox.block_means(jacobian.row_sizes(typical)))
     kept = tree.scale(relative_length(jacobian.x, typical), earlier)
     least = tree.scale(rtol * max(epsilon, _LEAST_SHARE), earlier)
     judged_by = tree.add_scaled(own, _ZERO_SIZE, jax.tree.map(jnp.minimum, kept, doubling_move))
@@ -129,7 +129,7 @@ def _imbalance(
     terms = tree.add(own, jacobian.column_sizes(tree.magnitudes(multipliers)))
     if prox is not None:
         stepsizes = short_stepsizes(prox, x, g)
-        landing = prox._apply(tree.sub(x, tree.times(stepsizes, g)), stepsizes)
+        landing = prox.apply(tree.sub(x, tree.times(stepsizes, g)), stepsizes)
         g = tree.over(tree.sub(x, landing), stepsizes)
     left, whole = (tree.dot(carry.sizes, each) for each in (tree.magnitudes(g), terms))
     return tree.divide(left, whole + size)

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.multipliers import lagrangian
 from graal_jax.drivers.result import Result, Status
 from graal_jax.drivers.solving.step import Carry, Point, Solver
 from graal_jax.drivers.stopping import gap
 from graal_jax.drivers.stopping.monitor import TermReport
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._face import short_stepsizes
 from graal_jax.prox._sums import chain_order
+from graal_jax.prox.active_set import short_stepsizes
 
 _LABEL_BYTES = 48
 
@@ -32,7 +32,7 @@ def answer(solver: Solver, carry: Carry, closing: Point) -> tuple[Point, TermRep
 
     def measured(params: Tree) -> tuple[Array, Tree, Array]:
         c = rows.of(params)
-        nearest = lagrangian.projected(rows.prox, c, stepsizes)
+        nearest = lagrangian.into_domain(rows.prox, c, stepsizes)
         violations = tree.magnitudes(tree.sub(c, nearest))
         beyond = zip(violations, following.tolerances, strict=True)
         broken = jnp.stack([lagrangian.exceeds(*pair) for pair in beyond])
@@ -67,7 +67,7 @@ def _report(solver: Solver, carry: Carry, violations: Tree, broken: Array) -> Te
         return multipliers, none, jnp.asarray(False), duals.conflicts[-1] & is_constraint
 
     each = [
-        next(mapped) if term.map else of_direct(next(direct), not term.prox._is_finite)
+        next(mapped) if term.map else of_direct(next(direct), not term.prox.is_finite)
         for term in solver.terms
     ]
     multipliers, violations, *flags = zip(*each, strict=True)
@@ -86,7 +86,7 @@ def _direct_multipliers(solver: Solver, carry: Carry) -> list[Tree]:
     x, stepsizes = solver.layout.unpack((tree.sub(x, tree.times(stepsizes, g)), stepsizes))
     multipliers = {}
     for place in chain_order(parts):
-        before, x = x, parts[place]._apply(x, stepsizes)
+        before, x = x, parts[place].apply(x, stepsizes)
         multipliers[place] = tree.over(tree.sub(before, x), stepsizes)
     return [multipliers[place] for place in range(len(parts))]
 

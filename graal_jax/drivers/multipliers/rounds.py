@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.meshes import on_mesh
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.multipliers import lagrangian
 from graal_jax.drivers.solving.start import first_carry
 from graal_jax.drivers.solving.step import Carry, Point, Solver
-from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.methods.lbfgs.steps import LbfgsState, warm_started
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import stored_as
 
 _ROW_ROUNDINGS, _LEAST_RTOL = 16, 1e-9
 _FORCING = 0.03
@@ -72,7 +72,7 @@ def warm(fresh: Duals, earlier: Round, wanted: Array) -> Duals:
     new = fresh.current._replace(
         multipliers=earlier.multipliers, weights=earlier.weights, raised=earlier.raised
     )
-    new = tree.select(wanted, new, fresh.current)
+    new = control.select(wanted, new, fresh.current)
     return fresh._replace(current=new, following=new)
 
 
@@ -111,13 +111,13 @@ def opened(solver: Solver, old: Carry) -> Carry:
     """If the round is over, the next one. It keeps the metric, and starts at the best point."""
     duals, best = old.monitor.duals, old.best_point.params
     retreats = duals.following.retreats
-    x = tree.select(retreats, tree.cast_like(old.monitor.origin, best), best)
+    x = control.select(retreats, tree.cast_like(old.monitor.origin, best), best)
     state = solver.method.init(x)
     if isinstance(state, LbfgsState):
-        state = warm_started(state, tree.select(retreats, state.metric, old.state.metric))
+        state = warm_started(state, control.select(retreats, state.metric, old.state.metric))
     new = first_carry(solver_of(duals.following, solver), x, old.monitor.newton is not None, state)
-    typical = tree.select(retreats, new.monitor.typical, old.monitor.typical)
+    typical = control.select(retreats, new.monitor.typical, old.monitor.typical)
     new = new._replace(monitor=new.monitor._replace(typical=typical))
     new = new.with_watch(new.watch._replace(evals=old.watch.evals))
     new = new.with_duals(duals._replace(current=duals.following, over=jnp.zeros_like(duals.over)))
-    return tree.select(duals.over, *on_mesh((tree.cast_like(new, old), old)))
+    return control.select(duals.over, *on_mesh((tree.cast_like(new, old), old)))

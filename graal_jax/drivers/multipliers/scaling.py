@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.multipliers.lagrangian import Rows, projected
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.jaxprs import has_jvp
+from graal_jax.base import tree
+from graal_jax.base.jaxprs import has_jvp
+from graal_jax.base.tree import Tree
+from graal_jax.drivers.multipliers.lagrangian import Rows, into_domain
 
 _PROBES = 8
 _FIRST_WEIGHT = 3.0
@@ -75,7 +75,7 @@ def first_weights(rows: Rows, jacobian: Jacobian, value: Array, gradient: Tree) 
 
     violations = tree.magnitudes(tree.sub(c, nearest))
     blocks = map(
-        prox._block_means, (per_value, jacobian.own_sizes, jacobian.row_lengths, violations)
+        prox.block_means, (per_value, jacobian.own_sizes, jacobian.row_lengths, violations)
     )
     return jax.tree.map(weight, *blocks)
 
@@ -112,7 +112,7 @@ def _distances_to_bounds(rows: Rows, c: Tree) -> tuple[Tree, Tree]:
     zeros = tree.magnitudes(tree.zeros_like(c))
 
     def from_afar(offset: Array) -> Tree:
-        return projected(
+        return into_domain(
             rows.prox, jax.tree.map(lambda row: row + offset.astype(row.dtype), c), zeros
         )
 

@@ -7,7 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.derivatives.implicit import differentiable
+from graal_jax.base import control, tree
+from graal_jax.base.closures import frozen
+from graal_jax.base.meshes import on_mesh
+from graal_jax.base.tree import Tree
+from graal_jax.diff.implicit import differentiable
 from graal_jax.drivers.multipliers import derivatives, judging, lagrangian, report, rounds
 from graal_jax.drivers.multipliers.rounds import Round
 from graal_jax.drivers.result import Result
@@ -15,12 +19,7 @@ from graal_jax.drivers.solving import audit, ending, loop, start
 from graal_jax.drivers.solving.inputs import Method, Task
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.step import Carry, Point, Solver
-from graal_jax.drivers.staging import lanes
-from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.stopping.watch import Watch
-from graal_jax.numerics import tree
-from graal_jax.numerics.closures import frozen
-from graal_jax.numerics.tree import Tree
 
 
 def begin(task: Task, method: Method) -> tuple[Solver, Carry]:
@@ -38,7 +37,7 @@ def begin(task: Task, method: Method) -> tuple[Solver, Carry]:
     bare = dataclasses.replace(earlier, monitor=earlier.monitor._replace(duals=None, terms=None))
     carry = start.started(rounds.solver_of(stored.current, solver), x0, bare, tests=True)
     anew = rounds.warm(fresh, stored.following, earlier.converged)
-    return solver, carry.with_duals(tree.select(carry.best.started, stored, anew))
+    return solver, carry.with_duals(control.select(carry.best.started, stored, anew))
 
 
 def first_carry(solver: Solver, x0: Tree, state: Any = None, earlier: Round | None = None) -> Carry:
@@ -74,7 +73,7 @@ def solve(
         first = on_mesh(carry.alike_on_devices())
         return jax.lax.while_loop(lambda c: loop.is_unfinished(c, pause), one_round, first)
 
-    return lanes.in_turn(in_rounds)
+    return control.in_turn(in_rounds)
 
 
 class Solution(NamedTuple):
@@ -111,7 +110,7 @@ def ended(solver: Solver, carry: Carry, limit: Array) -> Ending:
 
     def concluded(carry: Carry, watch: Watch) -> Ending:
         rows, this = lagrangian.rows_of(solver), carry.monitor.duals.current
-        if not rows.prox._is_built_in:
+        if not rows.prox.is_built_in:
             c, slope = rows.of(carry.best_point.params), tree.scale(-1, this.multipliers)
             stepsize = tree.peak(jax.tree.map(tree.reciprocal, this.weights))
             watch = audit.with_faults_of(rows.prox, c, slope, stepsize, watch, solver.epsilon)

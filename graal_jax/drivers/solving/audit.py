@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import meshes, tree
+from graal_jax.base.closures import frozen
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging import lanes
 from graal_jax.drivers.stopping import gradient_check
 from graal_jax.drivers.stopping.gradient_check import Check, Line
 from graal_jax.drivers.stopping.watch import NO_FAULT, PENALTY_FAULT, PROX_FAULT, Watch
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.closures import frozen
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.tree import Tree
+from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.prox import Prox
 from graal_jax.prox._operators import custom_parts
 
@@ -41,14 +41,14 @@ def audited(
         return carry, watch, watch.evals
     line, check = opened(solver, carry, watch)
     budget = gradient_check.MOST_EVALS if limit is None else limit - watch.evals
-    axes = varying.axes_of(carry.params)
+    axes = meshes.axes_of(carry.params)
 
     def step(check: Check) -> Check:
         point = gradient_check.next_point(check, line, solver.objective.prox)
-        return varying.along(axes, advance(solver, line, check, point))
+        return meshes.varying_along(axes, advance(solver, line, check, point))
 
     check = lanes.while_loop(
-        lambda check: check.active & (check.evals < budget), step, varying.along(axes, check)
+        lambda check: check.active & (check.evals < budget), step, meshes.varying_along(axes, check)
     )
     carry = carry.with_watch(with_finding(carry.watch, check))
     return carry, with_finding(watch, check), watch.evals + check.evals
@@ -56,7 +56,7 @@ def audited(
 
 def _with_prox_checked(solver: Solver, carry: Carry, watch: Watch) -> Watch:
     prox, best = solver.objective.prox, jax.lax.stop_gradient(carry.best_point)
-    if prox is None or prox._is_built_in:
+    if prox is None or prox.is_built_in:
         return watch
     x, g = solver.layout.unpack(jax.tree.map(jnp.nan_to_num, tree.widen(best[:2])))
     prox = prox._settings[0] if solver.layout.packs else prox

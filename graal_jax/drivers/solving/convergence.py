@@ -6,21 +6,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, meshes, tree
+from graal_jax.base.meshes import on_mesh
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.solving import products
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging import lanes
-from graal_jax.drivers.staging.meshes import on_mesh
-from graal_jax.drivers.stopping import divergence, newton
-from graal_jax.drivers.stopping import tolerance as tolerances
+from graal_jax.drivers.stopping import divergence
 from graal_jax.drivers.stopping import watch as watches
-from graal_jax.drivers.stopping.newton import Iteration, Plan, Site
-from graal_jax.drivers.stopping.tolerance import Remainder
 from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs import steps as lbfgs
 from graal_jax.methods.lbfgs.metric import Metric
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import feasible
+from graal_jax.prox.proximal import feasible
+from graal_jax.solver import newton
+from graal_jax.solver import tolerance as tolerances
+from graal_jax.solver.newton import Iteration, Plan, Site
+from graal_jax.solver.tolerance import Remainder
 
 _LEAST_DIRECTIONS = 8
 _REST = 3  # evaluations between two tests
@@ -139,8 +140,8 @@ class Test(NamedTuple):
             tests=tests,
             divergence=diverging,
         )
-        watch = tree.select(*on_mesh((found.over, judged, watch)))._replace(evals=evals)
-        it = tree.select(found.over, on_mesh(tree.zeros_like(it)), it)
+        watch = control.select(*on_mesh((found.over, judged, watch)))._replace(evals=evals)
+        it = control.select(found.over, on_mesh(tree.zeros_like(it)), it)
         carry = carry.with_test(it, metric).with_watch(watch)
         return self._refined(carry, found) if self.refines else carry
 
@@ -154,14 +155,14 @@ class Test(NamedTuple):
     def _refined(self, carry: Carry, found: Finding) -> Carry:
         """Newton's step is the next trial. If all seems to vanish, 0 is, and sizes start anew."""
         best, state, at_zero = carry.best, carry.state, carry.watch.tests.at_zero & found.over
-        trial = tree.select(at_zero, self.zeroed(found.trial), found.trial)
+        trial = control.select(at_zero, self.zeroed(found.trial), found.trial)
         tries = found.over & tree.is_finite(trial) & (found.left.gain < jnp.inf)
         state = lbfgs.redirected(state, tries, found.descent, found.penalty_change)
         if state.guard is not None:
             spent = (carry.watch.evals - self.carry.watch.evals).astype(state.guard.evals.dtype)
             state = state._replace(guard=state.guard._replace(evals=state.guard.evals + spent))
-        typical = tree.select(at_zero, tree.magnitudes(best.point), carry.monitor.typical)
-        params = tree.select(tries, tree.cast_like(trial, carry.params), carry.params)
+        typical = control.select(at_zero, tree.magnitudes(best.point), carry.monitor.typical)
+        params = control.select(tries, tree.cast_like(trial, carry.params), carry.params)
         return Carry(params, state, carry.monitor._replace(typical=typical), carry.met)
 
 
@@ -183,16 +184,16 @@ def tested(solver: Solver, carry: Carry, pause: Array, limit: Array, refines: bo
             newton.is_holding(it, site) & plan.over,
         )
         it = newton.released(it, site, plan)
-        new = varying.cond(
+        new = control.cond(
             multiplies, lambda: multiply(it, metric, site, plan), lambda: (it, metric)
         )
-        return varying.along(axes, (multiplies | again, *new, found))
+        return meshes.varying_along(axes, (multiplies | again, *new, found))
 
-    axes = varying.axes_of(carry.params)
+    axes = meshes.axes_of(carry.params)
     zero, no = tree.scalar(0, site.point), jnp.asarray(False)
     left = Remainder(zero, zero, zero, no, zero)
     blank = Finding(no, no, left, site.point if test.refines else None, zero, zero)
-    first = varying.along(axes, (test.is_due, start, carry.metric, blank))
+    first = meshes.varying_along(axes, (test.is_due, start, carry.metric, blank))
     _, it, metric, found = lanes.while_loop(lambda loop: loop[0], step, first)
     carry = test.concluded(it, metric, on_mesh(found))
     return (carry if test.refines else _tried_at_zero(test, carry, limit)).alike_on_devices()
@@ -210,7 +211,7 @@ def _tried_at_zero(test: Test, carry: Carry, limit: Array) -> Carry:
         return (sample.value == 0) & ~(slope > 0)
 
     wanted = watch.tests.at_zero & (watch.evals < limit)
-    flat = varying.cond(wanted, is_flat, lambda: jnp.zeros_like(wanted))
+    flat = control.cond(wanted, is_flat, lambda: jnp.zeros_like(wanted))
     return carry.with_watch(
         watch._replace(
             evals=watch.evals + wanted.astype(watch.evals.dtype),

@@ -6,41 +6,42 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, tree
 from graal_jax.drivers.result import Result, Status, Trace
 from graal_jax.drivers.solving.step import Carry, Point, Solver
 from graal_jax.drivers.stopping import gap
 from graal_jax.drivers.stopping.monitor import Summary
 from graal_jax.drivers.stopping.watch import Watch
 from graal_jax.methods.shared.states import is_method_state, method_states
-from graal_jax.numerics import tree
-from graal_jax.prox import _residual as residuals
-from graal_jax.prox._proximal import proximal_step
+from graal_jax.prox import proximal
+from graal_jax.prox.active_set import face_by_curvature
+from graal_jax.prox.proximal import proximal_step
 
 
 def answer(solver: Solver, carry: Carry) -> Point:
     """The best point. With a prox, one more step and evaluation make its zeros exact."""
     best, prox, watch = carry.best_point, solver.objective.prox, carry.watch
     if carry.met is not None:
-        best = tree.select(watch.converged, carry.met, best)
+        best = control.select(watch.converged, carry.met, best)
     if prox is None or best.stepsize is None:
         return best
     x, g = tree.widen((best.params, best.gradient))
     if carry.monitor.best is None:
         # One stepsize cannot suit all units, so the variables that are free stay as they are.
-        face = residuals.face(prox, x, g, watch.curvature, carry.sizes)
+        face = face_by_curvature(prox, x, g, watch.curvature, carry.sizes)
         landing = face.land(face.pinning)
     else:
-        stepsize = jnp.minimum(best.stepsize, residuals.safe_stepsize(watch.curvature))
+        stepsize = jnp.minimum(best.stepsize, proximal.safe_stepsize(watch.curvature))
         landing = proximal_step(prox, x, g, stepsize)
-    landing = tree.select(carry.best.started, tree.cast_like(landing, best.params), best.params)
+    landing = control.select(carry.best.started, tree.cast_like(landing, best.params), best.params)
     sample = solver.objective.sample(landing)
-    norm, _ = residuals.residual(prox, landing, sample.gradient, sample.penalty, watch.curvature)
+    norm, _ = proximal.residual(prox, landing, sample.gradient, sample.penalty, watch.curvature)
     noise = carry.best.uncertainty(solver.epsilon).astype(best.value.dtype)
     keeps = (sample.value <= best.value + noise) & jnp.isfinite(sample.value) & jnp.isfinite(norm)
     if solver.tol is not None:
         keeps &= (norm <= tree.scalar(solver.tol, norm)) | ~watch.converged
     closing = best._replace(params=landing, value=sample.value, grad_norm=norm, aux=sample.aux)
-    return tree.select(keeps, closing, best)
+    return control.select(keeps, closing, best)
 
 
 def result(

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from graal_jax.base import checks
+from graal_jax.base.tree import Tree
 from graal_jax.data import alignment
 from graal_jax.data.arguments import as_arguments, is_text, refuse_numpy_matrices
 from graal_jax.data.arrays import NotNumbersError, as_numbers, require_in_range
 from graal_jax.data.tables import column_names
 from graal_jax.drivers.result import Result
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 from graal_jax.prox import _labels as labels
 from graal_jax.prox._sums import NO_CLOSED_FORM
-from graal_jax.prox._terms import Term, direct_part, terms_of
-from graal_jax.support import checks
+from graal_jax.prox.terms import Term, direct_part, terms_of
 
 Gradient = Literal["reverse", "forward", "returned"]
 Method = optax.GradientTransformation | None
@@ -72,7 +72,7 @@ def checked_task(
     start = _checked_result(x0) if isinstance(x0, Result) else _checked_start(x0)
     task = Task(fun, start, as_arguments("args", args), prox, tol, bool(has_aux), gradient)
     if prox is not None:
-        prox._check(first_point(task))
+        prox.check(first_point(task))
     task = with_prox(task, prox)
     if task.terms and not takes_terms:
         raise TypeError(NO_CLOSED_FORM)

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from graal_jax.base import checks
+from graal_jax.base.closures import frozen
+from graal_jax.base.meshes import on_mesh
 from graal_jax.drivers.solving import convergence
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.step import Carry, Solver
 from graal_jax.drivers.staging import lanes
-from graal_jax.drivers.staging.meshes import on_mesh
-from graal_jax.numerics.closures import frozen
-from graal_jax.support import checks
 
 _MOST_EVALS = 2**31 - 1
 

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.derivatives import modes
+from graal_jax.base import tree
+from graal_jax.base.closures import hoist
+from graal_jax.base.tree import Tree
+from graal_jax.diff import modes
 from graal_jax.drivers.solving.inputs import Gradient, Task
 from graal_jax.drivers.staging.packing import Layout
-from graal_jax.numerics import tree
-from graal_jax.numerics.closures import hoist
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 
 

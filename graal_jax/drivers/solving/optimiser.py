@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.solving import chains
 from graal_jax.drivers.solving.objective import Objective, Sample
 from graal_jax.methods.shared.contract import NoProxError
 from graal_jax.methods.shared.states import is_method_state, method_states
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 
 
@@ -30,13 +30,13 @@ class _WatchedProx:
         self._note(params)
         return self._prox(params, stepsize)
 
-    def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
+    def apply(self, params: Tree, stepsizes: Tree) -> Tree:
         self._note(params)
-        return self._prox._apply(params, stepsizes)
+        return self._prox.apply(params, stepsizes)
 
-    def _block_means(self, amounts: Tree) -> Tree:
+    def block_means(self, amounts: Tree) -> Tree:
         self._note(amounts)
-        return self._prox._block_means(amounts)
+        return self._prox.block_means(amounts)
 
     def penalty(self, params: Tree) -> Array:
         self._check(params)

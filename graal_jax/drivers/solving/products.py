@@ -5,15 +5,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from graal_jax.base import control, tree
+from graal_jax.base.jaxprs import has_jvp
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.solving import optimiser
 from graal_jax.drivers.solving.step import Carry, Solver
-from graal_jax.drivers.stopping import newton
-from graal_jax.drivers.stopping.newton import Iteration, Plan, Site
 from graal_jax.methods.lbfgs.metric import Metric
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import feasible
-from graal_jax.support.jaxprs import has_jvp
+from graal_jax.prox.proximal import feasible
+from graal_jax.solver import newton
+from graal_jax.solver.newton import Iteration, Plan, Site
 
 Multiplier = Callable[[Iteration, Metric, Site, Plan], tuple[Iteration, Metric]]
 
@@ -45,10 +45,10 @@ def multiplier(solver: Solver, carry: Carry) -> Multiplier:
         if not exact:
             pair = difference(site, plan, near, gradient(near))
             return newton.absorb(it, metric, site, plan.face, *pair)
-        at = tree.select(it.by_differences, near, carry.best_point.params)
+        at = control.select(it.by_differences, near, carry.best_point.params)
         there, product = jax.jvp(gradient, (at,), (tree.cast_like(plan.direction, at),))
         pair = plan.direction, tree.widen(product)
-        pair = tree.select(it.by_differences, difference(site, plan, near, there), pair)
+        pair = control.select(it.by_differences, difference(site, plan, near, there), pair)
         new, metric = newton.absorb(it, metric, site, plan.face, *pair)
         # A second derivative may be NaN where the first is not. Then the test begins again.
         again = (it.products == 0) & ~it.by_differences & ~tree.is_finite(pair[1])

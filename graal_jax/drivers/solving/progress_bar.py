@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jax import Array
 
+from graal_jax.base.extras import require
 from graal_jax.drivers.solving.step import Carry
-from graal_jax.support.extras import require
 
 _EVALS_PER_REPORT = 10
 

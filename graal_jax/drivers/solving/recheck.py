@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, tree
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.solving import optimiser
 from graal_jax.drivers.solving.step import Carry, Point, Solver
 from graal_jax.methods.shared.states import is_method_state, method_states
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import projected, residual_norm
+from graal_jax.prox.proximal import projected, residual_norm
 
 _ROUNDINGS = 16  # another program, or another machine, may sum in another order
 _NUDGE = 4  # roundings of the point
@@ -47,7 +47,7 @@ def recheck(solver: Solver, carry: Carry) -> Recheck:
         noise = jnp.nan_to_num(_gaps(carry, new, nudged), posinf=0)
         return jnp.any(gaps > rounding + _ROUNDINGS * noise)
 
-    differs = varying.cond(jnp.any(gaps > rounding), beyond_noise, lambda: jnp.asarray(False))
+    differs = control.cond(jnp.any(gaps > rounding), beyond_noise, lambda: jnp.asarray(False))
     finite = jnp.isfinite(new.value) & tree.is_finite(new.gradient)
     changed = differs | moved | _has_other_prox(solver, old) | ~finite | ~carry.best.started
     new = new._replace(aux=jax.tree.map(_current, old.aux, new.aux))

@@ -7,7 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.derivatives.implicit import differentiable
+from graal_jax.base import control, tree
+from graal_jax.base.closures import frozen, gate, hoist, sparse_jvp, with_jvp
+from graal_jax.base.meshes import on_mesh
+from graal_jax.base.tree import Tree
+from graal_jax.diff.implicit import differentiable
 from graal_jax.drivers.result import Result, Trace
 from graal_jax.drivers.solving import convergence, ending
 from graal_jax.drivers.solving.audit import audited
@@ -16,15 +20,11 @@ from graal_jax.drivers.solving.objective import Objective, Sample
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.solving.start import begin, bound
 from graal_jax.drivers.solving.step import Carry, Solver
-from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.staging.slices import News, Stages
-from graal_jax.drivers.stopping import newton
 from graal_jax.drivers.stopping import watch as watches
-from graal_jax.drivers.stopping.monitor import preconditioner
 from graal_jax.drivers.stopping.watch import Watch
-from graal_jax.numerics import tree
-from graal_jax.numerics.closures import frozen, gate, hoist, sparse_jvp, with_jvp
-from graal_jax.numerics.tree import Tree
+from graal_jax.methods.lbfgs.metric import preconditioner
+from graal_jax.solver import newton
 
 Record = Callable[[Tree, Any], Any]
 
@@ -90,7 +90,7 @@ def _closed(solver: Solver, loop: _Loop, trace: Trace) -> Result:
     carry, watch, _ = audited(solver, carry, watch)
     solved = (~unsettled | watch.converged) & ~watch.failed
     implicit = differentiable(solver.objective, answer, solved, strict=False)
-    answer = tree.select(solved, implicit, answer)
+    answer = control.select(solved, implicit, answer)
     return ending.result(solver, carry, answer, carry.watch.evals, watch, trace)
 
 

@@ -7,29 +7,28 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from graal_jax.base import checks, control, formats, meshes, tree
+from graal_jax.base.formats import FORMAT_VERSION
+from graal_jax.base.meshes import on_mesh
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving.inputs import Task
 from graal_jax.drivers.solving.objective import traced
 from graal_jax.drivers.solving.recheck import recheck
 from graal_jax.drivers.solving.step import Carry, Point, Solver
-from graal_jax.drivers.staging.meshes import on_mesh
 from graal_jax.drivers.staging.packing import Layout
 from graal_jax.drivers.stopping import monitor as monitors
 from graal_jax.drivers.stopping.divergence import is_confined
 from graal_jax.methods.default import default_method
 from graal_jax.methods.lbfgs.steps import LbfgsState
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import feasible
-from graal_jax.support import checks
-from graal_jax.support.formats import FORMAT_VERSION, require_known
+from graal_jax.prox.proximal import feasible
 
 
 def require_resumable(start: Tree | Result) -> None:
     """Call this before the start is traced."""
     version = getattr(start.monitor, "version", None) if isinstance(start, Result) else None
     if version is not None and checks.is_concrete(version):
-        require_known(version)
+        formats.require_known(version)
 
 
 def begin(
@@ -45,7 +44,7 @@ def started(solver: Solver, x0: Tree, start: Tree | Result, tests: bool) -> Carr
     if not isinstance(start, Result):
         return carry
     resume = _restarted if start.monitor.reading is None else _resumed
-    return varying.along(varying.axes_of(x0), resume(solver, start, carry))
+    return meshes.varying_along(meshes.axes_of(x0), resume(solver, start, carry))
 
 
 def bound(
@@ -118,11 +117,11 @@ def _resumed(solver: Solver, result: Result, fresh: Carry) -> Carry:
     changed |= carry.monitor.version > FORMAT_VERSION
     afresh = tree.cast_like(_afresh(solver, new.params, fresh, carry.watch.evals), fresh)
     # With no best point nothing can be compared, so the start stays what it was.
-    origin = tree.select(carry.best.started, afresh.monitor.origin, carry.monitor.origin)
+    origin = control.select(carry.best.started, afresh.monitor.origin, carry.monitor.origin)
     afresh = afresh._replace(monitor=afresh.monitor._replace(origin=origin))
     carried = tree.cast_like(_carried_on(solver, carry, new), fresh)
-    both = varying.along(varying.axes_of(fresh.params), on_mesh((afresh, carried)))
-    return varying.cond(changed, lambda: both[0], lambda: both[1])
+    both = meshes.varying_along(meshes.axes_of(fresh.params), on_mesh((afresh, carried)))
+    return control.cond(changed, lambda: both[0], lambda: both[1])
 
 
 def _carried_on(solver: Solver, carry: Carry, new: Point) -> Carry:

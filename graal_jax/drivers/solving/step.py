@@ -7,29 +7,30 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from graal_jax.base import control, meshes, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.result import Trace
 from graal_jax.drivers.solving import optimiser
 from graal_jax.drivers.solving.objective import Objective, Sample
 from graal_jax.drivers.solving.optimiser import Report
 from graal_jax.drivers.staging.packing import Layout
 from graal_jax.drivers.stopping import divergence
-from graal_jax.drivers.stopping import tolerance as tolerances
 from graal_jax.drivers.stopping import watch as watches
 from graal_jax.drivers.stopping.monitor import Monitor, Reading
-from graal_jax.drivers.stopping.newton import Iteration
-from graal_jax.drivers.stopping.tolerance import Tolerance
 from graal_jax.drivers.stopping.watch import Watch
 from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.methods.shared import best as bests
+from graal_jax.methods.shared.best import Best
+from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.methods.shared.states import method_states
-from graal_jax.numerics import best as bests
-from graal_jax.numerics import rare, tree, varying
-from graal_jax.numerics.best import Best
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox import _residual as residuals
-from graal_jax.prox._proximal import projected
-from graal_jax.prox._terms import Term
-from graal_jax.support.formats import stored_as
+from graal_jax.prox import proximal
+from graal_jax.prox.active_set import face_by_curvature
+from graal_jax.prox.proximal import projected
+from graal_jax.prox.terms import Term
+from graal_jax.solver import tolerance as tolerances
+from graal_jax.solver.newton import Iteration
+from graal_jax.solver.tolerance import Tolerance
 
 _FIRST_EVALS = 3
 _WAIT = 4  # for the trust region to make use of a Newton step that failed
@@ -94,7 +95,7 @@ class Carry(NamedTuple):
 
     def alike_on_devices(self) -> "Carry":
         """Under `shard_map`, with every part marked as varying as the parameters do."""
-        return varying.along(varying.axes_of(self.params), self)
+        return meshes.varying_along(meshes.axes_of(self.params), self)
 
 
 class Solver(NamedTuple):
@@ -142,7 +143,7 @@ class Solver(NamedTuple):
             new = new.with_watch(
                 new.watch._replace(stalled=new.watch.stalled | self.ends_early(new))
             )
-        new = varying.along(varying.axes_of(carry.params), new)
+        new = meshes.varying_along(meshes.axes_of(carry.params), new)
         return new, Trace(point.value, point.grad_norm, report.stepsize)
 
     def _at_a_feasible_point(
@@ -156,7 +157,7 @@ class Solver(NamedTuple):
             new = self.objective.sample(point)
             return new, report._replace(gradient=passed(new.gradient, point))
 
-        return rare.cond(was_outside, inside, (sample, report))
+        return control.rare_cond(was_outside, inside, (sample, report))
 
     def _measured(
         self, carry: Carry, before: Best, sample: Sample, report: Report
@@ -167,15 +168,17 @@ class Solver(NamedTuple):
         norm, stepsize = tree.norm(g), None
         if prox is not None:
             s, y = tree.sub((x, g), (before.point, before.gradient))
-            curvature = residuals.track_curvature(watch.curvature, s, y, norm)
+            curvature = proximal.track_curvature(watch.curvature, s, y, norm)
             watch = watch._replace(curvature=jnp.where(before.started, curvature, 0))
-            norm, stepsize = residuals.residual(prox, x, g, sample.penalty, watch.curvature)
+            norm, stepsize = proximal.residual(prox, x, g, sample.penalty, watch.curvature)
         if carry.monitor.best is not None:
             watch = watches.with_stepsize(watch, report.stepsize)
             new = Evaluation(x, g, sample.value + report.decay.astype(sample.value.dtype))
             carry = carry.with_best(self._observed(carry.with_watch(watch), new, sample, norm))
         reading = Reading(sample.value, norm, sample.aux, stepsize)
-        taken = tree.select(carry.best.accepted | ~before.started, reading, carry.monitor.reading)
+        taken = control.select(
+            carry.best.accepted | ~before.started, reading, carry.monitor.reading
+        )
         monitor = carry.monitor._replace(watch=watch, reading=taken)
         return carry._replace(monitor=monitor), Point(sample.params, g, *reading)
 
@@ -184,7 +187,7 @@ class Solver(NamedTuple):
         best, watch, prox = carry.best, carry.watch, self.objective.prox
         penalty, change = None, tree.scalar(0, new.point)
         if prox is not None:
-            face = residuals.face(prox, *new[:2], watch.curvature, carry.sizes)
+            face = face_by_curvature(prox, *new[:2], watch.curvature, carry.sizes)
             subgradient, s = tree.sub(face.slope, new.gradient), tree.sub(new.point, best.point)
             penalty, change = sample.penalty, jnp.nan_to_num(tree.dot(subgradient, s))
         best, *_ = bests.observe(best, new, self.epsilon, penalty, change, trusted=True)
@@ -196,7 +199,7 @@ class Solver(NamedTuple):
         best, watch = carry.best, carry.watch
         meets = best.finite & ~watch.failed & (point.grad_norm <= tree.scalar(self.tol, best.point))
         meets &= best.accepted | ~watch.converged & (best.step.change <= best.step.noise)
-        carry = carry._replace(met=tree.select(meets, point, carry.met))
+        carry = carry._replace(met=control.select(meets, point, carry.met))
         return carry.with_watch(watch._replace(converged=watch.converged | meets))
 
     def _with_hints(self, carry: Carry, before: Carry, sample: Sample, guarding: Array) -> Carry:
@@ -204,7 +207,7 @@ class Solver(NamedTuple):
         best, watch, tolerance = carry.best, carry.watch, self.tolerance(carry)
         diverging = divergence.observe(watch.divergence, best, carry.monitor.typical, tolerance)
         if self.confined is not False:
-            diverging = tree.select(self.confined, watch.divergence, diverging)
+            diverging = control.select(self.confined, watch.divergence, diverging)
         typical = tree.maximum(carry.monitor.typical, tree.magnitudes(best.point))
         carry = carry._replace(monitor=carry.monitor._replace(typical=typical))
         hint = self._step_is_negligible(carry, before, sample, tolerance)

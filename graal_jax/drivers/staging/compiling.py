@@ -7,8 +7,8 @@ from typing import Any
 
 import jax
 
-from graal_jax.support import jaxprs
-from graal_jax.support.memory import require_room
+from graal_jax.base import jaxprs
+from graal_jax.base.checks import require_room
 
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 _LITTLE_WORK = 300_000  # numbers that all the operations read

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import optax
 
 from graal_jax import prox as proxes
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
 from graal_jax.data.sparse import is_jax_sparse
 from graal_jax.drivers.solving.inputs import Task, checked_method
 from graal_jax.drivers.solving.objective import check_signature
 from graal_jax.drivers.staging.identity import UnkeyableError, recipe
 from graal_jax.drivers.staging.programs import Foreign, is_data
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
 from graal_jax.prox import Prox
 
 

@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.staging.meshes import on_mesh
-from graal_jax.numerics import tree
-from graal_jax.numerics.closures import hoist
-from graal_jax.numerics.rare import on_one_cpu
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import control
+from graal_jax.base.closures import hoist
+from graal_jax.base.control import on_one_cpu
+from graal_jax.base.meshes import on_mesh
+from graal_jax.base.tree import Tree
 
 Step = Callable[[Tree, Tree], Any]  # (closed-over values, carry) -> ...
 
@@ -53,31 +53,6 @@ def while_loop(cond: Callable[[Tree], Any], body: Callable[[Tree], Tree], init: 
         return _alone(keep_going, step, closed, init)
     levels: list[tuple[bool, ...]] = [()] * len(jax.tree.leaves((closed, init)))
     return _batchable(keep_going, step, (), levels)(closed, init)
-
-
-def in_turn(function: Callable[[], Tree]) -> Tree:
-    """`function()`, with no derivative. On one CPU, a batch computes its members one by one.
-
-    That suits a nest of loops, in each of which a batch would wait for its slowest member.
-    """
-    pure, closed = hoist(function)
-    call = _sequential(pure) if on_one_cpu() else pure
-    return call(jax.lax.stop_gradient(closed))
-
-
-def _sequential(pure: Callable[[list[Any]], Tree]) -> Callable[[list[Any]], Tree]:
-    """Not JAX's `sequential_vmap`, whose rule is a reference cycle that keeps the user's trace."""
-
-    def rule(_: int, batched: Any, closed: list[Any]) -> tuple[Tree, Tree]:
-        def of_member(own: dict[int, Any]) -> Tree:
-            return _sequential(pure)([own.get(index, leaf) for index, leaf in enumerate(closed)])
-
-        final = jax.lax.map(of_member, {i: leaf for i, leaf in enumerate(closed) if batched[0][i]})
-        return final, jax.tree.map(lambda _: True, final)
-
-    function = jax.custom_batching.custom_vmap(pure)
-    function.def_vmap(rule)
-    return function
 
 
 def _alone(cond: Step, body: Step, closed: Tree, init: Tree) -> Tree:
@@ -184,7 +159,7 @@ def _in_lanes(
             store=_put(pool.store, jnp.where(done, pool.members, size), _bundled(carries)),
             waiting=pool.waiting + jnp.sum(done, dtype=jnp.int32),
             members=members,
-            carries=jax.vmap(tree.select)(done, first_carries(members), carries),
+            carries=jax.vmap(control.select)(done, first_carries(members), carries),
             own=handed_over(pool.own, done & (members < size), members),
         )
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax import prox as proxes
-from graal_jax.numerics.tree import Tree
+from graal_jax.base.tree import Tree
 from graal_jax.prox._rule import Rule
 
 
@@ -76,10 +76,10 @@ class Layout:
         packed = Rule(
             "packed",
             lambda flat, stepsizes, inner: self.pack(
-                inner._apply(self.unpack(flat), self._unpack_stepsizes(stepsizes))
+                inner.apply(self.unpack(flat), self._unpack_stepsizes(stepsizes))
             ),
             lambda flat, inner: inner.penalty(self.unpack(flat)),
-            lambda flat, inner: self.pack(inner._block_means(self.unpack(flat))),
+            lambda flat, inner: self.pack(inner.block_means(self.unpack(flat))),
         )
         return proxes.Prox(packed, (prox,))
 

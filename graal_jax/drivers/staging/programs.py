@@ -23,12 +23,12 @@ import numpy as np
 from jax.extend.backend import register_backend_cache
 from jax.tree_util import treedef_tuple
 
+from graal_jax.base import jaxprs
+from graal_jax.base.meshes import mesh_of, on_mesh
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.staging.compiling import compiled, quick_options
 from graal_jax.drivers.staging.identity import Key, UnkeyableError, recipe
-from graal_jax.drivers.staging.meshes import mesh_of, on_mesh
 from graal_jax.drivers.staging.traces import Trace, own, placement
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import jaxprs
 
 Output = TypeVar("Output")
 

@@ -9,25 +9,23 @@ from typing import Any
 import jax
 import optax
 
+from graal_jax.base import meshes, tree
+from graal_jax.base.meshes import Axes
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.solving.inputs import Task, evaluated, first_point
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.tree import Tree
-from graal_jax.numerics.varying import Axes
 
 
 def with_varying_start(task: Task, *settings: Any) -> Task:
     """`settings` are the driver's other arguments: numbers, an optimiser, or a factory of them."""
-    if not varying.manual_axes():
+    if not meshes.manual_axes():
         return task
-    axes = varying.axes_of((first_point(task), task.tol, task.prox, task.terms, settings))
+    axes = meshes.axes_of((first_point(task), task.tol, task.prox, task.terms, settings))
     for setting in (task.prox, *settings):
         axes |= _closed_over_axes(setting, first_point(task))
-    task = task._replace(start=varying.along(axes, task.start))
-    of_value, *_ = varying.axes_of_outputs(lambda: evaluated(task)) or [axes]
+    task = task._replace(start=meshes.varying_along(axes, task.start))
+    of_value, *_ = meshes.axes_of_outputs(lambda: evaluated(task)) or [axes]
     maps = [term.map for term in task.terms if term.map is not None]
-    of_value = of_value.union(
-        *varying.axes_of_outputs(lambda: [m(first_point(task)) for m in maps])
-    )
+    of_value = of_value.union(*meshes.axes_of_outputs(lambda: [m(first_point(task)) for m in maps]))
     if summed := axes - of_value:
         raise ValueError(
             f"`x0` or a setting varies along the axes {sorted(map(str, summed))} of this "
@@ -35,7 +33,7 @@ def with_varying_start(task: Task, *settings: Any) -> Task:
             "problem that they share. To shard the parameters, call the driver outside "
             "`shard_map` with a sharded `x0`."
         )
-    return task._replace(start=varying.along(of_value, task.start))
+    return task._replace(start=meshes.varying_along(of_value, task.start))
 
 
 def _closed_over_axes(setting: Any, params: Tree) -> Axes:
@@ -45,14 +43,14 @@ def _closed_over_axes(setting: Any, params: Tree) -> Axes:
 
     def use() -> Any:
         # A point that varies along every axis meets no hyperparameter that could change its type.
-        x = varying.along(varying.manual_axes(), tree.cast_like(params, params))
+        x = meshes.varying_along(meshes.manual_axes(), tree.cast_like(params, params))
         if hasattr(setting, "penalty"):
             return setting(x), setting.penalty(x)
         method = setting if hasattr(setting, "update") else setting(tree.scalar(1, x))
         if not hasattr(method, "update"):
             return None  # the driver says what is wrong with this factory
         method = optax.with_extra_args_support(method)
-        state = varying.along(varying.manual_axes(), method.init(x))
+        state = meshes.varying_along(meshes.manual_axes(), method.init(x))
         return method.update(x, state, x, value=tree.length(x), grad=x, value_fn=tree.length)
 
-    return varying.axes_of(jax.make_jaxpr(use)().consts)
+    return meshes.axes_of(jax.make_jaxpr(use)().consts)

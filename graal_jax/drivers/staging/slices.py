@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from graal_jax.base import checks, jaxprs
 from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving.progress_bar import ProgressBar
 from graal_jax.drivers.staging.programs import Session
-from graal_jax.support import checks, jaxprs
 
 _SLICE_SECONDS, _MOST_GROWTH = 0.2, 16
 _MOST_EVALS = 2**30

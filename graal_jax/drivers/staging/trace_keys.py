@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from graal_jax.base import jaxprs
 from graal_jax.drivers.staging.identity import Key, atom_key
-from graal_jax.support import jaxprs
 
 _WITH_A_RULE = ("custom_jvp_call", "custom_vjp_call", "custom_lin")
 _IN_JAX = " at " + os.path.dirname(jax.__file__) + os.sep

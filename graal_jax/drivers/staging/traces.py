@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from graal_jax.base import jaxprs
+from graal_jax.base.tree import Tree
 from graal_jax.data.arrays import device_copy
 from graal_jax.drivers.staging.compiling import work_of
 from graal_jax.drivers.staging.identity import Key
 from graal_jax.drivers.staging.trace_keys import TraceKey
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import jaxprs
 
 _WRITES = ("WriteEffect", "AccumEffect")
 

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.stopping.tolerance import Tolerance
-from graal_jax.numerics import tree
-from graal_jax.numerics.best import Best
-from graal_jax.numerics.closures import frozen
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import tree
+from graal_jax.base.closures import frozen
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
+from graal_jax.methods.shared.best import Best
 from graal_jax.prox._entrywise import kinds
-from graal_jax.prox._proximal import feasible
-from graal_jax.support.formats import stored_as
+from graal_jax.prox.proximal import feasible
+from graal_jax.solver.tolerance import Tolerance
 
 _LEAST_GROWTH, _LEAST_STEPS = 1e-3, 6
 _LEAST_CURVATURE, _MOST_CURVATURE = 0.1, 0.9

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox import _proximal as proximal
-from graal_jax.support.formats import stored_as
+from graal_jax.base import tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
+from graal_jax.prox import proximal
 
 
 @stored_as("gap_bound")

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax.numerics import secant, tree
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.secant import Secant
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import feasible
+from graal_jax.base import control, tree
+from graal_jax.base.tree import Tree
+from graal_jax.methods.shared.best import Secant, measure_secant, value_rounding
+from graal_jax.methods.shared.curvature import Evaluation
+from graal_jax.prox.proximal import feasible
 
 FAULT, DOUBT = 3, 4  # in `Watch.fault`: a disagreement, and a failure with none found
 
@@ -109,7 +109,7 @@ def advance(check: Check, line: Line, new: Evaluation, tol: Any) -> Check:
     epsilon = tree.epsilon((new.point, new.loss))
     step = _stretch(check, new, epsilon)
     first, last = check.place == 1, check.place == _STRETCHES
-    allowed, effect = tree.select(
+    allowed, effect = control.select(
         first, _allowance(check, line, step, tol, epsilon), (check.allowed, check.effect)
     )
     # Values that do not move at all may only be coarse.
@@ -131,7 +131,7 @@ def advance(check: Check, line: Line, new: Evaluation, tol: Any) -> Check:
         evals=check.evals + 1,
         length=check.length * epsilon ** (-power.astype(check.length.dtype) / 8),
         place=jnp.where(last, 0, check.place + (resize == 0)),
-        last=tree.select(resize == 0, new, check.last),
+        last=control.select(resize == 0, new, check.last),
         level=jnp.where(check.place == 0, jnp.abs(new.loss), check.level),
         errors=errors,
         allowed=allowed,
@@ -188,8 +188,8 @@ def _feasible_step(prox: Any, start: Tree, step: Tree) -> Tree:
 def _stretch(check: Check, new: Evaluation, epsilon: float) -> Secant:
     old, new = tree.widen((check.last, new))
     s, y = tree.sub(new[:2], old[:2])
-    noise = secant.value_rounding(old.loss, epsilon)
-    step = secant.measure(old.gradient, s, y, new.loss - old.loss, noise)
+    noise = value_rounding(old.loss, epsilon)
+    step = measure_secant(old.gradient, s, y, new.loss - old.loss, noise)
     return jax.tree.map(lambda number: number.astype(check.length.dtype), step)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from graal_jax.drivers.stopping import gradient_check
 from graal_jax.drivers.stopping import watch as watches
-from graal_jax.numerics.best import is_noisy
+from graal_jax.methods.shared.best import is_noisy
 
 CONVERGED = "The tolerance was met."
 STATIONARY_START = (

@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.stopping import gap, newton
+from graal_jax.base import tree
+from graal_jax.base.formats import FORMAT_VERSION, stored_as
+from graal_jax.base.tree import Tree
+from graal_jax.drivers.stopping import gap
 from graal_jax.drivers.stopping import watch as watches
 from graal_jax.drivers.stopping.gap import GapBound
 from graal_jax.drivers.stopping.watch import Watch
-from graal_jax.methods.lbfgs import metric as metrics
-from graal_jax.methods.lbfgs.factory import LARGEST_FULL
-from graal_jax.methods.lbfgs.metric import Metric
-from graal_jax.numerics import best as bests
-from graal_jax.numerics import tree
-from graal_jax.numerics.best import Best
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import FORMAT_VERSION, stored_as
+from graal_jax.methods.lbfgs.metric import Metric, preconditioner
+from graal_jax.methods.shared import best as bests
+from graal_jax.methods.shared.best import Best
+from graal_jax.solver import newton
 
 
 @stored_as("reading")
@@ -85,9 +84,3 @@ def init(
         newton=newton.init(x0) if tests else None,
         metric=preconditioner(x0) if tests and keeps_best else None,
     )
-
-
-def preconditioner(x0: Tree) -> Metric:
-    """For conjugate gradients. With one pair they are the usual ones."""
-    unknowns = tree.size(x0)
-    return metrics.init(x0, max(unknowns, 1) if unknowns <= LARGEST_FULL else 1)

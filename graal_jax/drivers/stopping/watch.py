@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from graal_jax.base import tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.drivers.stopping import divergence as divergences
 from graal_jax.drivers.stopping.divergence import Divergence
-from graal_jax.numerics import tree
-from graal_jax.numerics.best import Best
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.best import Best
 
 NO_FAULT, VALUE_FAULT, GRADIENT_FAULT = 0, 1, 2  # `gradient_check` has 3 and 4
 PROX_FAULT, PENALTY_FAULT = 5, 6

@@ -8,16 +8,15 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, control
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.fast_graal import levels, momentum
 from graal_jax.methods.fast_graal.reading import read
 from graal_jax.methods.lbfgs import steps as lbfgs
 from graal_jax.methods.shared.adaptation import given_stepsize
 from graal_jax.methods.shared.contract import as_transformation
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.curvature import Evaluation
 
 
 @stored_as("fast_graal")
@@ -99,4 +98,4 @@ def _advance(state: Any, evaluation: Evaluation, prox: Any, **options: Any) -> t
     running = momentum.start_at(guard.best, running, fall_back)
     stepsize = jnp.where(jnp.isnan(state.stepsize), jnp.nan, running.stepsize)
     state = MomentumState(state.started | new.finite, stepsize, guard, running)
-    return tree.select(fall_back, guard.best, target), state
+    return control.select(fall_back, guard.best, target), state

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.fast_graal.momentum import Constants
 from graal_jax.methods.fast_graal.reading import Reading
 from graal_jax.methods.shared import constants as proven
-from graal_jax.numerics import progress, tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.best import Progress, no_progress_yet, progress_after
 
 BOLD, CAUTIOUS, PROVEN = 1, 2, 3
 
@@ -34,13 +35,13 @@ class Safeguard(NamedTuple):
     level: Array
     best: Tree
     best_penalty: Array
-    progress: progress.Progress
+    progress: Progress
     fallback_norm: Array  # the least gradient norm when the level last went down
 
 
 def init(x0: Tree) -> Safeguard:
     zero = tree.scalar(0, x0)
-    return Safeguard(jnp.int32(BOLD), x0, zero, progress.no_progress_yet(x0), zero)
+    return Safeguard(jnp.int32(BOLD), x0, zero, no_progress_yet(x0), zero)
 
 
 def observe(state: Safeguard, new: Reading, first: Array) -> tuple[Safeguard, Array]:
@@ -48,15 +49,13 @@ def observe(state: Safeguard, new: Reading, first: Array) -> tuple[Safeguard, Ar
     # For convex f, f(x) - f(best) <= <g(x), x - best>.
     excess = tree.dot(new.gradient, tree.sub(new.point, state.best))
     lower = new.finite & (first | (excess + (new.penalty - state.best_penalty) < 0))
-    seen = progress.observe(
-        state.progress, lower, jnp.where(new.finite, new.residual_norm, jnp.inf)
-    )
+    seen = progress_after(state.progress, lower, jnp.where(new.finite, new.residual_norm, jnp.inf))
     better = seen.idle == 0
     fall_back = (seen.idle >= _PATIENCE) & (state.level != PROVEN) & ~first
     recovered = seen.least_norm < _RECOVERY * state.fallback_norm
     state = Safeguard(
         level=jnp.where(fall_back, state.level + 1, jnp.where(recovered, BOLD, state.level)),
-        best=tree.select(better, new.point, state.best),
+        best=control.select(better, new.point, state.best),
         best_penalty=jnp.where(better, new.penalty, state.best_penalty),
         progress=seen._replace(idle=jnp.where(fall_back, 0, seen.idle)),
         fallback_norm=jnp.where(fall_back, seen.least_norm, state.fallback_norm),

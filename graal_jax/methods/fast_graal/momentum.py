@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.fast_graal.reading import Reading
 from graal_jax.methods.shared.adaptation import coupling_weight
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation, representable_stepsize, secant_curvature
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.curvature import Evaluation, representable_stepsize, secant_curvature
 
 # FRESH awaits the gradient at a new start. SEARCHING takes plain gradient steps, whose stepsize
 # may change tenfold each time, until it matches the curvature. RUNNING is Algorithm 1.
@@ -55,7 +55,7 @@ def init(x0: Tree, stepsize: Array) -> Momentum:
 def start_at(point: Tree, state: Momentum, now: Array) -> Momentum:
     return state._replace(
         phase=jnp.where(now, FRESH, state.phase),
-        average=tree.select(now, point, state.average),
+        average=control.select(now, point, state.average),
         stepsize=jnp.where(now, 0, state.stepsize),
     )
 
@@ -107,9 +107,9 @@ def advance(
     x_bar = _blend(beta, new.point, state.average)
     g_bar = _blend(beta, new.gradient, state.average_gradient)
     alpha = jnp.where(revisit, 0, jnp.where(searching, 1, coupling_weight(state, gamma)))
-    step = tree.scale(-eta, tree.select(restart, g_bar, new.gradient))
+    step = tree.scale(-eta, control.select(restart, g_bar, new.gradient))
     carried = tree.sub(state.lead, tree.sub(x_bar, state.average))
-    lead = tree.select(restart, step, tree.add_scaled(carried, 1, step))
+    lead = control.select(restart, step, tree.add_scaled(carried, 1, step))
     if prox is None:
         x_hat_lead = tree.add_scaled(lead, jnp.where(searching, 0, theta), step)
         x_tilde = tree.add_scaled(x_bar, alpha, x_hat_lead)
@@ -123,7 +123,7 @@ def advance(
 
 def _blend(weight: Array, x: Tree, z: Tree) -> Tree:
     """A convex combination that is exact at both ends, so that it cannot round out of a box."""
-    return tree.select(weight == 1, x, tree.mix(weight, x, z))
+    return control.select(weight == 1, x, tree.mix(weight, x, z))
 
 
 def _first_stepsize(

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox import _proximal as proximal
+from graal_jax.base import control, tree
+from graal_jax.base.tree import Tree
+from graal_jax.methods.shared.curvature import Evaluation
+from graal_jax.prox import proximal
 
 # With nothing known yet, the first step is this share of max(|x|, 1) long.
 _PROBE = 0.1
@@ -33,7 +33,7 @@ class Reading(NamedTuple):
 def read(new: Evaluation, prox: Any) -> Reading:
     grad_norm = tree.norm(new.gradient)
     finite = jnp.isfinite(grad_norm) & jnp.isfinite(new.loss)
-    gradient = tree.select(finite, new.gradient, tree.zeros_like(new.gradient))
+    gradient = control.select(finite, new.gradient, tree.zeros_like(new.gradient))
     grad_norm = jnp.where(finite, grad_norm, 0)
     size = tree.length(new.point)
     if prox is None:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import stored_as
+from graal_jax.base import tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 
 _ROUNDINGS = 4
 

@@ -5,13 +5,13 @@ import functools
 import optax
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, tree
+from graal_jax.base.tree import Tree
 from graal_jax.methods.lbfgs import steps
+from graal_jax.methods.lbfgs.metric import LARGEST_FULL
 from graal_jax.methods.shared.contract import as_transformation
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import checks
 
-_LEAST_SMALL_MEMORY, _USUAL_MEMORY, LARGEST_FULL = 20, 30, 128
+_LEAST_SMALL_MEMORY, _USUAL_MEMORY = 20, 30
 
 
 def memory_for(unknowns: int) -> int:

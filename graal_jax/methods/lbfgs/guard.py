@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.lbfgs import cuts
 from graal_jax.methods.lbfgs.cuts import Cut
-from graal_jax.numerics import rare, tree
-from graal_jax.numerics.best import Best
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._face import Face
-from graal_jax.prox._proximal import feasible
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.best import Best
+from graal_jax.methods.shared.curvature import Evaluation
+from graal_jax.prox.active_set import Face
+from graal_jax.prox.proximal import feasible
 
 # What the point that is asked for is: a fast step, or the y or the z of a safe one.
 FAST, AT_Y, AT_Z = 0, 1, 2
@@ -99,7 +99,7 @@ def advance(
         phase=phase.astype(jnp.int32),
         takeovers=guard.takeovers + (was_fast & (phase != FAST)).astype(jnp.int32),
     )
-    target, pending, promised = rare.cond(
+    target, pending, promised = control.rare_cond(
         phase != FAST,
         lambda: _safe_point(guard, seen, prox, noise),
         (fast_target, guard.pending, guard.promised),
@@ -110,12 +110,12 @@ def advance(
 def _with_cut(guard: Guard, seen: Observation, noise: Array) -> Guard:
     """Average in the cut at the best point or, at the end of a safe step, that step's."""
     best, face = seen.best, seen.face
-    origin = tree.select(seen.first, best.point, guard.origin)
+    origin = control.select(seen.first, best.point, guard.origin)
     fall = seen.earlier_loss - best.loss
     old, pending = (cut._replace(height=cut.height + fall) for cut in (guard.cut, guard.pending))
     rise = tree.dot(face.slope, tree.sub(origin, best.point)) - face.slack()
     own = cuts.lowered(face.slope, seen.slope_norm, rise, noise)
-    new = tree.select(guard.phase == AT_Z, pending, own)
+    new = control.select(guard.phase == AT_Z, pending, own)
     weights = cuts.best_weights(old, new, 2 * noise)
     waits = (guard.phase == AT_Y) | ~best.started
     weights = jnp.where(waits, jnp.array([1, 0], weights.dtype), weights)
@@ -175,16 +175,16 @@ def _safe_point(
     stepsize = tree.reciprocal(jnp.maximum(guard.curvature, guard.guess))  # 1 / M
     quality = _root_of(guard.cut, noise) ** 2  # A
     weight = stepsize / 2 + tree.sqrt(stepsize) * tree.sqrt(stepsize / 4 + quality)  # a
-    point, gradient, loss = tree.select(best.finite, seen.new, best.evaluation)
+    point, gradient, loss = control.select(best.finite, seen.new, best.evaluation)
 
     # Both halves take a step against a slope, and apply the prox: to v, and then to z.
-    start, slope, length = tree.select(
+    start, slope, length = control.select(
         at_y, (guard.origin, guard.cut.slope, quality), (point, gradient, stepsize)
     )
     moved = tree.add_scaled(start, -length, slope)
     landing = moved if prox is None else prox(moved, jnp.where(at_y, 0, stepsize))
     y = tree.mix(tree.divide(weight, quality + weight), landing, best.point)
-    target = tree.select(at_y, feasible(prox, y), landing)
+    target = control.select(at_y, feasible(prox, y), landing)
 
     move = tree.sub(landing, point)
     promised = loss + tree.dot(tree.add_scaled(gradient, tree.divide(0.5, stepsize), move), move)
@@ -195,9 +195,9 @@ def _safe_point(
         added = tree.scale(tree.reciprocal(divisor), tree.sub(moved, landing))
         normal_height = guard.pending.height - (seen.earlier_loss - best.loss)
         so_far = tree.add(slope, guard.pending.slope), height + penalty + normal_height
-        slope, height = tree.select(at_y, tree.zeros_like(so_far), so_far)
+        slope, height = control.select(at_y, tree.zeros_like(so_far), so_far)
         slope = tree.add(slope, added)
         height += tree.dot(added, tree.sub(guard.origin, landing))
         promised += penalty
     pending = cuts.lowered(slope, tree.norm(slope), height, noise)
-    return tree.select(tree.is_finite(target), target, best.point), pending, promised
+    return control.select(tree.is_finite(target), target, best.point), pending, promised

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, tree
+from graal_jax.base.checks import require_room
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree, contract
 from graal_jax.methods.lbfgs import scaling as scalings
 from graal_jax.methods.lbfgs.scaling import Scaling
-from graal_jax.numerics import tree
-from graal_jax.numerics.products import contract
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import stored_as
-from graal_jax.support.memory import require_room
 
+LARGEST_FULL = 128  # unknowns, up to which a pair for each is cheap
 _MOST_ASYMMETRY = 0.03
 _LEAST_NOVELTY = 1e-4  # what is left of a pair that repeats the last one is mostly rounding
 
@@ -40,6 +40,12 @@ def init(x0: Tree, memory: int) -> Metric:
     return Metric(scalings.init(x0), rows, rows, coupling, jnp.int32(0))
 
 
+def preconditioner(x0: Tree) -> Metric:
+    """For conjugate gradients. With one pair they are the usual ones."""
+    unknowns = tree.size(x0)
+    return init(x0, max(unknowns, 1) if unknowns <= LARGEST_FULL else 1)
+
+
 def conjugated(metric: Metric, s: Tree, y: Tree) -> tuple[Tree, Tree]:
     """A pair with s.y = 1, less its part along the one before, if one quadratic fits both.
 
@@ -54,7 +60,9 @@ def conjugated(metric: Metric, s: Tree, y: Tree) -> tuple[Tree, Tree]:
     novelty = 1 - along_y * along_s
     fits = ((along_y - along_s) ** 2 <= _MOST_ASYMMETRY * novelty) & (novelty > _LEAST_NOVELTY)
     rest = tree.add_scaled(s, -along_s, last_s), tree.add_scaled(y, -along_y, last_y)
-    return tree.select(fits, tree.scale(jax.lax.rsqrt(jnp.where(fits, novelty, 1)), rest), (s, y))
+    return control.select(
+        fits, tree.scale(jax.lax.rsqrt(jnp.where(fits, novelty, 1)), rest), (s, y)
+    )
 
 
 def with_pair(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:

@@ -14,12 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, tree
+from graal_jax.base.control import bounded_while
+from graal_jax.base.tree import Tree
 from graal_jax.methods.lbfgs import metric as metrics
 from graal_jax.methods.lbfgs.metric import Metric
-from graal_jax.numerics import tree
-from graal_jax.numerics.closures import bounded_while
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._face import Face, ProxFace
+from graal_jax.prox.active_set import Face, ProxFace
 
 _BOLD_ROUNDS, _MOST_ROUNDS, _MOST_DIRECTIONS = 10, 40, 40
 _ROUND_TOLERANCE, _TOLERANCE = 1e-7, 1e-5  # as shares of s.B s
@@ -49,12 +49,12 @@ def step(metric: Metric, face: Face) -> Tree:
 
     def one_round(old: _Round) -> _Round:
         restarts = old.number == _BOLD_ROUNDS
-        old = tree.select(
+        old = control.select(
             restarts, first._replace(number=old.number, best=old.best, least=old.least), old
         )
         gradient = tree.add(face.gradient, old.w)
         negligible = _ROUND_TOLERANCE * tree.dot(old.s, old.w) + rounding
-        push = tree.select(old.blocked, old.subgradient, tree.scale(-1, gradient))
+        push = control.select(old.blocked, old.subgradient, tree.scale(-1, gradient))
         here = face.moved_to(old.point, gradient, stepsizes, push)
         left = old.cost + _square(tree.times(scale, here.slope))
         unsolved = (old.number == 0) | restarts | old.blocked | (left > negligible)
@@ -65,7 +65,7 @@ def step(metric: Metric, face: Face) -> Tree:
         point, subgradient = here.land_balanced(onward, tree.add(gradient, dw))
         share, *short = _to_first_edge(here, onward, point, subgradient)
         blocked = (old.number >= _BOLD_ROUNDS) & (share < 1)
-        point, subgradient = tree.select(blocked, short, [point, subgradient])
+        point, subgradient = control.select(blocked, short, [point, subgradient])
         s, w = tree.add_scaled((old.s, old.w), jnp.where(blocked, share, 1), (ds, dw))
         move = tree.sub(point, face.point)
         cut = tree.sub(move, s)
@@ -74,7 +74,7 @@ def step(metric: Metric, face: Face) -> Tree:
         model = linear + tree.dot(w, tree.add_scaled(cut, 0.5, s)) + cost / 2
         # The first round may be too long for the model, which the trust region then mends.
         better = unsolved & jnp.where(old.number == 0, linear < 0, model < old.least)
-        best, least = tree.select(better, (move, jnp.minimum(model, 0)), (old.best, old.least))
+        best, least = control.select(better, (move, jnp.minimum(model, 0)), (old.best, old.least))
         return _Round(
             old.number + 1, unsolved, s, w, point, subgradient, cost, blocked, best, least
         )
@@ -147,7 +147,7 @@ def newton_step(
 
     def iterate(it: _Iterate) -> _Iterate:
         normal = tree.sub(it.direction, face.project_slope(it.direction))
-        dw = tree.select(it.number == 0, w, normal)
+        dw = control.select(it.number == 0, w, normal)
         ds = metrics.apply(metric, dw)
         image = tree.sub(ds, face.project(tree.sub(ds, tree.times(face.stepsizes, normal))))
         share = tree.divide(it.square, jnp.maximum(tree.dot(it.direction, image), 0))

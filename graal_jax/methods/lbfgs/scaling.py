@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import stored_as
+from graal_jax.base import tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 
 _FIRST_MOVE = 0.1  # as a share of each variable's size
 _LEAST_TERM, _MOST_RAISE = 0.1, 1e3

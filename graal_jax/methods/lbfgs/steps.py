@@ -11,6 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs import metric as metrics
 from graal_jax.methods.lbfgs import model, trust_region
@@ -18,16 +21,12 @@ from graal_jax.methods.lbfgs import scaling as scalings
 from graal_jax.methods.lbfgs.guard import Guard
 from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.methods.lbfgs.trust_region import TrustRegion
+from graal_jax.methods.shared import best as bests
 from graal_jax.methods.shared.adaptation import given_stepsize
-from graal_jax.numerics import best as bests
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.best import Best
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.secant import Secant
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._face import Face, face_at
-from graal_jax.prox._proximal import feasible, proximal_step
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.best import Best, Secant
+from graal_jax.methods.shared.curvature import Evaluation
+from graal_jax.prox.active_set import Face, face_at
+from graal_jax.prox.proximal import feasible, proximal_step
 
 _FEWEST_ROUNDINGS = 16
 _OVERSHOOT, _QUADRATIC_FIT = 100.0, 0.1
@@ -122,14 +121,14 @@ def advance(
     metric, curved = _learned(state, best, face, s, y, new.point)
     flat = best.accepted & ~curved & ~first & ~state.guarding
     region = trust_region.resized(state.region, best.step, best.accepted, flat)
-    region = tree.select(state.guarding, state.region, region)
+    region = control.select(state.guarding, state.region, region)
     target, planned = _planned(
         state._replace(best=best, metric=metric, region=region), face, flat, prox
     )
     stepsize = tree.divide(tree.divide(planned.region.planned, slope_norm), slope_norm)
     if given:  # The user's stepsize is that of a plain first step.
         plain = first & (state.stepsize > 0)
-        target = tree.select(
+        target = control.select(
             plain, proximal_step(prox, best.point, best.gradient, state.stepsize), target
         )
         keep = plain | jnp.isnan(state.stepsize) | ~best.started
@@ -157,7 +156,7 @@ def _learned(
     overshot = ~best.finite | _overshot(step)
     usable = curved & ~overshot
     root = jax.lax.rsqrt(jnp.where(curved, step.curvature, 1))
-    pair = tree.scale(root, tree.select(usable, (s, y), tree.zeros_like((s, y))))
+    pair = tree.scale(root, control.select(usable, (s, y), tree.zeros_like((s, y))))
     scaling = scalings.learn(metric.scaling, pair[0], pair[1], usable, face.has_edges)
     scale, cut = tree.branch(
         overshot & ~state.guarding,
@@ -165,7 +164,7 @@ def _learned(
         lambda: (scaling.scale, jnp.asarray(False)),
         s,
     )
-    scale = varying.cond(
+    scale = control.cond(
         state.best.started | (scaling.pairs > 0),
         lambda: scalings.with_unknown_filled(scale, face.slope, state.region.planned, best.loss),
         lambda: scalings.first_scale(best.point, face.slope_sizes(best.gradient), best.loss),
@@ -188,7 +187,7 @@ def _planned(state: LbfgsState, face: Face, flat: Array, prox: Any) -> tuple[Tre
     sound = jnp.isfinite(full)
     region = trust_region.fitted(state.region, jnp.where(sound, jnp.abs(full), 0), flat)
     step = tree.scale(jnp.where(full < 0, -1, 1) * region.fraction, direction)
-    target = feasible(prox, tree.select(sound, tree.add(face.point, step), face.point))
+    target = feasible(prox, control.select(sound, tree.add(face.point, step), face.point))
     # A model whose own step is so far off, and gains nothing, has taken rounding for flatness.
     absurd = (full > 0) & (region.fraction < _LEAST_FRACTION) & ~state.best.step.clearly_lower
     lost = ~(full >= 0) | absurd

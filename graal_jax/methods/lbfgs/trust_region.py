@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.secant import Secant
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import stored_as
+from graal_jax.base import tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
+from graal_jax.methods.shared.best import Secant
 
 _GROWTH, _FLAT_GROWTH = 5.0, 10.0
 _LEAST_SHRINK, _MOST_SHRINK = 0.5, 0.1

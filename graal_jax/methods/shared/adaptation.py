@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import (
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
+from graal_jax.methods.shared.curvature import (
     Evaluation,
     bregman_curvature,
     lipschitz_curvature,
     representable_stepsize,
 )
-from graal_jax.numerics.tree import Tree
 
 SHRINK_AFTER_NON_FINITE = 0.1
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from graal_jax.base.formats import RECORDS
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.states import is_masked, is_method_state, method_states
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import RECORDS
 
 
 def eval_params(state: optax.OptState, params: Tree) -> Tree:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from graal_jax.support.checks import TYPING_SLACK
+from graal_jax.base.checks import TYPING_SLACK
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from graal_jax.base import control, meshes, tree
+from graal_jax.base.tree import Tree
+from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.methods.shared.interception import Interceptor
-from graal_jax.numerics import rare, tree, varying
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.tree import Tree
 
 State = TypeVar("State")
 
@@ -58,7 +58,7 @@ def as_transformation(
         state = jax.tree.map(
             lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), init(tree.widen(params))
         )
-        return varying.along(varying.axes_of(params), state)
+        return meshes.varying_along(meshes.axes_of(params), state)
 
     def step(
         updates: Tree, state: State, params: Tree, value: Any, prox: Any, trusted: bool
@@ -86,7 +86,9 @@ def as_transformation(
         displacement = tree.cast_like(tree.sub(target, point), params)
         if prox is not None:
             displacement = jax.tree.map(_without_overshoot, displacement, params, target)
-        return displacement, varying.along(varying.axes_of(state), tree.cast_like(new_state, state))
+        return displacement, meshes.varying_along(
+            meshes.axes_of(state), tree.cast_like(new_state, state)
+        )
 
     def update_fn(
         updates: Tree,
@@ -137,12 +139,12 @@ def _within_float16(
         return tree.is_finite(point) & ~tree.is_finite(tree.add(params, displacement))
 
     unknown = Evaluation(target, *tree.scale(jnp.nan, latest[1:]))
-    target, state = rare.cond(
+    target, state = control.rare_cond(
         overflows(target),
         lambda: tree.cast_like(advance(state, unknown), (target, state)),
         (target, state),
     )
-    return tree.select(overflows(target), latest.point, target), state
+    return control.select(overflows(target), latest.point, target), state
 
 
 def _without_overshoot(displacement: jax.Array, start: jax.Array, target: jax.Array) -> jax.Array:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, tree
+from graal_jax.base.formats import stored_as
 from graal_jax.methods.shared.adaptation import is_finite
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation, lipschitz_curvature
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.curvature import Evaluation, lipschitz_curvature
 
 LEAST_PRODUCT, BEST_PRODUCT, MOST_PRODUCT = 0.05, 0.1, 0.4
 MOST_GROWTH, MOST_GROWTHS, MOST_CUT = 30.0, 8, 0.01
@@ -34,7 +34,7 @@ def begin(stepsize: Array, active: Array | bool = True) -> Probing:
 def observe(probing: Probing, anchor: Evaluation, probe: Evaluation) -> Probing:
     """The stepsize only grows or only shrinks, so the probes are few."""
     t, finite = probing.stepsize, is_finite(probe)
-    product = t * lipschitz_curvature(anchor, tree.select(finite, probe, anchor))
+    product = t * lipschitz_curvature(anchor, control.select(finite, probe, anchor))
     too_long = ~finite | ~(product <= MOST_PRODUCT)
     fitting = jnp.where(product > 0, BEST_PRODUCT * tree.reciprocal(product), MOST_GROWTH)
     factor = jnp.where(finite, jnp.clip(fitting, MOST_CUT, MOST_GROWTH), MOST_CUT)

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from graal_jax.base import control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared import noise as noises
 from graal_jax.methods.shared import stretches
 from graal_jax.methods.shared.adaptation import is_finite
+from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.methods.shared.noise import Noise
-from graal_jax.numerics import rare, tree
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import proximal_step
-from graal_jax.support.formats import stored_as
+from graal_jax.prox.proximal import proximal_step
 
 _FIRST_DISTANCE = 1e-3  # as a share of 1 + |x|
 _AVERAGING = 8  # the answer weighs step k by about k to this power
@@ -47,25 +47,27 @@ def advance(
     """
     run, finite = stretches.run_of(state), is_finite(new)
     old = run.fallback.noise
-    noise = tree.select(finite & ~old.is_shown, noises.observe(old, new), old)
+    noise = control.select(finite & ~old.is_shown, noises.observe(old, new), old)
     fallback = run.fallback._replace(noise=noise)
 
     def overruled() -> tuple[Tree, Any]:
         held = noise.point, run._replace(fallback=fallback)
-        target, new_run = tree.select(noise.is_shown, _dog_step(run, fallback, new, prox), held)
+        target, new_run = control.select(noise.is_shown, _dog_step(run, fallback, new, prox), held)
         return target, stretches.with_run(state, new_run)
 
     target, after = moved
     after = stretches.with_run(after, stretches.run_of(after)._replace(fallback=fallback))
-    return rare.cond(noise.is_shown | (noise.is_testing & finite), overruled, (target, after))
+    return control.rare_cond(
+        noise.is_shown | (noise.is_testing & finite), overruled, (target, after)
+    )
 
 
 def _dog_step(run: Any, fallback: Fallback, new: Evaluation, prox: Any) -> tuple[Tree, Any]:
     """The stepsize is the distance travelled, over the norm of all the gradients so far."""
     origin, first, finite = fallback.noise.point, fallback.steps == 0, is_finite(new)
     # After a non-finite evaluation, go back to the answer and halve the stepsize.
-    x = tree.select(first, origin, tree.select(finite, run.iterate, run.output()))
-    gradient = tree.select(finite, new.gradient, tree.zeros_like(x))
+    x = control.select(first, origin, control.select(finite, run.iterate, run.output()))
+    gradient = control.select(finite, new.gradient, tree.zeros_like(x))
     norms = jnp.where(finite, 1, 2) * jnp.hypot(fallback.gradient_norms, tree.norm(gradient))
 
     travelled = jnp.maximum(fallback.distance, tree.length(tree.sub(x, origin)))

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import stored_as
+from graal_jax.base import tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
+from graal_jax.methods.shared.curvature import Evaluation
 
 _BREAKS_TO_TEST = 3
 # A loop may use each batch several times, so each test holds the point longer than the last.

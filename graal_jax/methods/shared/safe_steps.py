@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.smoothness import Smoothness, require_affine
-from graal_jax.support import checks
+from graal_jax.base import checks, tree
+from graal_jax.methods.shared.smoothness import Smoothness, require_affine
 
 # Half the root of nu = exp(-nu): the largest eta that the proofs of Gorbunov et al. admit.
 GORBUNOV_FACTOR = 0.5671432904097838 / 2

@@ -12,13 +12,12 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from graal_jax.base import checks, control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared import adaptation
 from graal_jax.methods.shared.contract import as_transformation
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation, blank_evaluation, lipschitz_curvature
-from graal_jax.numerics.tree import Tree
-from graal_jax.support import checks
-from graal_jax.support.formats import stored_as
+from graal_jax.methods.shared.curvature import Evaluation, blank_evaluation, lipschitz_curvature
 
 _MOST_PROBES = 10
 _PROBE_GROWTH = 30
@@ -73,8 +72,8 @@ def self_starting(
     ) -> tuple[Tree, Any]:
         count, probes_left, last = state.progress
         finite, at_start = adaptation.is_finite(new), count == 0
-        new = tree.select(finite, new, last)
-        last = tree.select(at_start, new, last)
+        new = control.select(finite, new, last)
+        last = control.select(at_start, new, last)
 
         def usable(stepsize: Array, lag: ArrayLike = 0.0) -> Array:
             return adaptation.usable_stepsize(stepsize, state.stepsize, last, new, lag)
@@ -87,10 +86,10 @@ def self_starting(
         stepsize = usable(jnp.where(finite, stepsize, shrunk))
         begun = recurrence.begin(Progress(jnp.int32(0), probes_left, last), stepsize)
 
-        target, moved = recurrence.move(tree.select(again | ~finite, begun, adapted), prox)
+        target, moved = recurrence.move(control.select(again | ~finite, begun, adapted), prox)
         counted = moved.progress._replace(count=optax.safe_increment(moved.progress.count))
         moved = moved._replace(progress=counted)
-        return tree.select(at_start & ~finite, (last.point, state), (target, moved))
+        return control.select(at_start & ~finite, (last.point, state), (target, moved))
 
     return as_transformation(name, init, advance, **needs)
 

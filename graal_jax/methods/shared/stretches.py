@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from graal_jax.base import control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared import first_stepsize
 from graal_jax.methods.shared.adaptation import is_finite, probe_stepsize
+from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.methods.shared.first_stepsize import Probing
-from graal_jax.numerics import tree
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox._proximal import proximal_step
-from graal_jax.support.formats import stored_as
+from graal_jax.prox.proximal import proximal_step
 
 Iterate = Callable[[Any, Evaluation], tuple[Tree, Any]]
 
@@ -75,14 +75,14 @@ def advance(
     stepsize = probe_stepsize(new) if probes else state.stepsize
     launch = Launch(~state.started & is_finite(new), new, first_stepsize.begin(stepsize, probes))
     if restart is not None:
-        launch = tree.select(state.started, restart(state.run, new), launch)
+        launch = control.select(state.started, restart(state.run, new), launch)
     certified = jnp.where(launch.now, provable, state.run.certified)
     begun = state._replace(
-        origin=tree.select(state.started, state.origin, new.point),
+        origin=control.select(state.started, state.origin, new.point),
         run=state.run._replace(certified=certified),
     )
     moved = _launched(begun, new, launch, iterate, prox)
-    return tree.select(state.started | launch.now, moved, (new.point, state))
+    return control.select(state.started | launch.now, moved, (new.point, state))
 
 
 def _launched(
@@ -90,14 +90,14 @@ def _launched(
 ) -> tuple[Tree, StretchState]:
     """The method's first evaluation is the anchor's, which is not made again."""
     probed = first_stepsize.observe(state.probing, state.run.last, new)
-    probing = tree.select(state.probing.active, probed, state.probing)
-    probing = tree.select(launch.now, launch.probing, probing)
+    probing = control.select(state.probing.active, probed, state.probing)
+    probing = control.select(launch.now, launch.probing, probing)
     starting = launch.now | state.probing.active
-    anchor = tree.select(launch.now, launch.anchor, state.run.last)
-    waiting = tree.select(starting, state.run.anew(anchor, probing.stepsize), state.run)
+    anchor = control.select(launch.now, launch.anchor, state.run.last)
+    waiting = control.select(starting, state.run.anew(anchor, probing.stepsize), state.run)
 
     probe = proximal_step(prox, anchor.point, anchor.gradient, probing.stepsize)
-    step = iterate(waiting, tree.select(starting, anchor, new))
-    target, run = tree.select(probing.active, (probe, waiting), step)
+    step = iterate(waiting, control.select(starting, anchor, new))
+    target, run = control.select(probing.active, (probe, waiting), step)
     offset = jnp.where(launch.now, tree.length(tree.sub(anchor.point, state.origin)), state.offset)
     return target, StretchState(state.started | launch.now, state.origin, offset, probing, run)

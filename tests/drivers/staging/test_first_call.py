@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 
 import graal_jax as gj
+from graal_jax.base import control, jaxprs
 from graal_jax.drivers.staging import compiling, programs
-from graal_jax.numerics import rare
-from graal_jax.support import jaxprs
 
 
 def test_a_batch_skips_a_branch_that_no_member_takes():
@@ -26,7 +25,7 @@ def test_a_batch_skips_a_branch_that_no_member_takes():
     @jax.vmap
     @jax.vmap
     def doubled_if_positive(x):
-        return rare.cond(
+        return control.rare_cond(
             x > 0, lambda: jax.pure_callback(costly, x, x, vmap_method="expand_dims"), x
         )
 

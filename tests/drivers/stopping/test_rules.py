@@ -6,8 +6,8 @@ import pytest
 
 from benchmarks.robustness import catalogue
 from benchmarks.robustness.cases import attempt
-from graal_jax.drivers.stopping import tolerance
-from graal_jax.drivers.stopping.tolerance import Remainder, Tolerance
+from graal_jax.solver import tolerance
+from graal_jax.solver.tolerance import Remainder, Tolerance
 
 SINGLE = Tolerance(float(np.finfo(np.float32).eps), *jnp.array([1.0, 1.0]))
 

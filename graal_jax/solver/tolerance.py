@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
 
 _ZERO_SIZE = 1e-2  # a variable that ends near 0 keeps this share of its largest size
 _SLACK = 10.0  # the test asks less than its trigger, so that an answer is confirmed again

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
-from graal_jax.drivers.derivatives import jacobians
-from graal_jax.numerics import tree
-from graal_jax.numerics.closures import sparse_jvp
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import tree
+from graal_jax.base.closures import sparse_jvp
+from graal_jax.base.tree import Tree
+from graal_jax.diff import jacobians
 
 Output = tuple[Array, Any]  # the value and aux
 Pure = Callable[[list[Any], Tree], Output]  # of the closed-over values and the parameters

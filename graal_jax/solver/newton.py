@@ -15,16 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.stopping import tolerance as tolerances
-from graal_jax.drivers.stopping.tolerance import Remainder, Tolerance
+from graal_jax.base import control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 from graal_jax.methods.lbfgs import metric as metrics
 from graal_jax.methods.lbfgs import model
 from graal_jax.methods.lbfgs.metric import Metric
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox import _residual as residuals
-from graal_jax.prox._face import Face, face_at, where_free
-from graal_jax.support.formats import stored_as
+from graal_jax.prox.active_set import Face, face_at, face_by_curvature, where_free
+from graal_jax.solver import tolerance as tolerances
+from graal_jax.solver.tolerance import Remainder, Tolerance
 
 _SHIFT = 30.0  # in roundings; Levenberg's shift is its square
 _REDUNDANT = 10.0  # times that shift
@@ -95,12 +94,12 @@ def plan(it: Iteration, metric: Metric, site: Site) -> Plan:
     # A variable that the metric has frozen shows only in the test's own scale.
     diagonal = tree.times(it.scale, tree.scale(1 / size, scaled))
     learned, _ = model.newton_step(metric, face, slope, tree.zeros_like(slope), directions > 0)
-    descent = tree.select(directions == 0, tree.scale(-1, diagonal), learned)
+    descent = control.select(directions == 0, tree.scale(-1, diagonal), learned)
     descent = tree.scale(jax.lax.rsqrt(jnp.abs(tree.dot(descent, slope))), descent)
     downhill = jax.tree.map(_against, face.free_slope, site.sizes, tree.scattered(site.sizes, 0))
-    direction = face.project(tree.select(opening, downhill, descent))
+    direction = face.project(control.select(opening, downhill, descent))
     if face.has_edges:  # A projection that couples variables would mix their units.
-        direction = tree.select(opening, where_free(direction, downhill), direction)
+        direction = control.select(opening, where_free(direction, downhill), direction)
     length = max(epsilon**0.5, 1e-6) * jnp.where(opening, 1, jnp.sqrt(it.rise))
 
     noise, rounding = _slope_noise(site.tolerance), face.slope_rounding(it.scale)
@@ -129,9 +128,9 @@ def plan(it: Iteration, metric: Metric, site: Site) -> Plan:
 
 def held_entries(prox: Any, x: Tree, gradient: Tree, curvature: Array, sizes: Tree) -> Tree:
     """Those that the prox holds whatever the others do, or None if it has no such entries."""
-    if prox is None or prox._is_oblique or not prox._is_built_in:
+    if prox is None or prox.is_oblique or not prox.is_built_in:
         return None
-    face = residuals.face(prox, x, gradient, curvature, sizes, tree.zeros_like(x))
+    face = face_by_curvature(prox, x, gradient, curvature, sizes, tree.zeros_like(x))
     return jax.tree.map(lambda entry: entry == 0, face.project(tree.scattered(x, 0)))
 
 
@@ -150,14 +149,14 @@ def released(it: Iteration, site: Site, plan: Plan) -> Iteration:
 
 
 def _face(it: Iteration, site: Site, gradient: Tree) -> Face:
-    if site.prox is not None and not site.prox._is_built_in:
+    if site.prox is not None and not site.prox.is_built_in:
         # Its slope is a difference of points, which a step that is too short rounds away.
         return face_at(site.prox, site.point, gradient, tree.squares(it.scale), site.sizes)
     push = None
     if site.held is not None:
         holds = is_holding(it, site)
         push = jax.tree.map(lambda held, g: jnp.where(held & holds, 0, -g), site.held, gradient)
-    return residuals.face(site.prox, site.point, gradient, site.curvature, site.sizes, push)
+    return face_by_curvature(site.prox, site.point, gradient, site.curvature, site.sizes, push)
 
 
 def _slope_noise(tolerance: Tolerance) -> Array:
@@ -181,9 +180,9 @@ def absorb(
     opening = it.products == 0
     opened = _with_scale(it, site, face, total_product)
     explored, pair, usable = _explored(it, site, face, p, product, prox_product)
-    new = tree.select(opening, opened, explored)
+    new = control.select(opening, opened, explored)
     usable &= ~opening
-    s, y = tree.select(usable, pair, tree.zeros_like(pair))
+    s, y = control.select(usable, pair, tree.zeros_like(pair))
     metric = metrics.with_pair(metric, s, y, usable)
     # A scale far below the test's own has frozen its variable. NaN changes nothing.
     scale = jax.tree.map(jnp.fmax, metric.scaling.scale, tree.scale(_LEAST_SCALE, new.scale))

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeAlias
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.numerics import varying
+from graal_jax.base import control
 
 Tree: TypeAlias = Any
 
@@ -164,10 +165,6 @@ def mix(weight: ArrayLike, x: Tree, z: Tree) -> Tree:
     return add_scaled(z, weight, sub(x, z))
 
 
-def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
 def is_large(x: Tree) -> bool:
     """Whether a pass over it costs more than a branch does."""
     return jax.export.is_symbolic_dim(size(x)) or size(x) >= _WORTH_A_BRANCH
@@ -178,8 +175,8 @@ def branch(
 ) -> Tree:
     """`select`, except that the side not taken is skipped if it passes over a large tree."""
     if is_large(across):
-        return varying.cond(test, if_true, if_false)
-    return select(test, if_true(), if_false())
+        return control.cond(test, if_true, if_false)
+    return control.select(test, if_true(), if_false())
 
 
 def is_finite(x: Tree) -> Array:
@@ -259,10 +256,25 @@ def norm(x: Tree) -> Array:
         return rescaled()
     square = dot(x, x)  # in a fifth of the time
     in_range = (square > smallest**0.5) & (square < smallest**-0.5)
-    return varying.cond(in_range, lambda: sqrt(square), rescaled)
+    return control.cond(in_range, lambda: sqrt(square), rescaled)
 
 
 def _wide_as(dtype: jnp.dtype, real: jnp.dtype) -> jnp.dtype:
     if not jnp.issubdtype(dtype, jnp.complexfloating):
         return real
     return jnp.dtype(jnp.complex128 if real == jnp.float64 else jnp.complex64)
+
+
+@partial(jax.jit, static_argnames="axes", inline=True)
+def contract(a: Array, b: Array, axes: int | tuple[int, int] = 1) -> Array:
+    """`jnp.tensordot`, whose inputs an accelerator may not round.
+
+    A CPU never rounds them, and asking it not to makes the product 8 times slower in JAX 0.12.2.
+    """
+    product = partial(jnp.tensordot, axes=axes)
+    return jax.lax.platform_dependent(
+        a,
+        b,
+        cpu=partial(product, precision="default"),
+        default=partial(product, precision="highest"),
+    )

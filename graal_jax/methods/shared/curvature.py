@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import stored_as
+from graal_jax.base import tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
 
 # A difference of values smaller than this many roundings of the values is taken for noise.
 _ROUNDINGS = 100

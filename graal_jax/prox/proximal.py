@@ -6,13 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import control, tree
+from graal_jax.base.tree import Tree
+from graal_jax.prox._entrywise import kinds
+from graal_jax.prox._prox import Prox
 
 # The residual is measured with a step between these shares of |x|: a shorter one is lost to
 # rounding, and a longer one runs into distant constraints, which would make it look small.
 SHORTEST_STEP, LONGEST_STEP = 1e-4, 1e-2
 _ROUNDINGS = 16  # by which a projection may move a point that is feasible
+
+_FORGETTING = 0.9
+# These look the same at any distance from the origin.
+_WITHOUT_A_SCALE = {"l1", "non_negative_l1", "pinball", "group_lasso", "nuclear_norm", "psd_cone"}
 
 
 class Scales(NamedTuple):
@@ -45,7 +51,7 @@ def projected(prox: Any, x: Tree) -> tuple[Tree, Array]:
     inside = feasible(prox, x)
     slack = _ROUNDINGS * tree.epsilon(x) * tree.norm(x)
     is_outside = tree.norm(tree.sub(*tree.widen((inside, x)))) > slack
-    return tree.select(is_outside, inside, x), is_outside
+    return control.select(is_outside, inside, x), is_outside
 
 
 def proximal_step(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> Tree:
@@ -70,3 +76,39 @@ def gap_terms(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> tuple[
     subgradient = tree.sub(residual, gradient)  # of the penalty, at the landing
     slack = prox.penalty(point) - prox.penalty(landing) - tree.dot(subgradient, move)
     return residual, jnp.maximum(tree.scalar(slack, point), 0)
+
+
+def track_curvature(curvature: Array, step: Tree, change: Tree, grad_norm: Array) -> Array:
+    """A slowly decaying maximum of the curvature met, leaving out steps back from an overshoot."""
+    change_norm = tree.norm(change)
+    measured = tree.divide(change_norm, tree.length(step))
+    usable = jnp.isfinite(measured) & (change_norm <= 100 * grad_norm)
+    return jnp.maximum(_FORGETTING * curvature, jnp.where(usable, measured, 0))
+
+
+def safe_stepsize(curvature: Array) -> Array:
+    return jnp.where(curvature > 0, 0.5 * tree.reciprocal(curvature), jnp.inf)
+
+
+def residual(prox: Prox, x: Tree, g: Tree, penalty: Array, curvature: Array) -> tuple[Array, Array]:
+    """The norm of (x - prox(x - t g)) / t, and the stepsize t.
+
+    The norm shrinks as t grows, so t cannot be the method's own, which may grow without bound.
+    """
+    x, g = tree.widen((x, g))
+    grad_norm = tree.norm(g)
+
+    def measure(size: Array) -> tuple[Array, Array]:
+        scales = measure_scales(size, grad_norm, penalty)
+        stepsize = measuring_stepsize(scales, safe_stepsize(curvature))
+        return residual_norm(prox, x, g, stepsize), stepsize
+
+    size = tree.length(x)
+    if kinds(prox) <= _WITHOUT_A_SCALE:
+        norm, stepsize = measure(jnp.where(size > 0, size, 1))
+    else:
+        # Near the origin a step sized by |x| can vanish in an operator's own rounding, and one
+        # sized by 1 can cross a small feasible set. Either mishap makes the norm too small.
+        short, long = measure(size), measure(jnp.maximum(size, 1))
+        norm, stepsize = control.select(short[0] > 2 * long[0], short, long)
+    return jnp.where(jnp.isfinite(grad_norm), norm, jnp.nan), stepsize

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.numerics import tree, varying
-from graal_jax.support import checks
+from graal_jax.base import checks, control, meshes, tree
 
 # Gradient norms at which a user's function is examined: 16 to an octave, from 1e-12 to 1e12.
 _SURVEY = 2 ** np.linspace(-40, 40, 1281)
@@ -115,9 +114,9 @@ class Smoothness:
 
             def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
                 middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
-                return tree.select(below(middle), (middle, ends[1]), (ends[0], middle))
+                return control.select(below(middle), (middle, ends[1]), (ends[0], middle))
 
-            ends = varying.along(varying.axes_of((gap, bottom, top, self)), (bottom, top))
+            ends = meshes.varying_along(meshes.axes_of((gap, bottom, top, self)), (bottom, top))
             return jax.lax.fori_loop(0, _BISECTIONS, halve, ends)[1]
 
         target = jnp.where(gap > 0, gap, self.psi(jnp.minimum(top, 1)) / 2)

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.derivatives import linear_solve
-from graal_jax.drivers.derivatives.linear_solve import Operator
-from graal_jax.numerics import tree
-from graal_jax.numerics.closures import frozen
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.jaxprs import has_jvp
+from graal_jax.base import tree
+from graal_jax.base.closures import frozen
+from graal_jax.base.jaxprs import has_jvp
+from graal_jax.base.tree import Tree
+from graal_jax.diff import linear_solve
+from graal_jax.diff.linear_solve import Operator
 
 _INWARD_ROUNDINGS = 64
 _MOST_MISS = 3e-3

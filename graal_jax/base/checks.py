@@ -1,6 +1,9 @@
 """Checks of user input. Traced values pass: their range is known only when the program runs."""
 
+import contextlib
+import math
 import operator
+import os
 from collections.abc import Collection
 from typing import Any
 
@@ -72,3 +75,25 @@ def require_choice(name: str, choice: Any, choices: Collection[Any]) -> None:
     if choice not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"`{name}` must be one of {listed}, but it is {choice!r}.")
+
+
+def require_room(size: int, what: str, mend: str) -> None:
+    """Raise if `size` bytes do not fit. After a failed allocation, JAX can wait for ever."""
+    if not jax.export.is_symbolic_dim(size) and size > (limit := _memory_limit()):
+        raise ValueError(
+            f"{what} needs {size / 1e9:,.1f} GB of memory, but the limit here is "
+            f"{limit / 1e9:,.1f} GB. {mend}"
+        )
+
+
+def _memory_limit() -> float:
+    device = jax.local_devices()[0]
+    if device.platform != "cpu":
+        return (device.memory_stats() or {}).get("bytes_limit", math.inf) * jax.device_count()
+    with contextlib.suppress(ImportError, ValueError):  # Windows has neither figure
+        import resource
+
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        allowed = resource.getrlimit(resource.RLIMIT_AS)[0]
+        return min(installed, allowed if allowed > 0 else math.inf) * jax.process_count()
+    return math.inf

@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.stopping.monitor import preconditioner
+from graal_jax.base import control, meshes, tree
+from graal_jax.base.tree import Tree
 from graal_jax.methods.lbfgs import metric as metrics
-from graal_jax.methods.lbfgs.metric import Metric
-from graal_jax.numerics import tree, varying
-from graal_jax.numerics.tree import Tree
+from graal_jax.methods.lbfgs.metric import Metric, preconditioner
 
 Operator = Callable[[Tree], Tree]  # on real trees
 
@@ -32,7 +31,7 @@ def diagonal(multiply: Operator, like: Tree) -> Tree:
     Then it is estimated by equilibration (Bradley and Murray, 2011). Each round halves the
     logarithm of the imbalance between the rows, so no first guess is needed.
     """
-    size, zeros = tree.size(like), varying.along(varying.axes_of(like), tree.zeros_like(like))
+    size, zeros = tree.size(like), meshes.varying_along(meshes.axes_of(like), tree.zeros_like(like))
     places = tree.places(zeros)
 
     def with_entry(number: Array, known: Tree) -> Tree:
@@ -86,8 +85,8 @@ def solve(multiply: Operator, scale: Tree, rhs: Tree, epsilon: float) -> Tree:
         residual = tree.add(tree.sub(b, scaled(old.x)), rounding)
         new = _conjugate_gradients(scaled, residual, old.metric, epsilon)
         accurate = ~new.failed & (new.energy <= tolerance**2 * old.energy)
-        x = tree.select(accurate, old.x, tree.add(old.x, new.x))
-        dropped = tree.select(new.ended, new.dropped, old.dropped)
+        x = control.select(accurate, old.x, tree.add(old.x, new.x))
+        dropped = control.select(new.ended, new.dropped, old.dropped)
         return _Pass(
             old.number + 1, x, tree.dot(x, b), new.metric, new.energy, dropped, accurate, new.failed
         )
@@ -100,7 +99,7 @@ def solve(multiply: Operator, scale: Tree, rhs: Tree, epsilon: float) -> Tree:
     last = jax.lax.while_loop(
         lambda it: ~it.accurate & ~it.failed & (it.number < _MOST_PASSES),
         refined,
-        varying.along(varying.axes_of(b), first),
+        meshes.varying_along(meshes.axes_of(b), first),
     )
     error = last.error + _left_out(scaled, last.dropped, metric, epsilon)
     solved = last.accurate & (error <= tolerance**2 * last.energy) & tree.is_finite(b)
@@ -173,6 +172,6 @@ def _conjugate_gradients(multiply: Operator, rhs: Tree, metric: Metric, epsilon:
     last = jax.lax.while_loop(
         lambda it: is_unsolved(it) & (it.number < limit),
         iterate,
-        varying.along(varying.axes_of(rhs), first),
+        meshes.varying_along(meshes.axes_of(rhs), first),
     )
     return last._replace(failed=last.failed | is_unsolved(last) | ~tree.is_finite(last.residual))

@@ -9,8 +9,8 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
-from graal_jax.numerics import varying
-from graal_jax.numerics.tree import Tree
+from graal_jax.base import meshes
+from graal_jax.base.tree import Tree
 
 _WIDTH = 256  # directions at a time, which bounds the memory
 
@@ -98,7 +98,7 @@ def _jacobian(function: Function, point: Tree) -> tuple[Tree, Tree, Any]:
 
     def column(index: Array) -> Any:
         direction = (jnp.arange(count) == index).astype(flat.dtype)
-        direction = varying.along(varying.axes_of(flat), direction)
+        direction = meshes.varying_along(meshes.axes_of(flat), direction)
         return jax.jvp(lambda x: function(rebuild(x)), (flat,), (direction,), has_aux=True)
 
     block = jax.vmap(column, out_axes=(None, 0, None))

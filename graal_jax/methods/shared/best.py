@@ -9,17 +9,73 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import progress, secant, tree
-from graal_jax.numerics.curvature import Evaluation
-from graal_jax.numerics.progress import Progress
-from graal_jax.numerics.secant import Secant
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.formats import stored_as
+from graal_jax.base import control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
+from graal_jax.methods.shared.curvature import Evaluation
+
+_VALUE_ROUNDINGS = 4
+
+_NORM_RECORD, _NOISY_NORM_RECORD = 0.999, 0.7
 
 _MOST_OVERSHOOT = 1.9  # on a quadratic, the value is back at its start when s.y = -2 g.s
 _SHORT_STEP = 1e-3
 _NOISE_MARGIN = 2.0
 _NOISY_ROUNDINGS = 30
+
+
+@stored_as("secant")
+class Secant(NamedTuple):
+    """For a step s from a point with gradient g, over which the gradient changes by y."""
+
+    descent: Array  # -g.s
+    curvature: Array  # s.y
+    change: Array  # of the value
+    noise: Array  # a smaller change may be rounding
+
+    @property
+    def clearly_lower(self) -> Array:
+        return self.change < -self.noise
+
+    @property
+    def model_error(self) -> Array:
+        """The change of value, less that of the quadratic which has the slopes of both ends."""
+        return self.change + self.descent - self.curvature / 2
+
+
+def measure_secant(gradient: Tree, s: Tree, y: Tree, change: Array, noise: Array) -> Secant:
+    descent = -tree.dot(gradient, s)
+    return Secant(descent, tree.dot(s, y), *tree.cast_like((change, noise), (descent, descent)))
+
+
+def value_rounding(value: Array, epsilon: float) -> Array:
+    return _VALUE_ROUNDINGS * epsilon * jnp.abs(value)
+
+
+@stored_as("progress")
+class Progress(NamedTuple):
+    idle: Array  # evaluations since the last progress, as a float so that one may count in part
+    least_norm: Array  # the record low of the gradient's norm
+
+
+def no_progress_yet(like: Tree) -> Progress:
+    return Progress(jnp.float32(0), tree.scalar(float(jnp.finfo(jnp.float32).max), like))
+
+
+def progress_after(
+    progress: Progress,
+    lower: Array,
+    norm: Array,
+    weight: Array | float = 1.0,
+    noisy: Array | bool = False,
+) -> Progress:
+    """Progress is a point known to be `lower`, or a record low of the gradient's norm.
+
+    A `noisy` gradient sets small records by chance.
+    """
+    record = norm < jnp.where(noisy, _NOISY_NORM_RECORD, _NORM_RECORD) * progress.least_norm
+    idle = jnp.where(lower | record, 0, progress.idle + jnp.asarray(weight, jnp.float32))
+    return Progress(idle, jnp.where(record, norm, progress.least_norm))
 
 
 @stored_as("best")
@@ -45,13 +101,13 @@ class Best(NamedTuple):
 
     def uncertainty(self, epsilon: float) -> Array:
         """Two values that differ by less count as equal."""
-        return secant.value_rounding(self.loss, epsilon) + self.noise
+        return value_rounding(self.loss, epsilon) + self.noise
 
 
 def init(x0: Tree, loss: Array) -> Best:
     """`loss` is a zero of the values' dtype."""
     zero, no = tree.scalar(0, x0), jnp.asarray(False)
-    step, seen = Secant(zero, zero, zero, zero), progress.no_progress_yet(x0)
+    step, seen = Secant(zero, zero, zero, zero), no_progress_yet(x0)
     return Best(no, x0, tree.zeros_like(x0), loss, loss, no, zero, loss, loss, seen, step, no, no)
 
 
@@ -71,9 +127,9 @@ def observe(
     """
     grad_norm = tree.norm(new.gradient)
     finite = jnp.isfinite(grad_norm) & jnp.isfinite(new.loss) & tree.is_finite(new.point)
-    point, gradient, loss = tree.select(finite & best.started, new, best.evaluation)
+    point, gradient, loss = control.select(finite & best.started, new, best.evaluation)
     s, y = tree.sub(point, best.point), tree.sub(gradient, best.gradient)
-    step = secant.measure(best.gradient, s, y, loss - best.loss, best.noise)
+    step = measure_secant(best.gradient, s, y, loss - best.loss, best.noise)
     if epsilon is None:
         step = step._replace(change=step.curvature / 2 - step.descent)
     else:
@@ -96,7 +152,7 @@ def observe(
     tie = (rise <= tolerance) & (step.curvature < _MOST_OVERSHOOT * step.descent)
     has_mark = best.started if epsilon is None else compared
     accepted = finite & (~best.started | step.clearly_lower | tie)
-    point, gradient, loss, grad_norm = tree.select(
+    point, gradient, loss, grad_norm = control.select(
         accepted, (*new, grad_norm), (*best.evaluation, best.grad_norm)
     )
     return (
@@ -125,7 +181,7 @@ def counted(best: Best, norm: Array, epsilon: float, weight: Array | float = 1.0
     noisy = is_noisy(best.noise, best.loss, epsilon)
     return best._replace(
         last_fall=jnp.where(fallen, best.loss, best.last_fall),
-        progress=progress.observe(
+        progress=progress_after(
             best.progress, fallen, jnp.where(best.finite, norm, jnp.inf), weight, noisy
         ),
     )

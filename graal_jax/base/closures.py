@@ -1,17 +1,14 @@
 """Makes the values that a function closes over explicit, as custom JAX rules need."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from graal_jax.numerics import varying
-from graal_jax.numerics.tree import Tree
-from graal_jax.support.checks import is_concrete
-from graal_jax.support.jaxprs import without_constants
+from graal_jax.base.checks import is_concrete
+from graal_jax.base.jaxprs import without_constants
 
 
 def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
@@ -40,7 +37,7 @@ def frozen(function: Callable[..., Any], *inputs: Any) -> Any:
     return pure(closed, *inputs)
 
 
-def gate(is_open: Any, values: Tree) -> Tree:
+def gate(is_open: Any, values: Any) -> Any:
     """`values`, with derivatives passing only where `is_open`. It also stops NaN cotangents."""
 
     def gate_leaf(leaf: Any) -> Any:
@@ -63,7 +60,7 @@ def with_jvp(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable
     return wrapped
 
 
-def sparse_jvp(function: Callable[[Tree], Any], primals: Tree, tangents: Tree) -> Any:
+def sparse_jvp(function: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
     """The tangent of `function`, with no work spent on inputs whose tangent is a symbolic zero."""
     leaves, structure = jax.tree.flatten(primals)
     moving = {
@@ -78,30 +75,3 @@ def sparse_jvp(function: Callable[[Tree], Any], primals: Tree, tangents: Tree) -
         )
 
     return jax.jvp(of_moving, ({index: leaves[index] for index in moving},), (moving,))[1]
-
-
-def bounded_while(
-    cond: Callable[[Tree], Any], body: Callable[[Tree], Tree], init: Tree, most: int
-) -> Tree:
-    """`lax.while_loop`, for a loop that ends within `most` turns. Reverse mode gets through it."""
-    init = varying.along(varying.axes_of(init), init)
-    (keep_going, tests), (step, closed) = hoist(cond, init), hoist(body, init)
-
-    def looped(tests: list[Any], closed: list[Any], carry: Tree) -> Tree:
-        return jax.lax.while_loop(partial(keep_going, tests), partial(step, closed), carry)
-
-    def scanned(inputs: tuple[list[Any], list[Any], Tree]) -> Tree:
-        tests, closed, first = inputs
-
-        def turn(carry: Tree, _: None) -> tuple[Tree, None]:
-            going = keep_going(tests, carry)
-            return varying.cond(
-                going, lambda: step(*gate(going, (closed, carry))), lambda: carry
-            ), None
-
-        return jax.lax.scan(turn, first, length=most)[0]
-
-    def rule(itself: Callable[..., Tree], primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
-        return itself(*primals), sparse_jvp(scanned, primals, tangents)
-
-    return with_jvp(looped, rule)(tests, closed, init)

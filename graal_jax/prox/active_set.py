@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.numerics import tree
-from graal_jax.numerics.tree import Tree
-from graal_jax.prox import _proximal as proximal
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
+from graal_jax.prox import Prox, proximal
 
 _FEWEST_ROUNDINGS = 16  # a shorter step could not leave a bound
 _SHORT_FROM_ORIGIN = 1e-15
@@ -26,6 +26,17 @@ def face_at(
     if prox is None:
         return Face(point, gradient)
     return ProxFace(prox, point, gradient, _stepsizes(prox, gradient, preferred, sizes), push)
+
+
+def face_by_curvature(
+    prox: Prox | None, x: Tree, g: Tree, curvature: Array | None, sizes: Tree, push: Tree = None
+) -> "Face":
+    """The face of the prox, as the drivers find it."""
+    stepsize = 0 if curvature is None else 0.5 * tree.reciprocal(curvature)
+    stepsizes = jax.tree.map(
+        lambda leaf: jnp.zeros_like(leaf) + jnp.asarray(stepsize, leaf.dtype), sizes
+    )
+    return face_at(prox, x, g, stepsizes, sizes, push)
 
 
 class Face:
@@ -84,15 +95,15 @@ class ProxFace(Face):
         self.point, self.gradient, self._prox, self.stepsizes = point, gradient, prox, stepsizes
         push = tree.scale(-1, gradient) if push is None else push
         moved = tree.add(point, tree.times(stepsizes, push))
-        landing, self._jacobian = _linearised(lambda x: prox._apply(x, stepsizes), moved)
-        if not prox._is_built_in:  # The derivative of a norm is NaN at 0, where it holds a point.
+        landing, self._jacobian = _linearised(lambda x: prox.apply(x, stepsizes), moved)
+        if not prox.is_built_in:  # The derivative of a norm is NaN at 0, where it holds a point.
             linear = self._jacobian
             self._jacobian = lambda v: jax.tree.map(
                 lambda a: jnp.where(jnp.isnan(a), 0, a), linear(v)
             )
         self._move = tree.sub(landing, point)
         self.subgradient = tree.over(tree.sub(moved, landing), stepsizes)
-        if prox._is_built_in:
+        if prox.is_built_in:
             self.subgradient = self._without_rounding(self.subgradient, moved)
         self.free_slope = self.project_slope(tree.add(gradient, self.subgradient))
         self.pinning = tree.sub(self._move, self.project(self._move))
@@ -101,14 +112,14 @@ class ProxFace(Face):
     def _without_rounding(self, subgradient: Tree, moved: Tree) -> Tree:
         """A difference of points rounds v, but the derivative in the stepsize is exactly -J v."""
         t = self.stepsizes
-        _, drift = jax.jvp(lambda t: self._prox._apply(moved, t), (t,), (t,))
+        _, drift = jax.jvp(lambda t: self._prox.apply(moved, t), (t,), (t,))
         return tree.sub(tree.sub(subgradient, self.project_slope(subgradient)), tree.over(drift, t))
 
     def project(self, vector: Tree) -> Tree:
         return self._jacobian(vector)
 
     def project_slope(self, slope: Tree) -> Tree:
-        if not self._prox._is_oblique:
+        if not self._prox.is_oblique:
             return self.project(slope)
         # J times the stepsizes is symmetric.
         return tree.over(self.project(tree.times(self.stepsizes, slope)), self.stepsizes)
@@ -123,13 +134,13 @@ class ProxFace(Face):
     def slope_sizes(self, gradient: Tree) -> Tree:
         def size(x: Array, gradient: Array, slope: Array) -> Array:
             # Under an equation, the entry that gives way most has next to no slope left.
-            at_edge = (x == 0) | (slope == 0) | self._prox._is_oblique
+            at_edge = (x == 0) | (slope == 0) | self._prox.is_oblique
             return jnp.maximum(jnp.abs(slope), jnp.where(at_edge, jnp.abs(gradient), 0))
 
         return jax.tree.map(size, self.point, gradient, self.slope)
 
     def slope_rounding(self, scale: Tree) -> Array | float:
-        if self._prox._is_built_in:
+        if self._prox.is_built_in:
             return 0.0
         errors = tree.over(tree.magnitudes(self.point), self.stepsizes)
         return tree.epsilon(self.point) * tree.length(tree.times(scale, self.project(errors)))
@@ -147,7 +158,7 @@ class ProxFace(Face):
 
         The penalty's slope has then changed so that it cancels the `gradient` at that end.
         """
-        if self._prox._is_oblique:  # Those faces are flat.
+        if self._prox.is_oblique:  # Those faces are flat.
             return self._stopped(step, self.subgradient)
         excess = tree.add(gradient, self.subgradient)
         change = where_free(self.project(excess), excess)
@@ -156,10 +167,10 @@ class ProxFace(Face):
     def _stopped(self, step: Tree, subgradient: Tree) -> tuple[Tree, Tree]:
         # Pushing along the subgradient and applying the prox changes nothing on the face. With a
         # long stepsize it stops a step at the edge: an entry that would change sign ends at 0.
-        parts = map(self._prox._block_means, tree.magnitudes((step, self.subgradient)))
+        parts = map(self._prox.block_means, tree.magnitudes((step, self.subgradient)))
         t = jax.tree.map(_stopping_stepsize, self.stepsizes, *parts)
         pushed = tree.add(tree.add(self.point, step), tree.times(t, subgradient))
-        landing = self._prox._apply(pushed, t)
+        landing = self._prox.apply(pushed, t)
         return landing, tree.over(tree.sub(pushed, landing), t)
 
     def penalty_change(self, target: Tree) -> Array:
@@ -172,7 +183,7 @@ class ProxFace(Face):
 
     def stepsizes_near(self, preferred: Tree) -> Tree:
         """Those of a whole step, however far it goes."""
-        curvatures = self._prox._block_means(jax.tree.map(tree.reciprocal, preferred))
+        curvatures = self._prox.block_means(jax.tree.map(tree.reciprocal, preferred))
         return tree.maximum(self.stepsizes, jax.tree.map(tree.reciprocal, curvatures))
 
     def moved_to(self, point: Tree, gradient: Tree, stepsizes: Tree, push: Tree) -> "ProxFace":
@@ -200,7 +211,7 @@ def short_stepsizes(prox: Any, x: Tree, gradient: Tree) -> Tree:
 
 def _stepsizes(prox: Any, gradient: Tree, preferred: Tree, sizes: Tree) -> Tree:
     """The stepsizes nearest to `preferred` whose step is neither lost to rounding nor far."""
-    exact = prox._is_built_in
+    exact = prox.is_built_in
     shortest = _FEWEST_ROUNDINGS * tree.epsilon(gradient) if exact else proximal.SHORTEST_STEP
     from_origin = _SHORT_FROM_ORIGIN if exact else proximal.LONGEST_STEP
 
@@ -213,7 +224,7 @@ def _stepsizes(prox: Any, gradient: Tree, preferred: Tree, sizes: Tree) -> Tree:
         return jnp.clip(stepsize, 1 / largest, largest / jnp.maximum(slope, 1))
 
     amounts = jax.tree.map(tree.reciprocal, preferred), sizes, tree.magnitudes(gradient)
-    return jax.tree.map(fit, *map(prox._block_means, amounts))
+    return jax.tree.map(fit, *map(prox.block_means, amounts))
 
 
 def _linearised(operator: Callable[[Tree], Tree], at: Tree) -> tuple[Tree, Callable[[Tree], Tree]]:

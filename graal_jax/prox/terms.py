@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from graal_jax.numerics.tree import Tree
+from graal_jax.base.tree import Tree
 from graal_jax.prox import _operators as operators
 from graal_jax.prox import _sums as sums
 from graal_jax.prox._prox import Prox

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.drivers.derivatives.optimality import Optimality, Proximal
+from graal_jax.base import tree
+from graal_jax.base.closures import gate, hoist, sparse_jvp, with_jvp
+from graal_jax.base.tree import Tree
+from graal_jax.diff.optimality import Optimality, Proximal
 from graal_jax.drivers.solving.objective import Objective
 from graal_jax.drivers.solving.step import Point
-from graal_jax.numerics import tree
-from graal_jax.numerics.closures import gate, hoist, sparse_jvp, with_jvp
-from graal_jax.numerics.tree import Tree
 
 
 def differentiable(objective: Objective, answer: Point, solved: Array, *, strict: bool) -> Point:
@@ -36,7 +36,7 @@ def differentiable(objective: Objective, answer: Point, solved: Array, *, strict
     hoisted = [hoist(parts, answer.params)]
     if has_prox := prox is not None:
         sizes = tree.magnitudes(wide)
-        hoisted += [hoist(prox._apply, wide, sizes), hoist(prox._block_means, sizes)]
+        hoisted += [hoist(prox.apply, wide, sizes), hoist(prox.block_means, sizes)]
     functions, closed = zip(*hoisted, strict=True)
 
     def attach_jvp(attach: Any, primals: Any, tangents: Any) -> tuple[Point, Point]:

@@ -1,1 +1,0 @@
-"""Arithmetic on trees, curvature, units and progress. It knows no method or driver."""

@@ -1,1 +1,0 @@
-"""Checks of arguments, optional imports and plain text."""
