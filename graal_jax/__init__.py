@@ -13,7 +13,7 @@ from graal_jax.comparing.comparison import Comparison
 from graal_jax.drivers.inverse_hessian import inverse_hessian
 from graal_jax.drivers.minimize import minimize
 from graal_jax.drivers.path import path
-from graal_jax.drivers.result import Result, Status, Trace
+from graal_jax.solver.result import Result, Status, Trace
 from graal_jax.drivers.run import run
 from graal_jax.drivers.strength_grid import strength_grid
 from graal_jax.drivers.sweep import sweep

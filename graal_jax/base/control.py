@@ -21,14 +21,14 @@ Output = TypeVar("Output")
 def while_loop(
     goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], first: Carry
 ) -> Carry:
-    place = _placement_of(first)
+    place = partial(meshes.placed_like, first)
     return jax.lax.while_loop(goes_on, lambda carry: place(body(carry)), place(first))
 
 
 def fori_loop(
     lower: ArrayLike, upper: ArrayLike, body: Callable[[Array, Carry], Carry], first: Carry
 ) -> Carry:
-    place = _placement_of(first)
+    place = partial(meshes.placed_like, first)
     return jax.lax.fori_loop(lower, upper, lambda i, carry: place(body(i, carry)), place(first))
 
 
@@ -36,7 +36,7 @@ def scan(
     body: Callable[[Carry], tuple[Carry, Output]], first: Carry, length: int
 ) -> tuple[Carry, Output]:
     """The last carry, and the stacked outputs."""
-    place = _placement_of(first)
+    place = partial(meshes.placed_like, first)
 
     def placed_body(carry: Carry, _: None) -> tuple[Carry, Output]:
         carry, output = body(carry)
@@ -45,17 +45,14 @@ def scan(
     return jax.lax.scan(placed_body, place(first), length=length)
 
 
-def _placement_of(first: Any) -> Callable[[Any], Any]:
-    """Puts every leaf on the mesh, and lets it vary wherever some leaf of `first` does."""
-    axes = meshes.axes_of(first)
-    return lambda carry: meshes.on_mesh(meshes.varying_along(axes, carry))
+
 
 
 def bounded_while(
     goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], first: Carry, most: int
 ) -> Carry:
     """`while_loop`, for a loop that ends within `most` turns. Reverse mode gets through it."""
-    first = _placement_of(first)(first)
+    first = meshes.placed_like(first, first)
     (test, test_inputs), (step, step_inputs) = hoist(goes_on, first), hoist(body, first)
 
     def looped(test_inputs: list[Any], step_inputs: list[Any], first: Carry) -> Carry:

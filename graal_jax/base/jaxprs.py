@@ -98,6 +98,20 @@ def is_top_level() -> bool:
         return here == _core.get_opaque_trace_state()
 
 
+def types_of(function: Callable[..., Any], *examples: Any) -> Any:
+    """As `jax.eval_shape`, but with all that a type says of a mesh."""
+    with meshes.mesh_of(examples):
+        traced, outputs = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*examples)
+    return jax.tree.unflatten(jax.tree.structure(outputs), traced.out_avals)
+
+
+def placed_types(arrays: Any) -> Any:
+    """Those that `arrays` have inside a program, which puts them on the current mesh."""
+    if jax.sharding.get_abstract_mesh().explicit_axes:
+        return types_of(meshes.on_mesh, arrays)
+    return jax.tree.map(jax.typeof, arrays)
+
+
 def has_jvp(function: Callable[[Any], Any], example: Any) -> bool:
     """Callbacks have none. Nor has a `custom_vjp` function, which JAX refuses only later."""
     try:

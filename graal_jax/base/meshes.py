@@ -51,7 +51,9 @@ def _of_type(aval: Any) -> Axes:
 
 def mesh_of(inputs: Any) -> contextlib.AbstractContextManager[Any]:
     """Trace on the explicit mesh of the inputs, even if the user has not called `jax.set_mesh`."""
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs))
+    leaves = jax.tree.leaves(inputs)
+    types = (jax.typeof(leaf) if isinstance(leaf, jax.Array) else leaf for leaf in leaves)
+    meshes = (each.sharding.mesh for each in types if isinstance(each, jax.core.ShapedArray))
     explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if explicit is None or not jax.sharding.get_abstract_mesh().empty:
         return contextlib.nullcontext()
@@ -70,6 +72,20 @@ def on_mesh(carry: Any) -> Any:
     return jax.tree.map(place, carry)
 
 
+def placed_like(model: Any, tree: Any) -> Any:
+    """`tree` on the mesh, and varying wherever some leaf of `model` does."""
+    return on_mesh(varying_along(axes_of(model), tree))
+
+
+def as_type(leaf: Any, wanted: jax.core.ShapedArray) -> Any:
+    """`leaf` with the dtype and the sharding of a type, and varying wherever that does."""
+    if jax.typeof(leaf).dtype != wanted.dtype:
+        leaf = jax.lax.convert_element_type(leaf, wanted.dtype)
+    if wanted.sharding.mesh.explicit_axes and jax.typeof(leaf).sharding != wanted.sharding:
+        leaf = jax.sharding.reshard(leaf, wanted.sharding)
+    return varying_along(_of_type(wanted), leaf)
+
+
 def batched_like(model: Any, axis: int, batch: Any) -> Any:
     """`batch`, with its first axis sharded as that `axis` of `model` is, which `vmap` demands."""
     if not jax.sharding.get_abstract_mesh().explicit_axes:
@@ -80,5 +96,5 @@ def batched_like(model: Any, axis: int, batch: Any) -> Any:
 
     first = spec(jax.tree.leaves(model)[0])[axis]
     return jax.tree.map(
-        lambda a: jax.sharding.reshard(a, PartitionSpec(first, *spec(a)[1:])), batch
+        lambda a: jax.sharding.reshard(a, PartitionSpec(first, *spec(a)[1:])) if a.ndim else a, batch
     )

@@ -15,11 +15,6 @@ from jax.typing import ArrayLike
 from graal_jax.base import checks
 from graal_jax.base.tree import Tree
 from graal_jax.comparing.comparison import Comparison
-from graal_jax.drivers.result import Result
-from graal_jax.drivers.solving import running
-from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
-from graal_jax.drivers.staging.foreign import marked_method, marked_task
-from graal_jax.drivers.staging.slices import Control, in_slices
 from graal_jax.methods.ac_fgm import ac_fgm
 from graal_jax.methods.accelerated_graal import accelerated_graal
 from graal_jax.methods.adanag import adanag
@@ -32,6 +27,8 @@ from graal_jax.methods.shared.answers import eval_params
 from graal_jax.methods.shared.contract import NoProxError
 from graal_jax.prox import Prox
 from graal_jax.prox.proximal import projected
+
+
 
 
 def compare(
@@ -78,8 +75,8 @@ def compare(
     """
     if isinstance(x0, Result):
         raise TypeError("`compare` starts afresh. To start at an answer, pass `result.params`.")
-    task = checked_task(fun, x0, args, prox, None, False, gradient)
-    if not checks.is_concrete(task, optimal_value, target):
+    inputs = checked_inputs(fun, x0, args, prox, gradient=gradient)
+    if not checks.is_concrete(inputs, optimal_value, target):
         raise TypeError("`compare` builds a table, so it cannot be traced. Use `gj.run` instead.")
     length = checks.require_count("num_evals", num_evals)
     checks.require_positive("target", target)
@@ -88,15 +85,16 @@ def compare(
     values, results = {}, {}
     for label, method in _checked_methods(methods, prox).items():
         try:
-            settings = marked_task(task)._replace(start=None), marked_method(method, task)
-            outputs = in_slices(_STAGES, (settings, length), task.start, Control())
-            results[label], at_answers, costs = outputs
+            result = execute(_DRIVER, (inputs.placed().task(method), length), None, Control())
         except NoProxError as error:
             mend = f"Take {label!r} out of `methods`, or put `gj.proximal_graal()` in its place."
             raise ValueError(f"{error.cause} {mend}") from None
         except ValueError as error:
             error.add_note(f"This happened with the method {label!r}.")
             raise
+        assert result.trace is not None
+        at_answers, costs = result.trace.record
+        results[label] = dataclasses.replace(result, trace=result.trace._replace(record=(at_answers[:-1], costs[:-1])))
         # A search whose last trial is reused still has to evaluate the start.
         spent = np.cumsum(np.asarray(costs)[1:]) + _reuses_trials(results[label].state)
         spent = np.concatenate([[0], spent])
@@ -130,31 +128,41 @@ def _checked_methods(methods: Any, prox: Prox | None) -> dict[str, Any]:
     return {str(label): checked_method(method) for label, method in methods.items()}
 
 
-def _measured(task: Task, params: Tree, state: Any) -> tuple[Array, Array]:
+
+
+
+
+
+
+
+
+
+
+
+
+
+class _MeasuredRun(Run):
+    """Its record has one more row, for the state after the last update."""
+
+    def finish(self, run: RunState) -> Result:
+        last = self.recorded(run.loop.state)
+        record = tuple(map(jnp.append, run.trace.record, last))
+        return super().finish(run._replace(trace=run.trace._replace(record=record)))
+
+
+def _solver(task: Task, num_evals: int) -> Run:
+    setup = task._replace(method=_countable(task.method)).setup()
+    return _MeasuredRun(setup, num_evals, functools.partial(_measured, task))
+
+
+_DRIVER = Driver("compare", _solver)
+
+
+def _measured(task: Task, params: Tree, state: optax.OptState) -> tuple[Array, Array]:
     """The value at the answer, and the latest update's cost."""
     answer, _ = projected(task.prox, eval_params(state, params))
-    value = task.fun(answer, *task.args)
-    value = value[0] if task.gradient == "returned" else value
+    value = task.fun(answer)[0] if task.gradient == "returned" else task.fun(answer)
     return value if task.prox is None else value + task.prox.penalty(answer), _cost(state)
-
-
-def _measuring(function: Callable[..., Any], settings: tuple[Task, Any], *parts: Any) -> Any:
-    task, method = settings
-    return function(task, _countable(method), functools.partial(_measured, task), *parts)
-
-
-_RUN = running.stages(_measuring, "follow")
-
-
-def _end(settings: tuple[Task, Any], *rest: Any) -> tuple[Result, Array, Array]:
-    """The run, and its measures from 0 updates on."""
-    result = _RUN.end(settings, *rest)
-    last = _measured(settings[0], result.next_params, result.state)
-    values, costs = map(jnp.append, result.trace.record, last)
-    return result, values, costs
-
-
-_STAGES = _RUN._replace(end=_end)
 
 
 def _cost(state: Any) -> Array:

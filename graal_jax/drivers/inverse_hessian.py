@@ -55,15 +55,15 @@ def inverse_hessian(
     """
     if isinstance(params, Result):
         raise TypeError("`params` is a Result. Pass its answer, `result.params`.")
-    task = checked_task(fun, params, args, prox, None, False)
-    if any(map(jnp.iscomplexobj, jax.tree.leaves(task.start))):
+    inputs = checked_inputs(fun, params, args, prox)
+    if any(map(jnp.iscomplexobj, jax.tree.leaves(inputs.x0))):
         raise TypeError("`inverse_hessian` needs real parameters. Split off the imaginary parts.")
-    if (size := tree.size(task.start)) > _MOST_UNKNOWNS:
+    if (size := tree.size(inputs.x0)) > _MOST_UNKNOWNS:
         raise ValueError(
             f"There are {size:,} unknowns, but the limit for a dense inverse is "
             f"{_MOST_UNKNOWNS:,}. Pass only those that you need, and hold the rest in `args`."
         )
-    inverse, found = call_compiled(_inverse_hessian, marked_task(task))
+    inverse, found = Programs(inputs.placed().task(None)).call("inverse_hessian", _inverse_hessian)
     if checks.is_concrete(found) and not found:
         raise ValueError(
             "The Hessian at `params` is singular, not positive definite or not finite, as far as "
@@ -74,8 +74,8 @@ def inverse_hessian(
 
 
 def _inverse_hessian(task: Task) -> tuple[Array, Array]:
-    x, prox = tree.strongly_typed(task.start), task.prox
-    objective, _ = traced(task, x)
+    x, prox = task.x0, task.prox
+    objective = task.objective()
     proximal = None if prox is None else Proximal(prox.apply, prox.block_means)
     condition = Optimality(lambda y: tree.widen(objective.sample(y).gradient), proximal, x)
     flat, unravel = ravel_pytree(split(tree.widen(x)))
@@ -123,7 +123,7 @@ def _whitened(gram: Callable[[Array], Array], basis: Array, epsilon: float) -> t
         factor = jnp.linalg.cholesky(products + shift * identity)
         return number + 1, solve_triangular(factor, units[:, None] * rows, lower=True), error
 
-    _, basis, error = jax.lax.while_loop(
+    _, basis, error = control.while_loop(
         lambda loop: (loop[2] > tolerance) & (loop[0] < _MOST_PASSES),
         one_pass,
         (jnp.int32(0), basis, tree.scalar(jnp.inf, basis)),

@@ -25,6 +25,7 @@ from graal_jax.drivers.staging.slices import News, Stages, checked_control, in_s
 from graal_jax.prox import Prox
 
 
+@interrupts_with_result()
 def minimize(
     fun: Callable[..., Any],
     x0: Tree | Result,
@@ -78,68 +79,16 @@ def minimize(
       >>> print(result.converged, result.params.round(3))
       True [0.693 0.693]
     """
-    require_resumable(x0)
-    task = checked_task(fun, x0, args, prox, tol, has_aux, gradient, takes_terms=True)
-    method = checked_method(method)
-    task = with_varying_start(task, method, max_evals)
-    budget, method = loop.checked_budget(max_evals), marked_method(method, task)
-    task, progress = marked_task(task), checked_progress(progress)
-    control = checked_control(callback, callback_every, max_seconds)
-    if not jaxprs.is_top_level():
-        return call_compiled(_minimize_whole, task, method, budget, progress)
-    control = control._replace(bar=ProgressBar() if progress else None)
-    return in_slices(_STAGES, (task._replace(start=None), method, budget), task.start, control)
+    inputs = checked_inputs(fun, x0, args, prox, tol, has_aux, gradient, takes_terms=True)
+    method, budget = checked_method(method), checked_budget(max_evals)
+    control = checked_control(progress, callback, callback_every, max_seconds)
+    inputs = inputs.placed(method, budget)
+    arguments = inputs.task(method), inputs.traced_terms(), budget
+    return execute(_DRIVER, arguments, inputs.earlier, control)
 
 
-def _minimize_whole(task: Task, method: Method, max_evals: Array, progress: bool) -> Result:
-    """The whole solve, as one program."""
-    solver, carry, limit = _opened(task, method, max_evals)
-    bar, loop_limit = ProgressBar() if progress else None, audit.held_back(solver, limit, max_evals)
-    carry = solving.solve(solver, carry, loop_limit, bar=bar)
-    if bar:
-        bar.close(carry, loop_limit)
-    end = solving.ended(solver, carry, limit)
-    answer = solving.with_derivatives(solver, end.answer, end.solution)
-    return end._replace(answer=answer).result(solver)
+def _solver(task: Task, terms: tuple[Term, ...], max_evals: Array) -> Solver[SolverState]:
+    return solver_for(task.setup(), terms, max_evals)
 
 
-def _opened(task: Task, method: Method, max_evals: Array) -> tuple[Solver, Carry, Array]:
-    """With the count of evaluations at which the budget is spent."""
-    solver, carry = solving.begin(task, method)
-    limit = loop.limit_after(carry.watch.evals, max_evals)
-    if isinstance(task.start, Result):
-        return solver, reopened(carry), limit
-    return solver, carry, limit - solver.closing_evals
-
-
-_State = tuple[Carry, Array]
-
-
-def _begin(task: Task, method: Method, max_evals: Array, start: Any) -> tuple[Tree, _State]:
-    solver, carry, limit = _opened(task._replace(start=start), method, max_evals)
-    return solver.layout.unpack(carry.params), on_mesh(tree.strongly_typed((carry, limit)))
-
-
-def _minimize(
-    task: Task, method: Method, max_evals: Array, example: Tree, quota: Array, state: _State
-) -> tuple[_State, News]:
-    old, limit = state
-    solver, _ = bound(task._replace(start=example), method, old.state)
-    loop_limit = audit.held_back(solver, limit, max_evals)
-    carry = solving.solve(solver, old, loop_limit, quota)
-    evals, best = carry.watch.evals, carry.best_point
-    shown = evals, loop_limit, best.value, best.grad_norm
-    return (carry, limit), News.of(
-        evals - old.watch.evals, loop.is_unfinished(carry, loop_limit), shown
-    )
-
-
-def _end(task: Task, method: Method, max_evals: Array, example: Tree, state: _State) -> Result:
-    carry, limit = state
-    solver, _ = bound(task._replace(start=example), method, carry.state)
-    paused = loop.is_unfinished(carry, audit.held_back(solver, limit, max_evals))
-    result = solving.ended(solver, carry, jnp.where(paused, 0, limit)).result(solver)
-    return ending.stopped_if(paused, result)
-
-
-_STAGES = Stages(_begin, _minimize, _end, is_one_solve=True, resumes=True, ends_early=True)
+_DRIVER = Driver("minimize", _solver, is_one_solve=True, ends_early=True)

@@ -12,23 +12,10 @@ from jax.typing import ArrayLike
 
 from graal_jax.base import control, jaxprs
 from graal_jax.base.tree import Tree
-from graal_jax.drivers.following import strengths as families
-from graal_jax.drivers.following.members import Outcome
-from graal_jax.drivers.following.strengths import Families
-from graal_jax.drivers.following.walk import Path, Walk
-from graal_jax.drivers.multipliers import solving
-from graal_jax.drivers.result import Result
-from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
-from graal_jax.drivers.solving.loop import checked_budget
-from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
-from graal_jax.drivers.solving.step import Point, Solver
-from graal_jax.drivers.staging.foreign import marked_method, marked_task
-from graal_jax.drivers.staging.programs import call_compiled
-from graal_jax.drivers.staging.shard_map import with_varying_start
-from graal_jax.drivers.staging.slices import Control, News, Stages, in_slices
 from graal_jax.prox import Prox
 
 
+@interrupts_with_result()
 def path(
     fun: Callable[..., Any],
     x0: Tree,
@@ -78,28 +65,22 @@ def path(
     """
     if isinstance(x0, Result):
         raise TypeError("`path` starts afresh. To start from an answer, pass `result.params`.")
-    strengths, method = families.checked_strengths(strengths), checked_method(method)
-    args, family = tuple(args) if isinstance(args, tuple) else (args,), None
-    if families.is_family(prox):
-        make: Any = prox
-        prox = families.example_of(make, strengths)
-        family = families.marked(make, prox)
-    else:
-        args = (*args, 1.0)
-    task = checked_task(fun, x0, args, prox, tol, has_aux, gradient, takes_terms=True)
-    task = with_varying_start(task, method, max_evals, strengths)
-    method = marked_method(method, task)
-    task = _marked(task, family)
-    arguments = Path(task, family, strengths, method, checked_budget(max_evals))
-    if not jaxprs.is_top_level():
-        return call_compiled(_path_whole, arguments, checked_progress(progress))
-    bar = ProgressBar(unit="member") if checked_progress(progress) else None
-    return in_slices(_STAGES, (arguments,), None, Control(bar))
+    strengths, method = checked_strengths(strengths), checked_method(method)
+    budget, control = checked_budget(max_evals), checked_control(progress)
+    family: Any = prox if is_family(prox) else None
+    example: Any = example_of(family, strengths) if family else prox
+    inputs = checked_inputs(fun, x0, args, example, tol, has_aux, gradient, takes_terms=True)
+    if not family:  # This stands in for the strength, and gives it its type.
+        inputs = inputs._replace(args=(*inputs.args, np.ones((), tree.scalar_dtype(inputs.x0))))
+    _check_signature(inputs)
+    inputs = inputs.placed(method, budget, strengths)
+    arguments = *_traced(inputs, method, family, example), strengths, budget
+    return execute(_DRIVER, arguments, None, control)
 
 
-def _marked(task: Task, family: Families | None) -> Task:
+def _check_signature(inputs: Inputs) -> None:
     try:
-        return marked_task(task if family is None else task._replace(prox=None, terms=()))
+        check_signature(inputs.fun, inputs.args)
     except TypeError as error:
         raise TypeError(
             "`path` calls `fun(params, *args)` if `prox` is a function of the strength, such as "
@@ -108,42 +89,35 @@ def _marked(task: Task, family: Families | None) -> Task:
         ) from None
 
 
-def _path_whole(path: Path, progress: bool) -> Result:
-    bar, count = ProgressBar(unit="member") if progress else None, len(path.strengths)
-    outcomes = control.in_turn(lambda: path.walked(path.first_walk(False), bar=bar)[0].outcomes)
-    if bar:
-        bar.show(count, count, outcomes.result.value[-1], outcomes.result.grad_norm[-1], last=True)
-    return jax.vmap(lambda s, each: _finished(path.solver_at(s)[0], each))(path.strengths, outcomes)
+def _traced(inputs: Inputs, method: optax.GradientTransformation | None, family: Callable[[Any], Prox] | None, example: Prox) -> tuple[Task, tuple[Term, ...], Family | tuple[Term, ...] | None]:
+    """The task, its terms if they are fixed, and what depends on the strength if not `fun`."""
+    if family is None:
+        strength = meshes.varying_along(meshes.axes_of(inputs.x0), inputs.args[-1])
+        return inputs._replace(args=(*inputs.args[:-1], strength)).task(method), inputs.traced_terms(), None
+    task, types = inputs.task(method)._replace(prox=None), (inputs.types, types_of(tree.peak, inputs.types))
+    return task, (), (traced_terms if inputs.terms else traced_family)(family, example, *types)
 
 
-def _begin(path: Path, _: None) -> tuple[None, Walk]:
-    return None, path.first_walk(True)
+def _solver(task: Task, terms: tuple[Term, ...], family: Family | tuple[Term, ...] | None, strengths: Array, max_evals: Array) -> Path:
+    fun: Any = task.fun
+
+    def problem_at(strength: Array) -> tuple[Setup, tuple[Term, ...]]:
+        if family is None:
+            return task._replace(fun=dataclasses.replace(fun, args=(*fun.args[:-1], strength))).setup(), terms
+        if isinstance(family, Family):
+            return task._replace(prox=family.at(strength)).setup(), ()
+        own = tuple(term_at(term, strength) for term in family)
+        return task._replace(prox=direct_part(own)).setup(), own
+
+    strengths = jnp.asarray(strengths, tree.scalar_dtype(task.x0))
+    return Path(problem_at, strengths, _strongest_first(strengths, family), jnp.asarray(max_evals, jnp.int32))
 
 
-def _path(path: Path, _: None, quota: Array, walk: Walk) -> tuple[Walk, News]:
-    walk, taken = path.walked(walk, quota)
-    assert walk.member is not None
-    done, count, best = walk.turn.member, len(path.strengths), walk.member.carry.best_point
-    return walk, News.of(taken, done < count, (done, jnp.int32(count), best.value, best.grad_norm))
+def _strongest_first(strengths: Array, family: Family | tuple[Term, ...] | None) -> Array:
+    """A constraint is strongest where its radius is least."""
+    families = [family] if isinstance(family, Family) else [term.prox for term in family or ()]
+    constrains = families and all(each.at(strengths[0]).is_constraint for each in families)
+    return jnp.argsort(strengths if constrains else -strengths)
 
 
-def _end(path: Path, _: None, walk: Walk) -> Result:
-    return dataclasses.replace(walk.outcomes.result, next_params=walk.outcomes.result.params)
-
-
-_STAGES = Stages(_begin, _path, _end, ends_early=True)
-
-
-def _finished(solver: Solver, outcome: Outcome) -> Result:
-    """With the derivatives of a solution, and with the fields that only repeat it."""
-    result = outcome.result
-    params = solver.layout.pack(result.params)
-    answer = Point(params, None, result.value, result.grad_norm, result.aux, None)
-    answer = solving.with_derivatives(solver, answer, outcome.solution)
-    return dataclasses.replace(
-        result,
-        params=solver.layout.unpack(answer.params),
-        value=answer.value,
-        aux=answer.aux,
-        next_params=result.params,
-    )
+_DRIVER = Driver("path", _solver, unit="member", ends_early=True)

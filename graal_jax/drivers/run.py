@@ -12,7 +12,7 @@ from graal_jax.drivers.result import Result
 from graal_jax.drivers.solving import running
 from graal_jax.drivers.solving.inputs import Gradient, checked_method, checked_task
 from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
-from graal_jax.drivers.solving.running import Record, run_task
+from graal_jax.drivers.solving.running import Recorder, run_task
 from graal_jax.drivers.solving.start import require_resumable
 from graal_jax.drivers.staging.foreign import marked_function, marked_method, marked_task
 from graal_jax.drivers.staging.programs import call_compiled
@@ -21,6 +21,7 @@ from graal_jax.drivers.staging.slices import Control, in_slices
 from graal_jax.prox import Prox
 
 
+@interrupts_with_result()
 def run(
     fun: Callable[..., Any],
     x0: Tree | Result,
@@ -29,7 +30,7 @@ def run(
     args: Any = (),
     method: optax.GradientTransformation | None = None,
     prox: Prox | None = None,
-    record: Record | None = None,
+    record: Recorder | None = None,
     tol: ArrayLike | None = None,
     has_aux: bool = False,
     gradient: Gradient = "reverse",
@@ -65,31 +66,17 @@ def run(
       >>> print(result.trace.value.shape, result.value)
       (50,) 3.0
     """
-    require_resumable(x0)
-    task = checked_task(fun, x0, args, prox, tol, has_aux, gradient)
-    method = checked_method(method)
-    task = with_varying_start(task, method)
-    length = checks.require_count("num_evals", num_evals)
-    method = marked_method(method, task)
-    recorder = marked_function(checked_record(record))
-    task, progress = marked_task(task), checked_progress(progress)
-    if not jaxprs.is_top_level():
-        return call_compiled(run_task, task, method, length, recorder, progress)
-    arguments = (task._replace(start=None), method, recorder), length
-    return in_slices(_STAGES, arguments, task.start, Control(ProgressBar() if progress else None))
+    inputs = checked_inputs(fun, x0, args, prox, tol, has_aux, gradient)
+    method, length = checked_method(method), checks.require_count("num_evals", num_evals)
+    control = checked_control(progress)
+    inputs = inputs.placed(method)
+    task = inputs.task(method)
+    recorder = inputs.traced_record(record, task.method.make().init)
+    return execute(_DRIVER, (task, length, recorder), inputs.earlier, control)
 
 
-def checked_record(record: Any) -> Record | None:
-    if record is not None and not callable(record):
-        raise TypeError(
-            f"`record` must be a function, but it is {record!r}. "
-            "To store the iterates, pass `record=lambda params, state: params`."
-        )
-    return record
+def run_of(task: Task, num_evals: int, record: Recorder | None) -> Run:
+    return Run(task.setup(), num_evals, record)
 
 
-def _alone(function: Callable[..., Any], settings: tuple[Any, ...], *parts: Any) -> Any:
-    return function(*settings, *parts)
-
-
-_STAGES = running.stages(_alone, "run_task")._replace(resumes=True)
+_DRIVER = Driver("run", run_of)

@@ -10,14 +10,6 @@ from jax import Array
 from graal_jax.base import checks, tree
 from graal_jax.base.closures import frozen
 from graal_jax.base.tree import Tree
-from graal_jax.drivers.following import strengths as families
-from graal_jax.drivers.following.strengths import Family
-from graal_jax.drivers.result import Result
-from graal_jax.drivers.solving import loop
-from graal_jax.drivers.solving.inputs import Task, checked_task
-from graal_jax.drivers.solving.start import begin
-from graal_jax.drivers.staging.foreign import marked_task
-from graal_jax.drivers.staging.programs import call_compiled
 from graal_jax.prox import Prox
 from graal_jax.prox._rule import Rule
 
@@ -64,30 +56,41 @@ def strength_grid(
     """
     if isinstance(x0, Result):
         raise TypeError("`x0` is a Result. To start from its answer, pass `result.params`.")
-    if not families.is_family(prox):
+    if not is_family(prox):
         raise TypeError(
             f"`prox` must be a function from a strength to a prox, such as `gj.prox.l1`, but it is "
             f"{prox!r}."
         )
     count = checks.require_count("num", num)
     checks.require_within("ratio", ratio, 0, 1)
-    example = families.example_of(prox, [1.0])
-    task = marked_task(checked_task(fun, x0, args, example, None, False)._replace(prox=None))
+    example = example_of(prox, [1.0])
+    inputs = checked_inputs(fun, x0, args, example).placed()
+    family = traced_family(prox, example, inputs.types, types_of(tree.peak, inputs.types))
     ratio = float(ratio) if checks.is_concrete(ratio) else ratio
-    grid, faults = call_compiled(_grid, task, families.marked_family(prox, example), count, ratio)
+    programs = Programs((inputs._replace(prox=None).task(None), family, count, ratio))
+    grid, faults = programs.call("strength_grid", _grid)
     if checks.is_concrete(faults) and faults.any():
         raise ValueError(_FAULTS[int(faults.argmax())])
     return grid
 
 
-def _grid(task: Task, family: Family, num: int, ratio: Array) -> tuple[Array, Array]:
+def _grid(arguments: tuple[Task, Family, int, Array]) -> tuple[Array, Array]:
+    task, family, num, ratio = arguments
     top, faults = frozen(lambda: _top(task, family))
     powers = jnp.linspace(0, 1, num, dtype=top.dtype)
     return jnp.where(faults.any(), jnp.nan, top) * tree.scalar(ratio, top) ** powers, faults
 
 
+class _Fit(NamedTuple):
+    count: Array
+    x: Tree
+    top: Array
+    moved: Array  # the top, by more than its margin
+    solved: Array
+
+
 def _top(task: Task, family: Family) -> tuple[Array, Array]:
-    x0 = tree.strongly_typed(task.start)
+    x0 = task.x0
     largest = tree.scalar(float(jnp.finfo(tree.scalar_dtype(x0)).max) ** 0.8, x0)
     margin = max(256 * float(jnp.finfo(largest.dtype).eps), 1e-7)
     ones = jax.tree.map(jnp.ones_like, tree.widen(x0))
@@ -99,29 +102,26 @@ def _top(task: Task, family: Family) -> tuple[Array, Array]:
         return tree.peak(_only(penalised, landing)) == 0
 
     def least_strength(gradient: Tree) -> Array:
-        def halved(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        def halved(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = jnp.sqrt(ends[0]) * jnp.sqrt(ends[1])
             holds = stays_at_zero(middle, gradient)
             return jnp.where(holds, ends[0], middle), jnp.where(holds, middle, ends[1])
 
-        return jax.lax.fori_loop(0, _HALVINGS, halved, (1 / largest, largest))[1]
+        return control.fori_loop(0, _HALVINGS, halved, (1 / largest, largest))[1]
 
     # The free entries may have a penalty of their own, such as a ridge, that depends on it too.
-    def refit(old: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, x, strength, *_ = old
-        held = Prox(_HELD, (family.at(strength), penalised))
-        solver, carry = begin(task._replace(start=x, prox=held), None, tests=True)
-        carry = loop.solve(solver, carry, jnp.int32(_MOST_EVALS))
-        x, gradient = solver.layout.unpack(carry.best_point[:2])
+    def refit(old: _Fit) -> _Fit:
+        held = _Held(family.at(old.top), penalised)
+        solver = Minimize(task._replace(x0=old.x, prox=held).setup(), _MOST_EVALS)
+        state, _ = solver.advance(solver.init(None), None)
+        x, gradient = solver.setup.layout.unpack(state.best_point[:2])
         top = least_strength(gradient)
-        return count + 1, x, top, jnp.abs(top - strength) > margin * top, carry.watch.has_solution
+        moved = jnp.abs(top - old.top) > margin * top
+        return _Fit(old.count + 1, x, top, moved, state.termination.has_solution)
 
     yes = jnp.asarray(True)
-    _, _, top, _, solved = jax.lax.while_loop(
-        lambda fit: fit[3] & fit[4] & (fit[0] < _MOST_FITS),
-        refit,
-        (jnp.int32(0), x0, jnp.ones_like(largest), yes, yes),
-    )
+    first = _Fit(jnp.int32(0), x0, jnp.ones_like(largest), yes, yes)
+    _, _, top, _, solved = control.while_loop(lambda fit: fit.moved & fit.solved & (fit.count < _MOST_FITS), refit, first)
     endless = (tree.peak(_only(penalised, ones)) == 0) | solved & (top > largest / 2)
     return top * (1 + margin), jnp.stack([endless, ~solved, top < 2 / largest])
 
@@ -130,13 +130,14 @@ def _only(chosen: Tree, x: Tree) -> Tree:
     return jax.tree.map(lambda keep, leaf: jnp.where(keep, leaf, 0), chosen, x)
 
 
-def _held_operator(params: Tree, stepsizes: Tree, prox: Prox, held: Tree) -> Tree:
-    return _only(jax.tree.map(jnp.logical_not, held), prox.apply(params, stepsizes))
+class _Held(Wrapper):
+    """A prox that also holds some entries at 0."""
 
+    has_unbounded_domain = is_scale_free = is_lasso = False
 
-_HELD = Rule(
-    "held",
-    _held_operator,
-    lambda params, prox, _: prox.penalty(params),
-    lambda amounts, prox, _: prox.block_means(amounts),
-)
+    def __init__(self, inner: Prox, held: Tree) -> None:
+        super().__init__(inner)
+        self._free = jax.tree.map(jnp.logical_not, held)
+
+    def apply(self, params: Tree, stepsizes: Tree) -> Tree:
+        return _only(self._free, self.inner.apply(params, stepsizes))

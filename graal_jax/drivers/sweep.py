@@ -19,7 +19,7 @@ from graal_jax.drivers.run import checked_record
 from graal_jax.drivers.solving import running
 from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
 from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
-from graal_jax.drivers.solving.running import Record, run_task
+from graal_jax.drivers.solving.running import Recorder, run_task
 from graal_jax.drivers.staging.foreign import (
     is_input,
     marked_factory,
@@ -37,6 +37,7 @@ from graal_jax.prox import Prox
 Factory = Callable[[Any], optax.GradientTransformation]
 
 
+@interrupts_with_result()
 def sweep(
     fun: Callable[..., Any],
     x0: Tree,
@@ -47,7 +48,7 @@ def sweep(
     args: Any = (),
     instance_axes: Any = None,
     prox: Prox | None = None,
-    record: Record | None = None,
+    record: Recorder | None = None,
     tol: ArrayLike | None = None,
     has_aux: bool = False,
     gradient: Gradient = "reverse",
@@ -93,56 +94,44 @@ def sweep(
             "The `method` of `sweep` is a factory that takes the initial stepsize: pass "
             "`method=gj.fast_graal`, not `gj.fast_graal()`."
         )
-    task = checked_task(fun, x0, args, prox, tol, has_aux, gradient)
-    task = with_varying_start(task, method, initial_stepsizes)
-    args = task.args
-    task, factory = marked_task(task), marked_factory(method, task)
-    stepsizes, axes = _checked_stepsizes(initial_stepsizes), _axis_of_each_leaf(instance_axes, args)
-    length, progress = checks.require_count("num_evals", num_evals), checked_progress(progress)
-    settings = _Settings(task, factory, stepsizes, axes, marked_function(checked_record(record)))
-    if not jaxprs.is_top_level():
-        return call_compiled(_sweep, settings, length, progress)
-    arguments = settings._replace(task=task._replace(start=None)), length
-    return in_slices(_STAGES, arguments, task.start, Control(ProgressBar() if progress else None))
+    inputs = checked_inputs(fun, x0, args, prox, tol, has_aux, gradient)
+    stepsizes, axes = _checked_stepsizes(initial_stepsizes), _axis_of_each_leaf(instance_axes, inputs.args)
+    length, control = checks.require_count("num_evals", num_evals), checked_control(progress)
+    inputs = inputs.placed(method, stepsizes)
+    factory = keyed_optimiser(method, partial(_made, method), inputs.types, types_of(tree.peak, inputs.types), has_prox=prox is not None)
+    recorder = inputs.traced_record(record, lambda x: _made(method, jnp.asarray(stepsizes)[0]).init(x))
+    arguments = inputs.task(None, axes), factory, stepsizes, axes, length, recorder
+    try:
+        return execute(_DRIVER, arguments, None, control)
+    except NoProxError as error:
+        raise ValueError(f"{error.cause} Pass `method=gj.proximal_graal`, which can.") from None
 
 
-class _Settings(NamedTuple):
-    task: Task
-    factory: Factory
-    stepsizes: Array
-    axes: dict[int, int]
-    record: Any
+def _made(factory: Factory, stepsize: Array) -> optax.GradientTransformation:
+    method = checked_method(factory(stepsize))
+    if method is None:
+        raise TypeError("The `method` of `sweep` must return an optimiser, but it returned None.")
+    return method
 
 
-def _for_each(function: Callable[..., Any], settings: _Settings, *parts: Any) -> Any:
-    task, factory, stepsizes, axes, record = settings
+def _solver(task: Task, factory: Factory, stepsizes: Array, axes: dict[int, int], num_evals: int, record: Recorder | None) -> Vmapped:
+    fun: Any = task.fun
 
-    def of_instance(own: dict[int, Array], parts: Any) -> Any:
-        args = tuple(own.get(index, shared) for index, shared in enumerate(task.args))
+    def of_instance(own: dict[int, Array]) -> Vmapped:
+        args = tuple(own.get(position, shared) for position, shared in enumerate(fun.args))
+        instance = task._replace(fun=dataclasses.replace(fun, args=args))
 
-        def of_stepsize(stepsize: Array, parts: Any) -> Any:
-            method = checked_method(factory(stepsize))
-            try:
-                return function(task._replace(args=args), method, record, *parts)
-            except NoProxError as error:
-                mend = "Pass `method=gj.proximal_graal`, which can."
-                raise ValueError(f"{error.cause} {mend}") from None
+        def of_stepsize(stepsize: dict[int, Array]) -> Run:
+            return run_of(instance._replace(method=_made(factory, stepsize[0])), num_evals, record)
 
-        return jax.vmap(of_stepsize)(stepsizes, batched_like(stepsizes, 0, parts))
+        return Vmapped(of_stepsize, {0: stepsizes}, {0: 0})
 
     if not axes:
-        return of_instance({}, parts)
-    own, first = {index: task.args[index] for index in axes}, min(axes)
-    return jax.vmap(of_instance, (axes, 0))(own, batched_like(own[first], axes[first], parts))
+        return of_instance({})
+    return Vmapped(of_instance, {position: fun.args[position] for position in axes}, axes)
 
 
-def _sweep(settings: _Settings, num_evals: int, progress: bool) -> Result:
-    return _for_each(
-        lambda task, method, record: run_task(task, method, num_evals, record, progress), settings
-    )
-
-
-_STAGES = running.stages(_for_each, "sweep")
+_DRIVER = Driver("sweep", _solver)
 
 
 def _checked_stepsizes(stepsizes: Any) -> Array:
@@ -192,3 +181,5 @@ def _axis_of_each_leaf(instance_axes: Any, args: tuple[Any, ...]) -> dict[int, i
         )
     inputs = [index for index, leaf in enumerate(leaves) if is_input(leaf)]
     return {inputs.index(index): axis for index, axis in batched.items()}
+
+

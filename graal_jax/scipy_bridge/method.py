@@ -14,7 +14,7 @@ from graal_jax.drivers.result import Status
 from graal_jax.drivers.stopping import messages
 from graal_jax.scipy_bridge.constraints import checked_constraints
 from graal_jax.scipy_bridge.objective import HostObjective, HostSample, OutOfCallsError
-from graal_jax.scipy_bridge.stepping import Stepper
+from graal_jax.scipy_bridge.stepping import HostSolve
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -107,11 +107,11 @@ def scipy_method(
         best, nit, status, message = objective.latest, 0, 1, _LIMIT.format("`maxfun`")
         metric, multipliers = None, []
     else:
-        stepper = Stepper(first, box, constraints, tol)
-        nit, stopped = _iterate(stepper, objective, notify, most_moves, most_points)
+        solve = HostSolve(first, box, constraints, tol)
+        nit, stopped = _iterate(solve, objective, notify, most_moves, most_points)
         limit = "`maxiter`" if nit >= most_moves else f"of {most_points} gradients"
-        status, message = _ending(stepper, objective, stopped, limit)
-        best, metric, multipliers = stepper.best, stepper.metric, list(stepper.multipliers)
+        status, message = _ending(solve, objective, stopped, limit)
+        best, metric, multipliers = solve.best, solve.metric, list(solve.multipliers)
     violations = [
         each.violation(best.point, rows) for each, rows in zip(constraints, best.rows, strict=True)
     ]
@@ -134,7 +134,7 @@ def scipy_method(
 
 
 def _iterate(
-    stepper: Stepper,
+    solve: HostSolve,
     objective: HostObjective,
     notify: Callable[[HostSample], bool],
     most_moves: float,
@@ -143,25 +143,25 @@ def _iterate(
     """The number of iterations, and whether the callback ended them."""
     moves, points = 0, 1
     with contextlib.suppress(OutOfCallsError):
-        while not stepper.settled and moves < most_moves and points < most_points:
-            before, points = stepper.best.point, points + 1
-            stepper.tell(objective.sample(stepper.next_point))
-            if not np.array_equal(stepper.best.point, before):
+        while not solve.settled and moves < most_moves and points < most_points:
+            before, points = solve.best.point, points + 1
+            solve.tell(objective.sample(solve.next_point))
+            if not np.array_equal(solve.best.point, before):
                 moves += 1
-                if notify(stepper.best):
+                if notify(solve.best):
                     return moves, True
     return moves, False
 
 
 def _ending(
-    stepper: Stepper, objective: HostObjective, stopped: bool, limit: str
+    solve: HostSolve, objective: HostObjective, stopped: bool, limit: str
 ) -> tuple[int, str]:
     if stopped:
         return _STOPPED, "`callback` raised `StopIteration`."
     if objective.has_gradient:
         with contextlib.suppress(OutOfCallsError):
-            stepper.audit(objective.sample)
-    result = stepper.result()
+            solve.audit(objective.sample)
+    result = solve.result()
     message = messages.CONVERGED if result.converged else result.message
     reached = _LIMIT.format("`maxfun`" if objective.is_spent else limit)
     message = message.replace(messages.OUT_OF_EVALS, reached)

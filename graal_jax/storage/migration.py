@@ -16,7 +16,6 @@ from graal_jax.base import control, tree
 from graal_jax.base.formats import FORMAT_VERSION, require_known
 from graal_jax.base.tree import Tree
 from graal_jax.drivers.result import Result, Status
-from graal_jax.drivers.stopping import monitor as monitors
 from graal_jax.drivers.stopping.monitor import Monitor
 from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.lbfgs import guard as guards
@@ -78,16 +77,13 @@ def upgraded(old: Record) -> Any:
         parts["state"] = old["state"] if isinstance(old["state"], LbfgsState) else None
         monitor, state = over_batch(_monitor_and_state, old["status"])(parts)
         return old | {"monitor": monitor, "state": state or old["state"]}
-    if _has_fields(old, _RESULT) and _has_fields(_record(old["monitor"]), MONITOR_3):
-        return old | {"monitor": _monitor_of_format_3(old["monitor"])}
+    if _has_fields(old, MONITOR_3):
+        fields = {"termination" if name == "watch" else name: part for name, part in old.items()}
+        return fields | {"version": jnp.where(old["version"] == 3, FORMAT_VERSION, old["version"])}
     return old
 
 
-def _monitor_of_format_3(old: Any) -> Monitor:
-    monitor = Monitor(**_record(old))
-    return monitor._replace(
-        version=jnp.where(monitor.version == 3, FORMAT_VERSION, monitor.version)
-    )
+
 
 
 def _momentum_state(old: Record) -> Any:
@@ -169,7 +165,7 @@ def _monitor_and_state(result: Record) -> tuple[Monitor, LbfgsState | None]:
     """`result["state"]` is None unless the method keeps the best point."""
     old, state = result["monitor"], result["state"]
     best = old["best"]
-    blank = monitors.init(
+    blank = first_monitor(
         result["params"],
         tree.scalar(0, (result["params"], result["value"])),
         best["aux"],
@@ -184,7 +180,7 @@ def _monitor_and_state(result: Record) -> tuple[Monitor, LbfgsState | None]:
     new = new._replace(
         reading=new.reading._replace(**_pick(best, "value grad_norm stepsize")),
         typical=old.get("reach", new.typical),
-        watch=new.watch._replace(**_known(best, "curvature")),
+        termination=new.termination._replace(**_known(best, "curvature")),
     )
     if state is None:
         new = new._replace(best=_drivers_best(new, best))
@@ -196,7 +192,7 @@ def _monitor_and_state(result: Record) -> tuple[Monitor, LbfgsState | None]:
 def _with_verdict(new: Monitor, result: Record) -> Monitor:
     """With all that the message and the bound on the gap read."""
     old, status, summary = result["monitor"], result["status"], new.summary
-    watch = new.watch._replace(
+    watch = new.termination._replace(
         evals=result["num_evals"],
         converged=status == int(Status.CONVERGED),
         stalled=status == int(Status.STALLED),
@@ -213,7 +209,7 @@ def _with_verdict(new: Monitor, result: Record) -> Monitor:
         bound = summary.gap._replace(slope=gap["slope"], offset=offset)
         summary = summary._replace(noise=old["levels"]["noise"], gap=bound)
     origin = _known(old, "origin").get("origin", _unknown(new.origin))
-    return new._replace(watch=watch, summary=summary, origin=origin)
+    return new._replace(termination=watch, summary=summary, origin=origin)
 
 
 def _drivers_best(new: Monitor, old: Record) -> Best:

@@ -11,7 +11,7 @@ from typing import Any
 
 from graal_jax.base.formats import RECORDS
 from graal_jax.data.sparse import Triplets
-from graal_jax.drivers.result import Result
+from graal_jax.solver.result import Result, Status
 from graal_jax.storage import migration
 
 # Of classes that have no tag, such as `Prox` and `Smoothness`, and of functions.
@@ -54,7 +54,7 @@ _TAGGED = {
     ),
     "drivers.stopping.watch.Tests": ("tests", "hints due not_before gain loss stagnant at_zero"),
     "drivers.stopping.watch.Watch": (
-        "watch",
+        "termination",
         "evals converged stalled failed non_finite_streak fault altered last_stepsize "
         "growth_streak first_loss curvature kinks tests divergence",
     ),
@@ -195,6 +195,7 @@ def stand_ins() -> dict[str, Any]:
         **{path: _stand_in(None, fields) for path, fields in _GONE.items()},
         "data.slab_matrix.from_entries": lambda *parts: Triplets(*parts).as_bcoo(),
         "drivers.result.Result": Result,
+        "drivers.result.Status": Status,
     }
 
 

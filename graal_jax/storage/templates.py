@@ -12,7 +12,6 @@ from graal_jax.base import tree
 from graal_jax.base.formats import require_known
 from graal_jax.base.tree import Tree
 from graal_jax.drivers.result import Result, Trace
-from graal_jax.drivers.stopping import monitor as monitors
 from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.lbfgs.factory import guarded_lbfgs
 from graal_jax.storage.batches import over_batch
@@ -42,9 +41,9 @@ def _adapted(like: Result, stored: Leaves) -> Result:
     def outline(init: Any) -> Any:
         return jax.eval_shape(over_batch(init, like.status), like.next_params)
 
-    def whole_monitor(x0: Tree) -> monitors.Monitor:
+    def whole_monitor(x0: Tree) -> Monitor:
         value = tree.scalar(0, (x0, like.value))
-        return monitors.init(x0, value, None, has_prox=False, keeps_best=True, tests=True)
+        return first_monitor(x0, value, None, has_prox=False, keeps_best=True, tests=True)
 
     state, monitor, trace = like.state, like.monitor, like.trace
     method = _default_that_made(_under(stored, ("state",)))

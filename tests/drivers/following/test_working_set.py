@@ -10,7 +10,7 @@ from sklearn.linear_model import enet_path
 
 import graal_jax as gj
 from graal_jax.drivers.following import prediction, working_set
-from graal_jax.drivers.following.columns import Reading
+from graal_jax.drivers.following.columns import Products
 from graal_jax.drivers.solving.inputs import checked_task
 from graal_jax.drivers.solving.objective import Objective, traced
 
@@ -41,7 +41,7 @@ def test_a_few_columns_give_the_same_value_and_gradient(reader):
 
     @jax.jit
     def narrow(point):
-        reading = Reading(fun, point)
+        reading = Products(fun, point)
         blocks = reading.blocks(used, 8)
         return jax.value_and_grad(reading.value)(point, blocks), blocks
 
@@ -62,7 +62,7 @@ def test_a_returned_gradient_is_the_same_from_a_few_columns(name):
 
     @jax.jit
     def narrow(point):
-        reading = Reading(both, point)
+        reading = Products(both, point)
         blocks = reading.blocks(used, 8)
         return reading.value(point, blocks), blocks
 
@@ -102,7 +102,7 @@ def test_to_take_the_columns_computes_nothing_from_the_parameters():
         seen.append(w)
         return w
 
-    reading = Reading(lambda w: jnp.sum(X @ w + X @ jax.pure_callback(host, w, w)), jnp.zeros(600))
+    reading = Products(lambda w: jnp.sum(X @ w + X @ jax.pure_callback(host, w, w)), jnp.zeros(600))
     (block,) = reading.blocks(np.arange(600) == 3, 8)
     assert block.positions[0] == 3
     assert not seen

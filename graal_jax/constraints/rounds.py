@@ -1,0 +1,139 @@
+"""What a round of the method of multipliers is, when it ends, and how the next one begins."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.base import control, tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.meshes import on_mesh
+from graal_jax.base.tree import Tree
+from graal_jax.methods.lbfgs.steps import LbfgsState, warm_started
+
+_ROW_ROUNDINGS, _LEAST_RTOL = 16, 1e-9
+_FORCING = 0.03
+_DAMPING_POWER = 0.75
+SUSPECT = 3  # slow rounds in a row, after which the set may be empty
+
+
+@stored_as("round")
+class Round(NamedTuple):
+    """What stays fixed during a round."""
+
+    multipliers: Tree
+    weights: Tree  # 0 in the first round, which is one evaluation of the smooth part alone
+    tolerances: Tree  # of the rows' residuals
+    residuals: Tree  # their magnitudes when it began
+    typical: Tree  # the largest size that each variable has had
+    rtol: Array
+    closing: Array  # the rows ask for no more, so it runs on to the convergence test
+    retreats: Array  # it starts where the round before it did
+    raised: Array  # the weights are no longer the first ones
+    ceiling: Array  # on the least value, from the feasible points so far
+    slow: Array  # rounds in a row in which the worst residual did not fall enough
+    stalls: Array  # rounds in a row that stalled
+    plunges: Array  # rounds in all whose value fell as if there were no minimiser
+    incumbent: Point  # the lowest feasible point at which a round has ended, or a value of inf
+
+    @property
+    def is_first(self) -> Array:
+        return tree.peak(self.weights) == 0
+
+
+@stored_as("duals")
+class Duals(NamedTuple):
+    current: Round
+    following: Round  # if the current one ends at its best point so far
+    over: Array  # whether it has ended
+    conflicts: Array  # for each mapped term and then the prox, whether it is in a contradiction
+
+
+
+
+
+def init(setup: Setup, rows: Rows, x0: Tree) -> Duals:
+    c = tree.zeros_like(jax.eval_shape(rows.of, x0))
+    zeros, count, no = tree.magnitudes(c), jnp.int32(0), jnp.asarray(False)
+    value, aux = jax.eval_shape(setup.objective.smooth, x0)
+    value = tree.scalar(jnp.inf, (x0, value))
+    rtol = tree.scalar(max(_ROW_ROUNDINGS * setup.epsilon, _LEAST_RTOL), x0)
+    first = Round(
+        multipliers=c,
+        weights=zeros,
+        tolerances=zeros,
+        residuals=jax.tree.map(lambda zero: zero + jnp.inf, zeros),
+        typical=tree.magnitudes(tree.widen(x0)),
+        rtol=rtol,
+        closing=no,
+        retreats=no,
+        raised=no,
+        ceiling=rtol + jnp.inf,
+        slow=count,
+        stalls=count,
+        plunges=count,
+        incumbent=Point(x0, None, value, jnp.zeros_like(rtol), tree.zeros_like(aux), None),
+    )
+    return Duals(first, first, no, jnp.zeros(len(c) + 1, bool))
+
+
+def warm(fresh: Duals, earlier: Round, wanted: Array) -> Duals:
+    """With the multipliers and the weights of a like problem, if they are `wanted`."""
+    new = fresh.current._replace(
+        multipliers=earlier.multipliers, weights=earlier.weights, raised=earlier.raised
+    )
+    new = control.select(wanted, new, fresh.current)
+    return fresh._replace(current=new, following=new)
+
+
+
+
+
+def subproblem(setup: Setup, rows: Rows, this: Round) -> Setup:
+    """Between kinks there is no curvature, so undamped, Newton's step would follow rounding."""
+    damping = setup.epsilon**_DAMPING_POWER
+    objective = lagrangian.augmented(setup.objective, rows, this.multipliers, this.weights, this.tolerances, damping)
+    return setup._replace(objective=objective, ends_early=partial(ends_early, this))
+
+
+def ends_early(this: Round, state: SolverState) -> Array:
+    return this.is_first | has_plunged(state) | ~this.closing & _is_solved(this, state)
+
+
+def has_plunged(state: SolverState) -> Array:
+    return state.termination.divergence.has_plunged(state.best.loss)
+
+
+def _is_solved(this: Round, state: SolverState) -> Array:
+    """As in Rockafellar's criterion, what is left to gain is set against the multipliers' change.
+
+    The gain is that along the line of the last step, plus that of the model's next step. A proof
+    that the set is empty needs more digits, so slow rounds are solved ever more exactly.
+    """
+    step = state.best.step
+    gain = step.descent * (step.descent / jnp.maximum(step.curvature, 0))
+    forcing = _FORCING * 0.1 ** jnp.maximum(this.slow - SUSPECT, 0).astype(gain.dtype)
+    if (fall := state.stepper.predicted_fall) is None:
+        forcing *= _FORCING  # One line shows only a small part of the gain.
+    else:
+        gain += fall
+    return state.best.accepted & (gain < forcing * state.best_point.aux.residual)
+
+
+
+
+
+def opened(setup: Setup, rows: Rows, old: SolverState) -> SolverState:
+    """If the round is over, the next one. It keeps the metric, and starts at the best point."""
+    duals, best = old.outer, old.best_point.params
+    retreats = duals.following.retreats
+    x = control.select(retreats, tree.cast_like(old.monitor.origin, best), best)
+    new = fresh_state(subproblem(setup, rows, duals.following), x, tests=True)
+    learned, typical = control.select(
+        retreats, (new.stepper.learned, new.monitor.typical), (old.stepper.learned, old.monitor.typical)
+    )
+    duals = duals._replace(current=duals.following, over=jnp.zeros_like(duals.over))
+    new = new._replace(stepper=new.stepper.warm_started(learned), budget=old.budget, outer=duals)
+    new = new.with_monitor(typical=typical).with_termination(evals=old.evals)
+    return control.select(old.outer.over, tree.cast_like(new, old), old)

@@ -1,0 +1,1 @@
+"""A path of solves, each warm-started from those before it."""

@@ -1,1 +1,0 @@
-"""What a path hands from one member to the next."""

@@ -1,1 +1,0 @@
-"""The method of multipliers, for the terms of a prox that have no closed form."""

@@ -1,1 +1,0 @@
-"""One solve, from the user's arguments through each step to the result."""

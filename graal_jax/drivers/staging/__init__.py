@@ -1,1 +1,0 @@
-"""Turns a solve into a program: compiling once, packing, lanes and meshes."""

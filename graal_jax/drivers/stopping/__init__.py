@@ -1,1 +1,0 @@
-"""When a solve ends, and what is said of its result."""
