@@ -47,3 +47,8 @@ class Vector:
 
     def __abs__(self) -> "Vector":
         return tree.magnitudes(self)
+
+
+def vectors(*trees: Tree) -> tuple[Vector, ...]:
+    """Each tree as a `Vector`."""
+    return tuple(map(Vector, trees))

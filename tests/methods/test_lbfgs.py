@@ -14,7 +14,7 @@ from graal_jax.methods.lbfgs import metric, model, scaling, trust_region
 from graal_jax.methods.shared import best as bests
 from graal_jax.methods.shared.best import Secant
 from graal_jax.methods.shared.curvature import Evaluation
-from graal_jax.prox.active_set import face_at
+from graal_jax.prox.active_set import active_set_at
 
 
 def observed(*evaluations, epsilon=1e-12):
@@ -114,7 +114,7 @@ def model_step(steps, changes, x, gradient):
         learned = metric.with_pair(learned, *pair, jnp.asarray(True))
     ones = jnp.ones_like(x)
     learned = learned._replace(scaling=learned.scaling._replace(scale=ones))
-    return model.step(learned, face_at(gj.prox.non_negative(), x, gradient, ones, x))
+    return model.step(learned, active_set_at(gj.prox.non_negative(), x, gradient, ones, x)).tree
 
 
 def is_solved_in_one_step(seed):

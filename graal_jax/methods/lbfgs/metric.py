@@ -14,6 +14,7 @@ from graal_jax.base import control, tree
 from graal_jax.base.checks import require_room
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree, contract
+from graal_jax.base.vector import Vector, vectors
 from graal_jax.methods.lbfgs import scaling as scalings
 from graal_jax.methods.lbfgs.scaling import Scaling
 
@@ -30,6 +31,18 @@ class Metric(NamedTuple):
     coupling: Array  # the inverse of the matrix with s_i.y_j where pair i is not newer than j
     slot: Array  # where the next pair goes
 
+    @property
+    def scale(self) -> Vector:
+        """The diagonal D, whose square is the initial estimate of the inverse Hessian."""
+        return Vector(self.scaling.scale)
+
+    def with_scale(self, scale: Tree) -> "Metric":
+        return self._replace(scaling=self.scaling._replace(scale=scale))
+
+    def __matmul__(self, vector: Vector) -> Vector:
+        """H v, where H is the estimate of the inverse Hessian."""
+        return Vector(apply(self, vector.tree))
+
 
 def init(x0: Tree, memory: int) -> Metric:
     size = (2 * tree.size(x0) + memory) * memory * tree.scalar_dtype(x0).itemsize
@@ -37,11 +50,11 @@ def init(x0: Tree, memory: int) -> Metric:
     zeros = tree.zeros_like(x0)
     rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (memory, *leaf.shape)), zeros)
     coupling = jnp.zeros((memory, memory), tree.scalar_dtype(x0))
-    return Metric(scalings.init(x0), rows, rows, coupling, jnp.int32(0))
+    return Metric(scalings.init(x0), steps=rows, changes=rows, coupling=coupling, slot=jnp.int32(0))
 
 
 def preconditioner(x0: Tree) -> Metric:
-    """For conjugate gradients. With one pair they are the usual ones."""
+    """An empty metric for conjugate gradients, which with one pair are the usual ones."""
     unknowns = tree.size(x0)
     return init(x0, max(unknowns, 1) if unknowns <= LARGEST_FULL else 1)
 
@@ -52,17 +65,19 @@ def conjugated(metric: Metric, s: Tree, y: Tree) -> tuple[Tree, Tree]:
     BFGS then keeps that pair's secant equation, as it would after an exact line search. After
     Vlcek and Luksan's vector corrections.
     """
+    s, y = vectors(s, y)
     previous = jnp.where(metric.slot == 0, len(metric.coupling), metric.slot) - 1
-    last_s, last_y = jax.tree.map(lambda rows: _row(rows, previous), (metric.steps, metric.changes))
-    # Or XLA would read the old row as it writes the new one, and so copy all the rows.
-    last_s, last_y = jax.lax.optimization_barrier((last_s, last_y))
-    along_y, along_s = tree.dot(last_s, y), tree.dot(last_y, s)  # equal on a quadratic
-    novelty = 1 - along_y * along_s
-    fits = ((along_y - along_s) ** 2 <= _MOST_ASYMMETRY * novelty) & (novelty > _LEAST_NOVELTY)
-    rest = tree.add_scaled(s, -along_s, last_s), tree.add_scaled(y, -along_y, last_y)
-    return control.select(
-        fits, tree.scale(jax.lax.rsqrt(jnp.where(fits, novelty, 1)), rest), (s, y)
-    )
+    last = jax.tree.map(lambda rows: _row(rows, previous), (metric.steps, metric.changes))
+    # Without a barrier, XLA reads the old row as it writes the new one, and so copies all the rows.
+    last_s, last_y = vectors(*jax.lax.optimization_barrier(last))
+    along_y, along_s = last_s @ y, last_y @ s  # equal on a quadratic
+    novelty = 1 - along_y * along_s  # s.y of the corrected pair
+    is_quadratic = (along_y - along_s) ** 2 <= _MOST_ASYMMETRY * novelty
+    corrects = is_quadratic & (novelty > _LEAST_NOVELTY)
+    factor = jax.lax.rsqrt(jnp.where(corrects, novelty, 1))
+    corrected = factor * (s - along_s * last_s), factor * (y - along_y * last_y)
+    s, y = control.select(corrects, corrected, (s, y))
+    return s.tree, y.tree
 
 
 def with_pair(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
@@ -78,28 +93,26 @@ def with_pair(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
 
 
 def forgotten(metric: Metric, forget: Array) -> Metric:
-    """With `forget`, the scaling alone is left."""
+    """The metric without its pairs if `forget` is true. The scaling stays."""
     return metric._replace(coupling=jnp.where(forget, 0, metric.coupling))
 
 
 def apply(metric: Metric, vector: Tree) -> Tree:
-    """The product with the estimate of the inverse Hessian."""
-    coupling, scale = metric.coupling, metric.scaling.scale
-    first = contract(coupling, _products(metric.steps, vector, coupling))
-    unexplained = tree.sub(vector, _combine(first, metric.changes))
-    scaled = tree.times(scale, tree.times(scale, unexplained))
-    second = _combine(first - _products(metric.changes, scaled, coupling), coupling)
-    return tree.add(scaled, _combine(second, metric.steps))
+    """The product of a plain tree with the estimate of the inverse Hessian."""
+    coupling, scale = metric.coupling, metric.scale
+    alpha = contract(coupling, _products(metric.steps, vector, coupling))  # the first loop
+    q = Vector(vector) - Vector(_combine(alpha, metric.changes))
+    r = scale * (scale * q)
+    weights = _combine(alpha - _products(metric.changes, r.tree, coupling), coupling)  # the second
+    return tree.add(r.tree, _combine(weights, metric.steps))
 
 
-def curvature_along(metric: Metric, vector: Tree) -> Array:
+def curvature_along(metric: Metric, v: Vector) -> Array:
     """About v.B v, where B is the Hessian. For each pair it is at least (y.v)^2."""
     kept = jnp.diagonal(metric.coupling) != 0
-    steepest = jnp.max(
-        _products(metric.changes, vector, metric.coupling) ** 2, where=kept, initial=0
-    )
-    scaled = tree.over(vector, metric.scaling.scale)
-    return tree.dot(scaled, scaled) + steepest
+    lower_bounds = _products(metric.changes, v.tree, metric.coupling) ** 2
+    scaled = v / metric.scale
+    return scaled @ scaled + jnp.max(lower_bounds, where=kept, initial=0)
 
 
 def _row(rows: Array, index: Array) -> Array:
