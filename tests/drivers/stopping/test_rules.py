@@ -7,7 +7,7 @@ import pytest
 from benchmarks.robustness import catalogue
 from benchmarks.robustness.cases import attempt
 from graal_jax.solver import tolerance
-from graal_jax.solver.tolerance import Remainder, Tolerance
+from graal_jax.solver.tolerance import Decrement, Tolerance
 
 SINGLE = Tolerance(float(np.finfo(np.float32).eps), *jnp.array([1.0, 1.0]))
 
@@ -26,8 +26,8 @@ SINGLE = Tolerance(float(np.finfo(np.float32).eps), *jnp.array([1.0, 1.0]))
     ],
 )
 def test_what_newtons_step_may_leave(gain, distance, floor, stagnant, accurate):
-    left = Remainder(*jnp.array([gain, distance, floor]), shrunken=np.False_)
-    assert tolerance.verdict(SINGLE, left, jnp.asarray(stagnant)).accurate == accurate
+    decrement = Decrement(*jnp.array([gain, distance, floor]), shrunken=np.False_)
+    assert tolerance.verdict(SINGLE, decrement, jnp.asarray(stagnant)).accurate == accurate
 
 
 # Seeds a multiple of `stride` apart share a compiled program.
