@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,77 +12,131 @@ from graal_jax.base import tree
 from graal_jax.base.closures import gate, hoist, sparse_jvp, with_jvp
 from graal_jax.base.tree import Tree
 from graal_jax.diff.optimality import Optimality, Proximal
-from graal_jax.drivers.solving.objective import Objective
-from graal_jax.drivers.solving.step import Point
+from graal_jax.prox import Prox
 
 
-def differentiable(objective: Objective, answer: Point, solved: Array, *, strict: bool) -> Point:
-    """`answer`, with the derivatives of an exact solution in all that the objective closes over.
+class Solution(NamedTuple):
+    """The parts of an answer that have derivatives."""
 
-    Where it is not `solved`, every derivative is NaN if `strict`, and else 0.
+    params: Tree
+    value: Array  # with the penalty
+    aux: Any
+
+
+class _Data(NamedTuple):
+    """The values that each function of a problem closes over. Derivatives are taken in these."""
+
+    objective: list[Any]
+    prox: list[Any]
+    block_means: list[Any]
+
+
+class _Problem(NamedTuple):
+    """The objective and the prox as pure functions, each of which first takes its part of `_Data`.
+
+    The derivative rule outlives the trace that made it, so it must hold no traced value.
+    """
+
+    objective: Callable[..., tuple[Array, Array, Any]]  # the smooth value, the whole value, and aux
+    prox: Callable[..., Tree] | None
+    block_means: Callable[..., Tree] | None
+    hides_aux: bool
+
+    def gradient(self, data: _Data, x: Tree) -> Tree:
+        raw = jax.grad(lambda y: self.objective(data.objective, y)[0])(x)
+        return tree.widen(jax.tree.map(jnp.conj, raw))
+
+    def value_and_aux(self, data: _Data, x: Tree) -> tuple[Array, Any]:
+        def at(y: Tree) -> tuple[Array, Any]:
+            _, value, aux = self.objective(data.objective, y)
+            return value, aux
+
+        value, aux = at(x)
+        if self.hides_aux:  # It has derivatives only where the gradient is taken; see `modes`.
+            _, aux = jax.grad(at, has_aux=True)(x)
+        return value, aux
+
+    def proximal(self, data: _Data) -> Proximal | None:
+        if self.prox is None or self.block_means is None:
+            return None
+        return Proximal(partial(self.prox, data.prox), partial(self.block_means, data.block_means))
+
+
+def differentiable(
+    smooth: Callable[[Tree], tuple[Array, Any]],
+    prox: Prox | None,
+    answer: Solution,
+    solved: Array,
+    *,
+    strict: bool,
+    hides_aux: bool,
+) -> Solution:
+    """`answer`, with the derivatives of an exact solution in what `smooth` and `prox` close over.
+
+    `smooth(params)` gives the value without the penalty, and aux. `hides_aux` says that its
+    gradient does not come from reverse mode. Where the problem is not `solved`, every derivative is
+    NaN if `strict`, and else 0.
     """
     answer = jax.lax.stop_gradient(answer)
-    prox, wide = objective.prox, tree.widen(answer.params)
-    hides_aux = objective.gradient != "reverse" and bool(jax.tree.leaves(answer.aux))
 
-    def parts(params: Tree) -> tuple[Array, Array, Any]:
-        value, aux = objective.smooth(params)
+    def objective(params: Tree) -> tuple[Array, Array, Any]:
+        value, aux = smooth(params)
         total = tree.scalar(value, answer.value)
         if prox is not None:
             total += tree.scalar(prox.penalty(tree.widen(params)), total)
         return value, total, aux
 
-    # The rule outlives this trace, so it must hold neither the objective nor the prox.
-    hoisted = [hoist(parts, answer.params)]
-    if has_prox := prox is not None:
-        sizes = tree.magnitudes(wide)
-        hoisted += [hoist(prox.apply, wide, sizes), hoist(prox.block_means, sizes)]
-    functions, closed = zip(*hoisted, strict=True)
+    pure_objective, objective_data = hoist(objective, answer.params)
+    hides_aux = hides_aux and bool(jax.tree.leaves(answer.aux))
+    problem = _Problem(pure_objective, prox=None, block_means=None, hides_aux=hides_aux)
+    data = _Data(objective_data, prox=[], block_means=[])
+    if prox is not None:
+        x = tree.widen(answer.params)
+        sizes = tree.magnitudes(x)
+        pure_prox, prox_data = hoist(prox.apply, x, sizes)
+        pure_block_means, block_data = hoist(prox.block_means, sizes)
+        problem = problem._replace(prox=pure_prox, block_means=pure_block_means)
+        data = data._replace(prox=prox_data, block_means=block_data)
 
-    def attach_jvp(attach: Any, primals: Any, tangents: Any) -> tuple[Point, Point]:
-        closed, _, solved = primals
-        best = attach(*primals)  # so that higher derivatives follow the solution too
-        x = best.params
-
-        def along_closed(function: Callable[[Any], Any]) -> Any:
-            return sparse_jvp(lambda c: function(gate(solved | strict, c)), closed, tangents[0])
-
-        def gradient(closed: Any, x: Tree) -> Tree:
-            raw = jax.grad(lambda y: functions[0](closed[0], y)[0])(x)
-            return tree.widen(jax.tree.map(jnp.conj, raw))
-
-        def outputs(closed: Any, x: Tree) -> tuple[Array, Any]:
-            def at(y: Tree) -> tuple[Array, Any]:
-                return functions[0](closed[0], y)[1:]
-
-            value, aux = at(x)
-            if hides_aux:  # it has derivatives only where the gradient is taken; see `modes`
-                aux = jax.grad(at, has_aux=True)(x)[1]
-            return value, aux
-
-        proximal = Proximal(*map(partial, functions[1:], closed[1:])) if has_prox else None
-        condition, prox_change = Optimality(partial(gradient, closed), proximal, x), None
-        if has_prox:
-            at = condition.argument, condition.stepsizes
-            prox_change = along_closed(lambda c: functions[1](c[1], *at))
-        dx = condition.change(along_closed(lambda c: gradient(c, x)), prox_change)
-        dx = tree.cast_like(dx, x)
-
-        d_value, d_aux = along_closed(lambda c: outputs(c, x))
-        value_via_x, aux_via_x = jax.jvp(lambda y: outputs(closed, y), (x,), (dx,))[1]
-        if has_prox:  # without one the gradient is 0, and the value needs no linear solve
-            d_value += value_via_x
-        d_aux = jax.tree.map(lambda a, b: a if _is_discrete(a) else a + b, d_aux, aux_via_x)
-
+    def rule(
+        itself: Callable[..., Solution],
+        primals: tuple[_Data, Solution, Array],
+        tangents: tuple[_Data, Solution, Array],
+    ) -> tuple[Solution, Solution]:
+        data, _, solved = primals
+        solution = itself(*primals)  # so that higher derivatives follow the solution too
+        change = _change(problem, solution.params, data, tangents[0], wanted=solved | strict)
         factor = jnp.where(solved, 1, jnp.nan if strict else 0.0)
-        dx, d_value, d_aux = jax.tree.map(
-            lambda d: d if _is_discrete(d) else d * factor.astype(d.dtype), (dx, d_value, d_aux)
+        return solution, jax.tree.map(
+            lambda d: d if _is_discrete(d) else d * factor.astype(d.dtype), change
         )
-        still = tree.zeros_like(best._replace(aux=None))
-        return best, still._replace(params=dx, value=d_value, aux=d_aux)
 
-    return with_jvp(lambda closed, answer, solved: answer, attach_jvp)(closed, answer, solved)
+    return with_jvp(lambda data, answer, solved: answer, rule)(data, answer, solved)
 
 
-def _is_discrete(tangent: Any) -> bool:
+def _change(problem: _Problem, x: Tree, data: _Data, data_change: _Data, wanted: Array) -> Solution:
+    """The change of the solution x, of its value and of aux, by the implicit function theorem."""
+
+    def partial_change(function: Callable[[_Data], Tree]) -> Tree:
+        """The change of `function` with the data, while x is held fixed."""
+        return sparse_jvp(lambda data: function(gate(wanted, data)), data, data_change)
+
+    condition = Optimality(partial(problem.gradient, data), problem.proximal(data), x)
+    prox_change = None
+    if (prox := problem.prox) is not None:
+        prox_change = partial_change(
+            lambda data: prox(data.prox, condition.argument, condition.stepsizes)
+        )
+    gradient_change = partial_change(lambda data: problem.gradient(data, x))
+    dx = tree.cast_like(condition.change(gradient_change, prox_change), x)
+
+    d_value, d_aux = partial_change(lambda data: problem.value_and_aux(data, x))
+    _, (value_via_x, aux_via_x) = jax.jvp(partial(problem.value_and_aux, data), (x,), (dx,))
+    if problem.prox is not None:  # Otherwise the gradient is 0, and the value needs no solve.
+        d_value += value_via_x
+    d_aux = jax.tree.map(lambda a, b: a if _is_discrete(a) else a + b, d_aux, aux_via_x)
+    return Solution(params=dx, value=d_value, aux=d_aux)
+
+
+def _is_discrete(tangent: Array) -> bool:
     return tangent.dtype == jax.dtypes.float0
