@@ -28,7 +28,7 @@ from graal_jax.methods.barzilai_borwein import barzilai_borwein
 from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.gd import gd, generalized_gd
 from graal_jax.methods.graal import graal
-from graal_jax.methods.lbfgs.factory import guarded_lbfgs
+from graal_jax.methods.lbfgs.steps import guarded_lbfgs
 from graal_jax.methods.proximal_graal import proximal_graal
 from graal_jax.methods.shared.answers import eval_params
 from graal_jax.methods.shared.smoothness import Smoothness

@@ -5,8 +5,8 @@ from typing import Any
 import optax
 
 from graal_jax.methods.fast_graal import fast_graal
-from graal_jax.methods.lbfgs.factory import guarded_lbfgs, memory_for
 from graal_jax.methods.lbfgs.metric import LARGEST_FULL
+from graal_jax.methods.lbfgs.steps import guarded_lbfgs, memory_for
 
 _FEW_UNKNOWNS = 10_000
 _LEAST_MEMORY, _MOST_MEMORY = 3, 64

@@ -13,7 +13,7 @@ from graal_jax.base.formats import require_known
 from graal_jax.base.tree import Tree
 from graal_jax.drivers.result import Result, Trace
 from graal_jax.methods.fast_graal import fast_graal
-from graal_jax.methods.lbfgs.factory import guarded_lbfgs
+from graal_jax.methods.lbfgs.steps import guarded_lbfgs
 from graal_jax.storage.batches import over_batch
 from graal_jax.storage.folders import is_key
 

@@ -15,7 +15,7 @@ from support import long, optax_loop
 
 import graal_jax as gj
 from graal_jax.drivers.solving import convergence, step
-from graal_jax.methods.lbfgs import cuts, guard
+from graal_jax.methods.lbfgs import guard
 from graal_jax.prox.proximal import feasible
 
 UNKNOWNS, EVALS, FIRST_HELD, STRENGTH = 24, 600, 50, 0.01
@@ -337,11 +337,11 @@ def test_the_best_weights_match_a_grid_search(angle, decades, first, second, sig
     norms = np.array([1, 10**decades])
     slopes = (norms[:, None] * [[1, 0], [np.cos(angle), np.sin(angle)]]).astype(dtype)
     heights = (norms * [10**first, sign * 10**second]).astype(dtype)
-    old, new = map(cuts.Cut, slopes, norms.astype(dtype), heights, np.zeros(2, dtype))
-    weights = np.asarray(jax.jit(cuts.best_weights)(old, new, dtype(0)), float)
+    old, new = map(guard.Cut, slopes, norms.astype(dtype), heights, np.zeros(2, dtype))
+    weights = np.asarray(jax.jit(guard.best_weights)(old, new, dtype(0)), float)
 
     def of(weights):
-        return quality(cuts.Cut(weights @ slopes, None, weights @ heights, None))
+        return quality(guard.Cut(weights @ slopes, None, weights @ heights, None))
 
     odds = np.geomspace(1e-25, 1e25, 20_001)
     grid = np.stack([1 / (1 + odds), odds / (1 + odds)], axis=1)

@@ -15,6 +15,7 @@ from jax import Array
 from graal_jax.base import tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
+from graal_jax.base.vector import Vector, vectors
 
 _FIRST_MOVE = 0.1  # as a share of each variable's size
 _LEAST_TERM, _MOST_RAISE = 0.1, 1e3
@@ -33,7 +34,7 @@ class Scaling(NamedTuple):
 
 def init(x0: Tree) -> Scaling:
     zero = tree.scalar(0, x0)
-    return Scaling(tree.magnitudes(tree.zeros_like(x0)), zero, zero)
+    return Scaling(scale=tree.magnitudes(tree.zeros_like(x0)), pairs=zero, unequal=zero)
 
 
 def first_scale(x: Tree, slopes: Tree, loss: Array) -> Tree:
@@ -54,7 +55,7 @@ def first_scale(x: Tree, slopes: Tree, loss: Array) -> Tree:
 
 
 def _term_at_origin(slopes: Tree, loss: Array) -> Array:
-    """Nothing has a size yet. Guess a length of 1, unless the value makes that implausible."""
+    """A stand-in for |x g| at x = 0: that of a length of 1, as far as the value allows it."""
     count = jnp.maximum(tree.count_nonzero(slopes), 1)
     logarithms = jax.tree.map(lambda slope: jnp.log(jnp.where(slope > 0, slope, 1)), slopes)
     guess = jnp.exp(tree.total(logarithms) / count) * jax.lax.rsqrt(count)
@@ -69,40 +70,45 @@ def learn(scaling: Scaling, s: Tree, y: Tree, usable: Array, has_prox: bool) -> 
     A scale explains a pair the better, the smaller the angle between s and y in it. One pair can
     refute equal scales but not prove them, so the evidence against them decays slowly.
     """
-    old, whole = scaling.scale, y
-    if has_prox:  # A variable that is held in place says nothing of its own curvature.
+    old, s, y = vectors(scaling.scale, s, y)
+    whole_y = y
+    if has_prox:  # An active variable says nothing of its own curvature.
         y = jax.tree.map(lambda move, change: jnp.where(move == 0, 0, change), s, y)
-    moves, responses = tree.squares(tree.over(s, old)), tree.squares(tree.times(old, y))
-    moved, responded = tree.total(moves), tree.total(responses)
-    common = tree.length(y)
-    misfit = tree.divide(tree.length(s) * common, tree.sqrt(moved * responded))
-    evidence = jnp.log(jnp.clip(jnp.where(misfit > 0, misfit, 1), 1 / _MOST_EVIDENCE, 1e30))
+    moves, responses = tree.squares(s / old), tree.squares(old * y)
+    total_move, total_response, y_length = tree.total(moves), tree.total(responses), tree.length(y)
+    # This is above 1 if the separate scales explain the pair better than a common one.
+    ratio = tree.divide(tree.length(s) * y_length, tree.sqrt(total_move * total_response))
+    evidence = jnp.log(jnp.clip(jnp.where(ratio > 0, ratio, 1), 1 / _MOST_EVIDENCE, 1e30))
     unequal = jnp.maximum(_EVIDENCE_KEPT * scaling.unequal + evidence, 0)
 
-    def equal() -> Tree:
-        return jax.tree.map(lambda leaf: jnp.full_like(leaf, tree.reciprocal(common)), old)
+    def common() -> Vector:
+        return jax.tree.map(lambda leaf: jnp.full_like(leaf, tree.reciprocal(y_length)), old)
 
-    def own() -> Tree:
-        shares = tree.scale(tree.reciprocal(moved), moves)
-        new = _balanced(
-            old, shares, tree.scale(tree.reciprocal(responded), responses), scaling.pairs
-        )
-        factor = tree.reciprocal(tree.length(tree.times(new, y)))
+    def separate() -> Vector:
+        move_shares = tree.reciprocal(total_move) * moves
+        response_shares = tree.reciprocal(total_response) * responses
+        new = _balanced(old, move_shares, response_shares, scaling.pairs)
+        factor = tree.reciprocal(tree.length(new * y))
         if has_prox:
             # A penalty allows more variables than the data determine. To cross their flat
             # directions, take the geometric mean of Barzilai and Borwein's two stepsizes.
-            factor = tree.sqrt(factor * tree.length(tree.over(s, new)))
-        new = tree.scale(factor, new)
-        return jax.tree.map(lambda a, b: jnp.where((a > 0) & (a < jnp.inf), a, b), new, old)
+            factor = tree.sqrt(factor * tree.length(s / new))
+        return jax.tree.map(
+            lambda a, b: jnp.where((a > 0) & (a < jnp.inf), a, b), factor * new, old
+        )
 
-    scale = tree.branch((unequal == 0) & (evidence < -_TIE), equal, own, old)
-    if has_prox:  # But that is at least its y^2, by Cauchy and Schwarz.
-        scale = jax.tree.map(lambda d, y: d / jnp.maximum(d * jnp.abs(y), 1), scale, whole)
-    pairs = scaling.pairs + usable.astype(scaling.pairs.dtype)
-    return Scaling(scale, pairs, jnp.where(usable, unequal, scaling.unequal))
+    common_fits_better = (unequal == 0) & (evidence < -_TIE)
+    scale = tree.branch(common_fits_better, common, separate, across=old)
+    if has_prox:  # Even an active variable has a curvature of at least y^2, by Cauchy and Schwarz.
+        scale = jax.tree.map(lambda d, y: d / jnp.maximum(d * jnp.abs(y), 1), scale, whole_y)
+    return Scaling(
+        scale=scale.tree,
+        pairs=scaling.pairs + usable.astype(scaling.pairs.dtype),
+        unequal=jnp.where(usable, unequal, scaling.unequal),
+    )
 
 
-def _balanced(scale: Tree, moves: Tree, responses: Tree, pairs: Array) -> Tree:
+def _balanced(scale: Vector, moves: Vector, responses: Vector, pairs: Array) -> Vector:
     """In the right scale, a variable has the same share of the response y as of the move s."""
     count = max(tree.size(scale), 1)
     # Steps echo the scale that made them, so even shares stand in for part of theirs.
@@ -125,7 +131,7 @@ def within_sizes(scale: Tree, x: Tree, tried: Tree) -> tuple[Tree, Array]:
     A variable with a small share of the value can move far beyond its own size at no visible cost,
     until it meets a steep region that holds all the others up.
     """
-    ratios = tree.over(*tree.magnitudes((tree.sub(tried, x), x)))
+    ratios = (abs(Vector(tried) - Vector(x)) / abs(Vector(x))).tree
     furthest = tree.peak(ratios)
     cut = (furthest > _TOO_FAR) & (furthest < jnp.inf)
 

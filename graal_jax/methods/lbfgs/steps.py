@@ -1,36 +1,43 @@
-"""Full steps in the learned metric, each judged by the evaluation at its end.
+"""`guarded_lbfgs`: full steps in the learned metric, each judged by the evaluation at its end.
 
 There is no line search. A step that fails still teaches the metric, and the next one starts from
 the same point, in a new direction and within a smaller trust region.
 """
 
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.base import control, tree
+from graal_jax.base import checks, control, tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
+from graal_jax.base.vector import Vector
 from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs import metric as metrics
 from graal_jax.methods.lbfgs import model, trust_region
 from graal_jax.methods.lbfgs import scaling as scalings
 from graal_jax.methods.lbfgs.guard import Guard
-from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.methods.lbfgs.metric import LARGEST_FULL, Metric
 from graal_jax.methods.lbfgs.trust_region import TrustRegion
 from graal_jax.methods.shared import best as bests
 from graal_jax.methods.shared.adaptation import given_stepsize
 from graal_jax.methods.shared.best import Best, Secant
+from graal_jax.methods.shared.contract import as_transformation
 from graal_jax.methods.shared.curvature import Evaluation
-from graal_jax.prox.active_set import Face, face_at
+from graal_jax.prox import Prox
+from graal_jax.prox.active_set import ActiveSet, active_set_at
 from graal_jax.prox.proximal import feasible, proximal_step
 
 _FEWEST_ROUNDINGS = 16
 _OVERSHOOT, _QUADRATIC_FIT = 100.0, 0.1
 _LEAST_FRACTION = 1e-9
+
+_LEAST_SMALL_MEMORY, _USUAL_MEMORY = 20, 30
 
 
 @stored_as("lbfgs")
@@ -79,13 +86,13 @@ def init(x0: Tree, initial_stepsize: ArrayLike | None, memory: int, guarded: boo
 
 
 def warm_started(state: LbfgsState, metric: Metric) -> LbfgsState:
-    """A new state, whose first step will be a full one in the metric of a like problem."""
+    """A new state, whose first step will be a full one in the metric of a similar problem."""
     stepsize = jnp.where(metric.scaling.pairs > 0, 0, state.stepsize)
     return state._replace(stepsize=stepsize, metric=metric)
 
 
 def redirected(state: LbfgsState, now: Array, descent: Array, penalty_change: Array) -> LbfgsState:
-    """The state that `now` awaits another's step from the best point, in place of its own."""
+    """If `now`, the state that awaits a driver's step from the best point in place of its own."""
     old = state.region
     region = old._replace(
         radius=jnp.where(now, descent, old.radius),
@@ -98,101 +105,182 @@ def redirected(state: LbfgsState, now: Array, descent: Array, penalty_change: Ar
 def advance(
     state: LbfgsState,
     new: Evaluation,
-    prox: Any,
+    prox: Prox | None,
     epsilon: float | None = None,
     trusted: bool = False,
     given: bool = True,
 ) -> tuple[Tree, LbfgsState]:
-    """`epsilon` is the precision of the values, or None if there are none.
+    """The point to evaluate next, and the new state.
 
-    For `trusted`, see `numerics.best.observe`. With `given`, there may be an initial stepsize.
+    `epsilon` is the precision of the values, or None if there are none. For `trusted`, see
+    `best.observe`. `given` says that the user may have given an initial stepsize.
     """
-    first, smooth = ~state.best.started, new
+    old, is_first = state, ~state.best.started
+
+    # Accept or reject the point, and find the active set at the best one.
     penalty = None if prox is None else prox.penalty(new.point)
-    if penalty is not None:
-        new = new._replace(loss=new.loss + penalty)
-    best, s, y = bests.observe(state.best, new, epsilon, penalty, state.penalty_change, trusted)
-    diagonal = tree.squares(state.metric.scaling.scale)
-    stepsizes = tree.scale(jnp.minimum(state.region.fraction, 1), diagonal)
-    face = face_at(prox, best.point, best.gradient, stepsizes, tree.magnitudes(best.point))
-    slope_norm = best.grad_norm if prox is None else tree.norm(face.slope)
+    whole = new if penalty is None else new._replace(loss=new.loss + penalty)
+    best, s, y = bests.observe(old.best, whole, epsilon, penalty, old.penalty_change, trusted)
+    stepsizes = jnp.minimum(old.region.fraction, 1) * tree.squares(old.metric.scale)
+    sizes = tree.magnitudes(best.point)
+    active_set = active_set_at(prox, best.point, best.gradient, stepsizes.tree, sizes)
+    slope_norm = best.grad_norm if prox is None else tree.norm(active_set.slope)
     best = bests.counted(best, slope_norm, epsilon or tree.epsilon(new.point))
 
-    metric, curved = _learned(state, best, face, s, y, new.point)
-    flat = best.accepted & ~curved & ~first & ~state.guarding
-    region = trust_region.resized(state.region, best.step, best.accepted, flat)
-    region = control.select(state.guarding, state.region, region)
-    target, planned = _planned(
-        state._replace(best=best, metric=metric, region=region), face, flat, prox
-    )
-    stepsize = tree.divide(tree.divide(planned.region.planned, slope_norm), slope_norm)
-    if given:  # The user's stepsize is that of a plain first step.
-        plain = first & (state.stepsize > 0)
-        target = control.select(
-            plain, proximal_step(prox, best.point, best.gradient, state.stepsize), target
-        )
-        keep = plain | jnp.isnan(state.stepsize) | ~best.started
-        stepsize = jnp.where(keep, state.stepsize, stepsize)
-    planned = planned._replace(stepsize=stepsize)
+    # Update the metric and the trust region. The guard's steps say nothing of the region.
+    metric, curved = _updated_metric(old, best, active_set, s, y, tried=new.point)
+    was_own_step = ~is_first & ~old.guarding
+    flat = was_own_step & best.accepted & ~curved
+    region = trust_region.resized(old.region, best.step, best.accepted, flat)
+    region = control.select(old.guarding, old.region, region)
+    state = old._replace(best=best, metric=metric, region=region)
+
+    target, state = _next_step(state, active_set, flat, prox)
+    stepsize = tree.divide(tree.divide(state.region.planned, slope_norm), slope_norm)
+    if given:  # The user's stepsize is that of a first proximal gradient step.
+        takes_given = is_first & (old.stepsize > 0)
+        given_target = proximal_step(prox, best.point, best.gradient, old.stepsize)
+        target = control.select(takes_given, given_target, target)
+        keeps_stepsize = takes_given | jnp.isnan(old.stepsize) | ~best.started
+        stepsize = jnp.where(keeps_stepsize, old.stepsize, stepsize)
+    state = state._replace(stepsize=stepsize)
     if state.guard is None:
-        return target, planned
+        return target, state
+
     assert epsilon is not None
-    seen = guards.Observation(smooth, best, state.best.loss, first, face, slope_norm, s, y)
-    target, guard = guards.advance(state.guard, seen, target, prox, epsilon)
-    planned = planned._replace(guard=guard)
-    return target, planned._replace(
-        penalty_change=jnp.where(planned.guarding, 0, planned.penalty_change)
+    seen = guards.Observation(
+        new=new,
+        best=best,
+        earlier_loss=old.best.loss,
+        first=is_first,
+        active_set=active_set,
+        slope_norm=slope_norm,
+        s=s,
+        y=y,
     )
+    target, guard = guards.advance(state.guard, seen, target, prox, epsilon)
+    state = state._replace(guard=guard)
+    return target, state._replace(penalty_change=jnp.where(state.guarding, 0, state.penalty_change))
 
 
-def _learned(
-    state: LbfgsState, best: Best, face: Face, s: Tree, y: Tree, tried: Tree
+def _updated_metric(
+    old: LbfgsState, best: Best, active_set: ActiveSet, s: Tree, y: Tree, tried: Tree
 ) -> tuple[Metric, Array]:
     """The metric after the latest step, and whether that step showed any curvature."""
-    metric, step = state.metric, best.step
+    metric, step = old.metric, best.step
     rounding = _FEWEST_ROUNDINGS * tree.epsilon(s) * jnp.abs(step.descent)
-    curved = (step.curvature > rounding) & (step.curvature < jnp.inf)
-    curved &= best.accepted | ~state.guarding  # the guard's points may be far away
+    has_curvature = (step.curvature > rounding) & (step.curvature < jnp.inf)
+    may_be_far = old.guarding & ~best.accepted
+    curved = has_curvature & ~may_be_far
     overshot = ~best.finite | _overshot(step)
     usable = curved & ~overshot
-    root = jax.lax.rsqrt(jnp.where(curved, step.curvature, 1))
-    pair = tree.scale(root, control.select(usable, (s, y), tree.zeros_like((s, y))))
-    scaling = scalings.learn(metric.scaling, pair[0], pair[1], usable, face.has_edges)
-    scale, cut = tree.branch(
-        overshot & ~state.guarding,
+    factor = jax.lax.rsqrt(jnp.where(curved, step.curvature, 1))  # makes s.y = 1
+    s, y = tree.scale(factor, control.select(usable, (s, y), tree.zeros_like((s, y))))
+
+    scaling = scalings.learn(metric.scaling, s, y, usable, active_set.has_prox)
+    scale, was_cut = tree.branch(
+        overshot & ~old.guarding,
         lambda: scalings.within_sizes(scaling.scale, best.point, tried),
         lambda: (scaling.scale, jnp.asarray(False)),
-        s,
+        across=s,
     )
-    scale = control.cond(
-        state.best.started | (scaling.pairs > 0),
-        lambda: scalings.with_unknown_filled(scale, face.slope, state.region.planned, best.loss),
-        lambda: scalings.first_scale(best.point, face.slope_sizes(best.gradient), best.loss),
-    )
-    metric = metrics.with_pair(metric, *metrics.conjugated(metric, *pair), usable)
-    return metrics.forgotten(metric._replace(scaling=scaling._replace(scale=scale)), cut), curved
+
+    def filled_scale() -> Tree:
+        slope = active_set.slope.tree
+        return scalings.with_unknown_filled(scale, slope, old.region.planned, best.loss)
+
+    def first_scale() -> Tree:
+        slopes = active_set.slope_sizes(active_set.gradient).tree
+        return scalings.first_scale(best.point, slopes, best.loss)
+
+    has_scale = old.best.started | (scaling.pairs > 0)
+    new_scaling = scaling._replace(scale=control.cond(has_scale, filled_scale, first_scale))
+    metric = metrics.with_pair(metric, *metrics.conjugated(metric, s, y), usable)
+    return metrics.forgotten(metric._replace(scaling=new_scaling), was_cut), curved
 
 
 def _overshot(step: Secant) -> Array:
     """Whether the step ended where the curvature says nothing of that at its start."""
     steep = step.curvature > _OVERSHOOT * jnp.abs(step.descent)
-    return steep & ~(jnp.abs(step.model_error) < _QUADRATIC_FIT * step.curvature)
+    is_quadratic = jnp.abs(step.model_error) < _QUADRATIC_FIT * step.curvature
+    return steep & ~is_quadratic
 
 
-def _planned(state: LbfgsState, face: Face, flat: Array, prox: Any) -> tuple[Tree, LbfgsState]:
-    direction = model.step(state.metric, face)
-    end = tree.add(face.point, direction)
-    full = -tree.dot(face.gradient, direction) - face.penalty_change(end)
+def _next_step(
+    state: LbfgsState, active_set: ActiveSet, flat: Array, prox: Prox | None
+) -> tuple[Tree, LbfgsState]:
+    """The end of the quasi-Newton step within the trust region, and the state that awaits it."""
+    x, g = active_set.point, active_set.gradient
+    p = model.step(state.metric, active_set)
+    descent = -(g @ p) - active_set.penalty_change(x + p)
+    finite = jnp.isfinite(descent)
+    region = trust_region.fitted(state.region, jnp.where(finite, jnp.abs(descent), 0), flat)
     # Rounding can leave the metric indefinite. Then the step goes the other way.
-    sound = jnp.isfinite(full)
-    region = trust_region.fitted(state.region, jnp.where(sound, jnp.abs(full), 0), flat)
-    step = tree.scale(jnp.where(full < 0, -1, 1) * region.fraction, direction)
-    target = feasible(prox, control.select(sound, tree.add(face.point, step), face.point))
+    t = jnp.where(descent < 0, -1, 1) * region.fraction
+    target = feasible(prox, control.select(finite, x + t * p, x).tree)
+
+    indefinite = ~(descent >= 0)
     # A model whose own step is so far off, and gains nothing, has taken rounding for flatness.
-    absurd = (full > 0) & (region.fraction < _LEAST_FRACTION) & ~state.best.step.clearly_lower
-    lost = ~(full >= 0) | absurd
+    far_too_long = (descent > 0) & (region.fraction < _LEAST_FRACTION)
+    misled = far_too_long & ~state.best.step.clearly_lower
     return target, state._replace(
-        metric=metrics.forgotten(state.metric, lost),
+        metric=metrics.forgotten(state.metric, indefinite | misled),
         region=region,
-        penalty_change=face.penalty_change(target),
+        penalty_change=active_set.penalty_change(Vector(target)),
+    )
+
+
+def memory_for(unknowns: int) -> int:
+    """A pair for each unknown while that is cheap, and then as many as cost the same."""
+    if unknowns <= LARGEST_FULL:
+        return max(unknowns, _LEAST_SMALL_MEMORY)
+    return max(LARGEST_FULL**2 // unknowns, _USUAL_MEMORY)
+
+
+def guarded_lbfgs(
+    initial_stepsize: ArrayLike | None = None, *, memory: int | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """Scaled L-BFGS in a trust region, guarded by an estimate sequence. The drivers' default.
+
+    It takes one evaluation an update, needs `value=`, and accepts a `prox=`. The answer is
+    `gj.eval_params(state, params)`, the point of least value so far.
+
+    The L-BFGS steps are a heuristic. The guard measures how much they have proven, and takes steps
+    of Nesterov's method whenever that falls behind the accelerated rate. `state.guarding` says
+    whether it is doing so, and `state.takeovers` how often it has begun to.
+
+    Proven, by us, for convex and L-smooth f, with or without a prox: whatever the L-BFGS steps do,
+    the gap after n evaluations is at most 64 L R^2 / (n - n0)^2. R is the distance from the start
+    to a minimiser, and n0 is 20 plus a logarithm of how wrong a first guess of L is.
+
+    Args:
+      initial_stepsize: the stepsize of the first step. None finds one.
+      memory: how many past steps to learn a metric from. None takes one for each unknown up to
+        128, at least 20, and 30 for large problems. The state is 2 `memory` + 6 parameter-sized
+        vectors.
+
+    Example:
+      >>> import jax, jax.numpy as jnp, optax, graal_jax as gj
+      >>> opt, params = gj.guarded_lbfgs(), jnp.zeros(2)
+      >>> state, update = opt.init(params), jax.jit(opt.update)
+      >>> for _ in range(30):
+      ...     value, grads = jax.value_and_grad(lambda x: jnp.sum(jnp.cosh(x - 3.0)))(params)
+      ...     updates, state = update(grads, state, params, value=value)
+      ...     params = optax.apply_updates(params, updates)
+      >>> print(jnp.allclose(gj.eval_params(state, params), 3.0))
+      True
+    """
+    if initial_stepsize is not None:
+        checks.require_positive("initial_stepsize", initial_stepsize)
+    # Under inject_hyperparams `memory` is traced in updates, which read it from the state instead.
+    if memory is not None and checks.is_concrete(memory):
+        checks.require_count("memory", memory)
+
+    def first_state(x0: Tree) -> LbfgsState:
+        pairs = memory_for(tree.size(x0)) if memory is None else memory
+        return init(x0, initial_stepsize, checks.require_count("memory", pairs), guarded=True)
+
+    step = functools.partial(advance, given=initial_stepsize is not None)
+    return as_transformation(
+        "guarded_lbfgs", first_state, step, needs_value=True, takes_prox=True, keeps_best=True
     )

@@ -27,11 +27,11 @@ class TrustRegion(NamedTuple):
 
 def init(x0: Tree) -> TrustRegion:
     zero = tree.scalar(0, x0)
-    return TrustRegion(zero, zero, zero + 1)
+    return TrustRegion(radius=zero, planned=zero, fraction=zero + 1)
 
 
 def resized(region: TrustRegion, step: Secant, accepted: Array, flat: Array) -> TrustRegion:
-    """`flat`: the step was accepted and showed no curvature."""
+    """The region after a step, which is `flat` if it was accepted and showed no curvature."""
     grown = jnp.maximum(region.radius, _GROWTH * region.planned)
     grown = jnp.where(flat, _FLAT_GROWTH * region.planned, grown)
     # A little beyond the least point of a parabola.
@@ -42,7 +42,10 @@ def resized(region: TrustRegion, step: Secant, accepted: Array, flat: Array) -> 
 
 
 def fitted(region: TrustRegion, full: Array, flat: Array) -> TrustRegion:
-    """For a full step with -g.s = `full`. Where no curvature shows, its length means nothing."""
+    """The region with the next step fitted into it, given that the full step has -g.s = `full`.
+
+    After a `flat` step the full length means nothing, so the step goes to the boundary.
+    """
     planned = jnp.where(flat, region.radius, jnp.minimum(full, region.radius))
     planned = jnp.where(region.radius > 0, planned, full)
     return region._replace(planned=planned, fraction=tree.divide(planned, full))

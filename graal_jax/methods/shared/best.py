@@ -45,7 +45,8 @@ class Secant(NamedTuple):
 
 def measure_secant(gradient: Tree, s: Tree, y: Tree, change: Array, noise: Array) -> Secant:
     descent = -tree.dot(gradient, s)
-    return Secant(descent, tree.dot(s, y), *tree.cast_like((change, noise), (descent, descent)))
+    change, noise = jnp.asarray(change, descent.dtype), jnp.asarray(noise, descent.dtype)
+    return Secant(descent=descent, curvature=tree.dot(s, y), change=change, noise=noise)
 
 
 def value_rounding(value: Array, epsilon: float) -> Array:
@@ -107,8 +108,21 @@ class Best(NamedTuple):
 def init(x0: Tree, loss: Array) -> Best:
     """`loss` is a zero of the values' dtype."""
     zero, no = tree.scalar(0, x0), jnp.asarray(False)
-    step, seen = Secant(zero, zero, zero, zero), no_progress_yet(x0)
-    return Best(no, x0, tree.zeros_like(x0), loss, loss, no, zero, loss, loss, seen, step, no, no)
+    return Best(
+        started=no,
+        point=x0,
+        gradient=tree.zeros_like(x0),
+        loss=loss,
+        penalty=loss,
+        has_loss=no,
+        grad_norm=zero,
+        noise=loss,
+        last_fall=loss,
+        progress=no_progress_yet(x0),
+        step=Secant(descent=zero, curvature=zero, change=zero, noise=zero),
+        finite=no,
+        accepted=no,
+    )
 
 
 def observe(
@@ -125,65 +139,67 @@ def observe(
     `penalty`, and `penalty_change` is its change along s as its slopes give it. The values are
     `trusted` unless a link of a chain, such as weight decay, may have changed the gradient alone.
     """
+    has_values = epsilon is not None
     grad_norm = tree.norm(new.gradient)
     finite = jnp.isfinite(grad_norm) & jnp.isfinite(new.loss) & tree.is_finite(new.point)
-    point, gradient, loss = control.select(finite & best.started, new, best.evaluation)
-    s, y = tree.sub(point, best.point), tree.sub(gradient, best.gradient)
-    step = measure_secant(best.gradient, s, y, loss - best.loss, best.noise)
-    if epsilon is None:
-        step = step._replace(change=step.curvature / 2 - step.descent)
-    else:
+
+    # Measure the step, which is 0 unless both of its ends are finite.
+    end = control.select(finite & best.started, new, best.evaluation)
+    s, y = tree.sub(end.point, best.point), tree.sub(end.gradient, best.gradient)
+    step = measure_secant(best.gradient, s, y, change=end.loss - best.loss, noise=best.noise)
+    if has_values:
         smooth = step
-        if penalty is not None:  # its kinks would look like noise
-            smooth = step._replace(
-                change=jnp.where(finite, step.change - (penalty - best.penalty), 0).astype(
-                    step.change.dtype
-                )
-            )
+        if penalty is not None:  # Its kinks would look like noise.
+            change = jnp.where(finite, step.change - (penalty - best.penalty), 0)
+            smooth = step._replace(change=change.astype(step.change.dtype))
         noise = jnp.maximum(best.noise, _noise_shown(smooth, best, s, y))
         best = best._replace(noise=noise.astype(best.noise.dtype))
-    compared = best.has_loss & (epsilon is not None)
-    tolerance = jnp.where(compared, best.uncertainty(epsilon or 0.0), jnp.finfo(loss.dtype).max)
+    else:  # Take the change of the quadratic that has the slopes of both ends.
+        step = step._replace(change=step.curvature / 2 - step.descent)
+    has_both_values = best.has_loss & has_values
+    unlimited = jnp.finfo(end.loss.dtype).max
+    tolerance = jnp.where(has_both_values, best.uncertainty(epsilon or 0.0), unlimited)
     step = step._replace(
         descent=step.descent - penalty_change, noise=tolerance.astype(step.noise.dtype)
     )
-    # Measured from the last clear fall too, so that a chain of ties cannot creep upwards.
-    rise = loss - (jnp.minimum(best.loss, best.last_fall) if trusted else best.loss)
-    tie = (rise <= tolerance) & (step.curvature < _MOST_OVERSHOOT * step.descent)
-    has_mark = best.started if epsilon is None else compared
-    accepted = finite & (~best.started | step.clearly_lower | tie)
-    point, gradient, loss, grad_norm = control.select(
-        accepted, (*new, grad_norm), (*best.evaluation, best.grad_norm)
+
+    # The values decide, and if they tie the slopes do. The rise is measured from the last clear
+    # fall too, so that a chain of ties cannot creep upwards.
+    rise = end.loss - (jnp.minimum(best.loss, best.last_fall) if trusted else best.loss)
+    lower_by_slopes = step.curvature < _MOST_OVERSHOOT * step.descent
+    wins_tie = (rise <= tolerance) & lower_by_slopes
+    accepted = finite & (~best.started | step.clearly_lower | wins_tie)
+
+    kept = control.select(accepted, new, best.evaluation)
+    has_last_fall = has_both_values if has_values else best.started
+    best = best._replace(
+        started=best.started | finite,
+        point=kept.point,
+        gradient=kept.gradient,
+        loss=kept.loss,
+        penalty=best.penalty if penalty is None else jnp.where(accepted, penalty, best.penalty),
+        has_loss=jnp.where(accepted, has_values, best.has_loss),
+        grad_norm=control.select(accepted, grad_norm, best.grad_norm),
+        noise=_rescaled_noise(best.noise, best.loss, kept.loss),
+        last_fall=jnp.where(has_last_fall, best.last_fall, kept.loss),
+        step=step,
+        finite=finite,
+        accepted=accepted,
     )
-    return (
-        best._replace(
-            started=best.started | finite,
-            point=point,
-            gradient=gradient,
-            loss=loss,
-            penalty=best.penalty if penalty is None else jnp.where(accepted, penalty, best.penalty),
-            has_loss=jnp.where(accepted, epsilon is not None, best.has_loss),
-            grad_norm=grad_norm,
-            noise=_rescaled_noise(best.noise, best.loss, loss),
-            last_fall=jnp.where(has_mark, best.last_fall, loss),
-            step=step,
-            finite=finite,
-            accepted=accepted,
-        ),
-        s,
-        y,
-    )
+    return best, s, y
 
 
 def counted(best: Best, norm: Array, epsilon: float, weight: Array | float = 1.0) -> Best:
-    """Count the latest evaluation. `norm` is that of the gradient, as far as a prox leaves it."""
+    """The record with the latest evaluation counted as progress or as idle.
+
+    `norm` is that of the gradient or, with a prox, of the slope that the prox leaves of it.
+    """
     fallen = best.last_fall - best.loss > best.uncertainty(epsilon)
     noisy = is_noisy(best.noise, best.loss, epsilon)
+    norm = jnp.where(best.finite, norm, jnp.inf)
     return best._replace(
         last_fall=jnp.where(fallen, best.loss, best.last_fall),
-        progress=progress_after(
-            best.progress, fallen, jnp.where(best.finite, norm, jnp.inf), weight, noisy
-        ),
+        progress=progress_after(best.progress, lower=fallen, norm=norm, weight=weight, noisy=noisy),
     )
 
 
@@ -192,7 +208,10 @@ def is_noisy(noise: Array, value: Array, epsilon: float) -> Array:
 
 
 def _noise_shown(step: Secant, best: Best, s: Tree, y: Tree) -> Array:
-    """A change of value that no convex function has, over a step too short to cross a hill."""
+    """The noise that a step shows in the values, or 0.
+
+    Noise is a change of value that no convex function has, over a step too short to cross a hill.
+    """
 
     def excess(x: Array, gradient: Array, move: Array, change: Array) -> Array:
         return (jnp.abs(gradient) + jnp.abs(change)) * (jnp.abs(move) - _SHORT_STEP * jnp.abs(x))
