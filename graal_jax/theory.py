@@ -24,12 +24,14 @@ from graal_jax.methods.accelerated_graal import (
     AT_START,
     AcceleratedState,
     accelerated_graal,
+    admissible,
+    largest_gamma,
+    matching_nu,
 )
 from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs.steps import LbfgsState
 from graal_jax.methods.proximal_graal import ProximalGraalState
 from graal_jax.methods.shared.best import value_rounding
-from graal_jax.methods.shared.constants import admissible, largest_gamma, matching_nu
 from graal_jax.methods.shared.states import method_states
 from graal_jax.methods.shared.stretches import StretchState
 from graal_jax.storage.batches import over_batch

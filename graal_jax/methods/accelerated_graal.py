@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from graal_jax.base import checks, control, tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
-from graal_jax.methods.shared import constants, first_stepsize, minibatches, stretches
+from graal_jax.methods.shared import first_stepsize, minibatches, stretches
 from graal_jax.methods.shared.adaptation import (
     SHRINK_AFTER_NON_FINITE,
     capped,
@@ -33,7 +33,28 @@ from graal_jax.methods.shared.stretches import Launch, StretchState
 # The point at which the next gradient is taken: x_0, x-bar or x-tilde.
 AT_START, AT_BAR, AT_TILDE = 0, 1, 2
 
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+
 _SHORTEST_STRETCH = 20  # iterations
+
+
+def largest_gamma(theta: Any) -> Any:
+    """The largest growth rate that eq. 19 admits. It is positive if theta > `GOLDEN_RATIO`."""
+    t = theta / (1 + theta)
+    return (t + t**2 - 1) / (2 + 2 * t**2)
+
+
+def matching_nu(theta: Any, gamma: Any) -> Any:
+    """The nu that solves the first relation of eq. 19."""
+    return gamma / (4 * theta * (1 + gamma) ** 2)
+
+
+def admissible(theta: Any, gamma: Any, nu: Any) -> Any:
+    """Whether Theorem 1 holds. Its proof uses the first relation only as an upper bound on nu."""
+    gamma_fits = (gamma > 0) & (gamma <= checks.TYPING_SLACK * largest_gamma(theta))
+    return (
+        gamma_fits & (nu > 0) & (4 * nu * theta * (1 + gamma) ** 2 <= checks.TYPING_SLACK * gamma)
+    )
 
 
 @stored_as("accelerated_graal")
@@ -158,7 +179,7 @@ def accelerated_graal(
     checks.require_choice("restart", restart, (False, True))
     resolved = _resolve_constants(theta, gamma, nu)
     uses_values, probes = curvature == "bregman", initial_stepsize is None
-    provable = constants.admissible(*resolved) & uses_values
+    provable = admissible(*resolved) & uses_values
 
     def init(x0: Tree) -> AcceleratedState | StretchState:
         eta = tree.scalar(0 if initial_stepsize is None else initial_stepsize, x0)
@@ -318,18 +339,18 @@ def _restart(run: AcceleratedState, new: Evaluation) -> Launch:
 def _resolve_constants(theta: Any, gamma: Any, nu: Any) -> tuple[Any, Any, Any]:
     checks.require_positive("theta", theta, or_zero=gamma is not None and nu is not None)
     if gamma is None:
-        if checks.is_concrete(theta) and float(theta) <= constants.GOLDEN_RATIO:
+        if checks.is_concrete(theta) and float(theta) <= GOLDEN_RATIO:
             raise ValueError(
                 f"No `gamma` satisfies eq. 19 for theta={theta}. Take `theta` above the golden "
                 "ratio 1.618, or give `gamma` yourself and do without the guarantee."
             )
-        gamma = constants.largest_gamma(theta)
+        gamma = largest_gamma(theta)
     checks.require_positive("gamma", gamma)
-    nu = constants.matching_nu(theta, gamma) if nu is None else nu
+    nu = matching_nu(theta, gamma) if nu is None else nu
     checks.require_positive("nu", nu)
     if checks.is_concrete(theta, gamma, nu):
         theta, gamma, nu = float(theta), float(gamma), float(nu)
-        if not constants.admissible(theta, gamma, nu):
+        if not admissible(theta, gamma, nu):
             warnings.warn(
                 f"theta={theta:g}, gamma={gamma:g} and nu={nu:g} break eq. 19 of the paper, so the "
                 "convergence guarantee is gone. Leave `gamma` and `nu` at None to keep it.",

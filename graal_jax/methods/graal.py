@@ -9,8 +9,8 @@ from jax.typing import ArrayLike
 from graal_jax.base import checks, tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
+from graal_jax.methods.accelerated_graal import GOLDEN_RATIO
 from graal_jax.methods.shared.adaptation import capped
-from graal_jax.methods.shared.constants import GOLDEN_RATIO
 from graal_jax.methods.shared.curvature import lipschitz_curvature
 from graal_jax.methods.shared.self_starting import (
     Arrival,

@@ -10,7 +10,7 @@ from support import all_finite, optax_loop
 
 import graal_jax as gj
 from benchmarks import families
-from graal_jax.methods.fast_graal import levels, momentum
+from graal_jax.methods import fast_graal
 from graal_jax.methods.lbfgs import metric
 
 EIGENVALUES = np.logspace(-2, 0, 6)
@@ -31,10 +31,10 @@ def test_the_last_level_is_algorithm_1_on_a_quadratic():
     opt, gradient = gj.fast_graal(), jax.grad(quadratic)(x0)
     state = opt.init(x0)
     etas = [jnp.asarray(eta)] * 4
-    running = momentum.Momentum(
-        jnp.int32(momentum.RUNNING), -eta * gradient, x0, gradient, *etas, *jnp.array([0, 1.0, 0])
+    running = fast_graal.Momentum(
+        jnp.int32(fast_graal.RUNNING), -eta * gradient, x0, gradient, *etas, *jnp.array([0, 1.0, 0])
     )
-    guard = state.safeguard._replace(level=jnp.int32(levels.PROVEN))
+    guard = state.safeguard._replace(level=jnp.int32(fast_graal.PROVEN))
     state, x = state._replace(momentum=running, safeguard=guard), tildes[0]
     update = jax.jit(opt.update)
     for expected in tildes[1:]:
@@ -66,7 +66,7 @@ def test_the_metric_is_the_bfgs_update_of_its_diagonal(seed, pairs):
 
 @pytest.mark.long
 def test_reckless_constants_cost_time_but_not_the_answer(monkeypatch):
-    monkeypatch.setitem(levels._CONSTANTS, levels.BOLD, (0.0, 3.0, 50.0))
+    monkeypatch.setitem(fast_graal._CONSTANTS, fast_graal.BOLD, (0.0, 3.0, 50.0))
     record = lambda _, state: state.safeguard.level  # noqa: E731
 
     def error():
@@ -75,8 +75,8 @@ def test_reckless_constants_cost_time_but_not_the_answer(monkeypatch):
 
     guarded, seen = error()
     assert guarded < 1e-6
-    assert np.any((seen[:-1] > levels.BOLD) & (seen[1:] == levels.BOLD))
-    monkeypatch.setattr(levels, "_PATIENCE", 10**9)
+    assert np.any((seen[:-1] > fast_graal.BOLD) & (seen[1:] == fast_graal.BOLD))
+    monkeypatch.setattr(fast_graal, "_PATIENCE", 10**9)
     assert not error()[0] < 1e-2
 
 

@@ -11,7 +11,7 @@ import optax
 from graal_jax.base import control, meshes, tree
 from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.curvature import Evaluation
-from graal_jax.methods.shared.interception import Interceptor
+from graal_jax.methods.shared.states import Interceptor
 
 State = TypeVar("State")
 
