@@ -5,27 +5,13 @@ leaves different ones. All are pytrees, so their settings can be traced, batched
 They can be added, as in `l1(0.1) + box(0, 1)`, and put on a map, as in `l1(0.1).of(jnp.diff)`.
 """
 
-from graal_jax.prox._constraints import (
-    affine,
-    box,
-    box_section,
-    halfspace,
-    l1_ball,
-    l2_ball,
-    non_negative,
-    psd_cone,
-    simplex,
-)
-from graal_jax.prox._factories import custom, per_leaf
-from graal_jax.prox._penalties import (
-    elastic_net,
-    group_lasso,
-    l1,
-    non_negative_l1,
-    nuclear_norm,
-    pinball,
-)
-from graal_jax.prox._prox import Prox
+from graal_jax.prox.interface import Prox
+from graal_jax.prox.linear import affine, halfspace
+from graal_jax.prox.penalties import elastic_net, group_lasso, l1, non_negative_l1, pinball
+from graal_jax.prox.section import box_section, l1_ball, simplex
+from graal_jax.prox.sets import box, l2_ball, non_negative
+from graal_jax.prox.spectral import nuclear_norm, psd_cone
+from graal_jax.prox.user_defined import custom, per_leaf
 
 __all__ = [
     "Prox",

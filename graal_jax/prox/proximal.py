@@ -1,6 +1,6 @@
 """The proximal gradient step, and the residual that stands in for the gradient under a prox."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,8 +8,7 @@ from jax.typing import ArrayLike
 
 from graal_jax.base import control, tree
 from graal_jax.base.tree import Tree
-from graal_jax.prox._entrywise import kinds
-from graal_jax.prox._prox import Prox
+from graal_jax.prox.interface import Prox
 
 # The residual is measured with a step between these shares of |x|: a shorter one is lost to
 # rounding, and a longer one runs into distant constraints, which would make it look small.
@@ -17,8 +16,6 @@ SHORTEST_STEP, LONGEST_STEP = 1e-4, 1e-2
 _ROUNDINGS = 16  # by which a projection may move a point that is feasible
 
 _FORGETTING = 0.9
-# These look the same at any distance from the origin.
-_WITHOUT_A_SCALE = {"l1", "non_negative_l1", "pinball", "group_lasso", "nuclear_norm", "psd_cone"}
 
 
 class Scales(NamedTuple):
@@ -39,12 +36,12 @@ def measuring_stepsize(scales: Scales, preferred: ArrayLike) -> Array:
     return jnp.where((stepsize > 0) & jnp.isfinite(stepsize), stepsize, 1)
 
 
-def feasible(prox: Any, x: Tree) -> Tree:
+def feasible(prox: Prox | None, x: Tree) -> Tree:
     """With a stepsize of 0 a prox projects onto its domain and does nothing else."""
     return x if prox is None else tree.cast_like(prox(tree.widen(x), tree.scalar(0, x)), x)
 
 
-def projected(prox: Any, x: Tree) -> tuple[Tree, Array]:
+def projected(prox: Prox | None, x: Tree) -> tuple[Tree, Array]:
     """A feasible point for `x`, which is `x` unless that is outside by more than rounding."""
     if prox is None:
         return x, jnp.asarray(False)
@@ -54,18 +51,18 @@ def projected(prox: Any, x: Tree) -> tuple[Tree, Array]:
     return control.select(is_outside, inside, x), is_outside
 
 
-def proximal_step(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> Tree:
+def proximal_step(prox: Prox | None, point: Tree, gradient: Tree, stepsize: Array) -> Tree:
     moved = tree.add_scaled(point, -stepsize, gradient)
     return moved if prox is None else prox(moved, stepsize)
 
 
-def residual_norm(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> Array:
+def residual_norm(prox: Prox | None, point: Tree, gradient: Tree, stepsize: Array) -> Array:
     """|x - prox(x - t g)| / t."""
     move = tree.sub(point, proximal_step(prox, point, gradient, stepsize))
     return tree.divide(tree.norm(move), stepsize)
 
 
-def gap_terms(prox: Any, point: Tree, gradient: Tree, stepsize: Array) -> tuple[Tree, Array]:
+def gap_terms(prox: Prox, point: Tree, gradient: Tree, stepsize: Array) -> tuple[Tree, Array]:
     """G and e such that, by convexity, F(point) - F(u) <= <G, point - u> + e for every u.
 
     F includes the prox's penalty.
@@ -104,7 +101,7 @@ def residual(prox: Prox, x: Tree, g: Tree, penalty: Array, curvature: Array) -> 
         return residual_norm(prox, x, g, stepsize), stepsize
 
     size = tree.length(x)
-    if kinds(prox) <= _WITHOUT_A_SCALE:
+    if prox.is_scale_free:
         norm, stepsize = measure(jnp.where(size > 0, size, 1))
     else:
         # Near the origin a step sized by |x| can vanish in an operator's own rounding, and one

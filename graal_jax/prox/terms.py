@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 import jax
 
 from graal_jax.base.tree import Tree
-from graal_jax.prox import _operators as operators
-from graal_jax.prox import _sums as sums
-from graal_jax.prox._prox import Prox
+from graal_jax.prox import maps
+from graal_jax.prox.chains import can_be_chained, chain_order
+from graal_jax.prox.interface import NO_CLOSED_FORM, Chain, Mapped, Prox, Sum
+from graal_jax.prox.user_defined import PerLeaf, is_prox_or_none
+
+__all__ = ["NO_CLOSED_FORM", "Term", "chain_order", "direct_part", "terms_of"]
 
 
 class Term(NamedTuple):
@@ -22,12 +25,12 @@ class Term(NamedTuple):
 
 def terms_of(prox: Prox | None) -> tuple[Term, ...]:
     """In the order in which they were written. There are none if `prox` has a closed form."""
-    if prox is None or not sums.needs_multipliers(prox):
+    if prox is None or not prox.needs_multipliers:
         return ()
     terms: list[Term] = []
     for term in _flattened(prox):
         direct = [earlier.prox for earlier in terms if earlier.map is None]
-        if term.map is None and direct and not sums.can_be_chained([*direct, term.prox]):
+        if term.map is None and direct and not can_be_chained([*direct, term.prox]):
             term = term._replace(map=_identity)
         terms.append(term)
     if all(term.map is None for term in terms):  # as for a sum that a batch has made traced
@@ -38,33 +41,34 @@ def terms_of(prox: Prox | None) -> tuple[Term, ...]:
 def direct_part(terms: tuple[Term, ...]) -> Prox | None:
     """The sum of the terms that have no map."""
     parts = tuple(term.prox for term in terms if term.map is None)
-    return Prox(sums.CHAIN, parts) if len(parts) > 1 else next(iter(parts), None)
+    return Chain(parts) if len(parts) > 1 else next(iter(parts), None)
 
 
 def _flattened(prox: Prox) -> list[Term]:
-    if not sums.needs_multipliers(prox):
+    if not prox.needs_multipliers:
         return [Term(prox, None, _name(prox))]
-    if prox._rule == sums.SUM:
-        return [term for part in prox._settings for term in _flattened(part)]
-    if prox._rule == sums.MAPPED:
-        inner, function = prox._settings
-        return [_after(function, _describe(function), term) for term in _flattened(inner)]
-    return _of_leaves(prox._settings[0])
+    if isinstance(prox, Sum):
+        return [term for part in prox.summands for term in _flattened(part)]
+    if isinstance(prox, Mapped):
+        label = maps.description(prox.map)
+        return [_after(prox.map, label, term) for term in _flattened(prox.inner)]
+    assert isinstance(prox, PerLeaf)
+    return _of_leaves(prox)
 
 
-def _of_leaves(proxes: Tree) -> list[Term]:
+def _of_leaves(prox: PerLeaf) -> list[Term]:
     """What `per_leaf` can apply itself is one term, and the others follow it."""
     structure: Any
-    owners, structure = jax.tree.flatten_with_path(proxes, is_leaf=operators.is_prox_or_none)
+    owners, structure = jax.tree.flatten_with_path(prox.proxes, is_leaf=is_prox_or_none)
     direct, mapped = [], []
     for place, (path, owner) in enumerate(owners):
         terms = terms_of(owner)
         direct.append(direct_part(terms) if terms else owner)
-        part, label = partial(_part, proxes, place), "params" + jax.tree_util.keystr(path)
+        part, label = partial(_part, prox, place), "params" + jax.tree_util.keystr(path)
         mapped += [_after(part, label, term) for term in terms if term.map is not None]
     if all(owner is None for owner in direct):
         return mapped
-    return [*_flattened(Prox(operators.PER_LEAF, (structure.unflatten(direct),))), *mapped]
+    return [*_flattened(PerLeaf(structure.unflatten(direct))), *mapped]
 
 
 def _after(function: Callable[[Tree], Tree], label: str, term: Term) -> Term:
@@ -76,16 +80,9 @@ def _identity(params: Tree) -> Tree:
     return params
 
 
-def _part(proxes: Tree, place: int, params: Tree) -> Tree:
-    return operators.parts_of(proxes, params)[0][place][1]
+def _part(prox: PerLeaf, place: int, params: Tree) -> Tree:
+    return prox.paired(params)[0][place][1]
 
 
 def _name(prox: Prox) -> str:
-    return " + ".join(map(_name, prox._settings)) if prox._rule == sums.CHAIN else prox._rule.name
-
-
-def _describe(function: Any) -> str:
-    if function.func is sums.product:
-        return "a matrix"
-    name = getattr(function.func, "__name__", "<lambda>")
-    return "a function" if name == "<lambda>" else name
+    return " + ".join(map(_name, prox.summands)) if isinstance(prox, Chain) else prox.name

@@ -17,7 +17,6 @@ from graal_jax.storage import migration
 # Of classes that have no tag, such as `Prox` and `Smoothness`, and of functions.
 _MOVED_MODULES = {
     "_comparison": "comparing.comparison",
-    "_operators": "prox._operators",
     "_smoothness": "methods.shared.smoothness",
     "numerics.smoothness": "methods.shared.smoothness",
 }

@@ -1,5 +1,6 @@
 """The ways to write a prox's settings, its pickles, and the rule on units."""
 
+import importlib
 import pickle
 
 import jax
@@ -11,7 +12,6 @@ from support import assert_trees_equal
 
 import graal_jax as gj
 from graal_jax import prox
-from graal_jax.prox import _operators
 
 PAIRS = [(None, 1), (0, None)]
 POINTS = np.array([[5.0, 5.0], [-5.0, -5.0]])
@@ -111,10 +111,10 @@ EVERY_KIND = [
 ]
 
 
-@pytest.mark.parametrize("operator", EVERY_KIND, ids=lambda operator: operator._rule.name)
+@pytest.mark.parametrize("operator", EVERY_KIND, ids=lambda operator: operator.name)
 def test_every_prox_pickles_and_needs_no_rank_promotion(operator):
     copy, x = pickle.loads(pickle.dumps(operator)), np.array([[3.0, -1], [0.5, 2]])
-    if operator._rule.name != "custom":  # JAX compares the functions of a Partial by identity
+    if operator.name != "custom":  # JAX compares the functions of a Partial by identity
         assert jax.tree.structure(copy) == jax.tree.structure(operator)
     assert repr(copy) == repr(operator)
     with jax.numpy_rank_promotion("raise"):
@@ -122,9 +122,48 @@ def test_every_prox_pickles_and_needs_no_rank_promotion(operator):
         assert_trees_equal(use(copy), use(operator))
 
 
+def test_operators_with_the_same_settings_differ_in_structure():
+    for first, second in [
+        (prox.l1(1.0), prox.non_negative_l1(1.0)),
+        (prox.simplex(axis=0), prox.simplex(axis=1)),
+        (prox.simplex(), prox.l2_ball()),
+    ]:
+        assert jax.tree.structure(first) != jax.tree.structure(second)
+
+
+def test_a_pickle_names_only_tags_and_holds_no_labels():
+    strengths = pytest.importorskip("pandas").Series([1.0, 2.0], ["a", "b"])
+    lasso = prox.l1(strengths)
+    whole = prox.per_leaf([lasso.of(np.eye(2)) + prox.box((0, 1), None), *EVERY_KIND])
+    assert [axis.owner for axis in whole.labelled_axes] == ["strength"]
+    content = pickle.dumps(whole)
+    assert b"pandas" not in content
+    assert b"graal_jax.prox" not in content
+    assert repr(pickle.loads(content)) == repr(whole)
+
+
+def test_tracing_reaches_every_function_of_the_user():
+    def trace(function, *examples, args=()):
+        seen.append([example.shape for example in examples])
+        return jax.tree_util.Partial(lambda *values: function(*values, *args))
+
+    def ridge(separable):
+        operator, penalty = lambda x, t, c: x / (1 + c * t), lambda x, c: c * jnp.sum(x**2) / 2
+        return prox.custom(operator, penalty, args=2.0, separable=separable)
+
+    lasso, seen = prox.l1(0.1), []
+    whole = prox.per_leaf([ridge(False), ridge(True) + prox.box(0, 0.2), lasso, None])
+    x = [jnp.ones(size) for size in (2, 3, 4, 5)]
+    traced = whole.traced(trace, jax.eval_shape(lambda: x))
+    assert seen == [[(2,), ()], [(2,)], [(3,), (3,)], [(3,)]]
+    assert traced.proxes[2] is lasso
+    assert_trees_equal((traced(x), traced.penalty(x)), (whole(x), whole.penalty(x)))
+
+
 def test_a_ball_pickled_by_the_first_release_still_couples_its_entries():
     ball = object.__new__(prox.Prox)
-    rule = _operators.Rule("l2_ball", _operators._ball_operator, None)
+    old = importlib.import_module("graal_jax._operators")
+    rule = old.Rule("l2_ball", old._ball_operator, None)
     ball.__setstate__({"_rule": rule, "_settings": (1.0,)})
     np.testing.assert_array_equal(ball.block_means(jnp.array([1.0, 3.0])), [2, 2])
 

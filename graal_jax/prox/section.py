@@ -4,17 +4,21 @@ The answer is clip(x - shift * weights), with the shift that meets the equation.
 and the derivatives follow from which entries it leaves free.
 """
 
+import dataclasses
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from graal_jax.base import checks, meshes, tree
 from graal_jax.base.tree import Tree
-from graal_jax.prox import _rule as rules
-from graal_jax.prox._rule import Rule
+from graal_jax.prox import entries
+from graal_jax.prox.interface import STATIC, Prox, keeps_labels, prox_class
+from graal_jax.prox.settings import as_bounds, as_coefficients, as_setting, is_spelt_out
 
 _SUM_ROUNDINGS = 2
 _EDGE_ROUNDINGS = 16  # by which `total` may miss the box, as 10 * 0.1 may miss 1
@@ -118,7 +122,7 @@ def _with_one_at_least(free: Array, moves: Array, shift: Array, section: _Sectio
     return jnp.where(jnp.any(free), free, nearest & movable)
 
 
-def _span(section: _Section, epsilon: float, xp: Any) -> tuple[Any, Any]:
+def _span(section: _Section, epsilon: float, xp: ModuleType) -> tuple[Any, Any]:
     """The least and the greatest `total` that the box allows, up to rounding."""
     lower, upper, weights, *_ = section
     least = weights * xp.where(weights > 0, lower, xp.where(weights < 0, upper, 0))
@@ -127,49 +131,82 @@ def _span(section: _Section, epsilon: float, xp: Any) -> tuple[Any, Any]:
     return xp.sum(least * (1 - slack * xp.sign(least))), xp.sum(most * (1 + slack * xp.sign(most)))
 
 
-def _section(params: Tree, settings: tuple[Any, ...], xp: Any) -> _Section:
-    lower, upper, weights, total = settings
-    weights = rules.coefficients("weights", weights, params, xp)
-    lower, upper = (rules.for_each_entry(bound, params, xp) for bound in (lower, upper))
-    return _Section(lower, upper, weights, xp.asarray(total, weights.dtype), weights)
+@prox_class("box_section")
+class BoxSection(Prox):
+    lower: Tree
+    upper: Tree
+    weights: Tree
+    total: ArrayLike
+
+    is_constraint = is_oblique = True
+
+    def check(self, params: Tree) -> None:
+        if not checks.is_concrete(self):
+            return
+        section = self._section(params, np)
+        least, most = _span(section, tree.epsilon((params, self)), np)
+        if not least <= section.total <= most:
+            least, most = _span(section, 0, np)
+            raise ValueError(
+                f"The section is empty: in the box, <weights, x> runs from {least:.9g} to "
+                f"{most:.9g}, but `total` is {section.total:.9g}. Widen the bounds, or change "
+                "`total`."
+            )
+
+    def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
+        entries.require_real("box_section", params)
+        x, (lower, upper, weights, total, _) = entries.joined(params), self._section(params, jnp)
+        peak = jax.lax.stop_gradient(tree.peak(weights))
+        # A power of 2 rounds nothing.
+        factor = jnp.ldexp(jnp.ones_like(peak), -jnp.frexp(peak)[1])
+        weights, mobilities = factor * weights, entries.mobilities(stepsizes, params, weights != 0)
+        section = _Section(lower, upper, weights, factor * total, mobilities * weights)
+        least, most = _span(section, tree.epsilon((params, self)), jnp)
+        valid = jnp.all(lower <= upper) & (least <= section.total) & (section.total <= most)
+        return entries.parted(jnp.where(valid, _project(x, section)[0], jnp.nan), params)
+
+    def _section(self, params: Tree, xp: ModuleType) -> _Section:
+        weights = entries.coefficients("weights", self.weights, params, xp)
+        lower = entries.for_each_entry(self.lower, params, xp)
+        upper = entries.for_each_entry(self.upper, params, xp)
+        return _Section(lower, upper, weights, xp.asarray(self.total, weights.dtype), weights)
 
 
-def require_a_section(params: Tree, *settings: Any) -> None:
-    if not checks.is_concrete(settings):
-        return
-    section = _section(params, settings, np)
-    least, most = _span(section, tree.epsilon((params, settings)), np)
-    if not least <= section.total <= most:
-        least, most = _span(section, 0, np)
-        raise ValueError(
-            f"The section is empty: in the box, <weights, x> runs from {least:.9g} to {most:.9g}, "
-            f"but `total` is {section.total:.9g}. Widen the bounds, or change `total`."
-        )
+@keeps_labels
+def box_section(lower: Any, upper: Any, weights: Any, total: ArrayLike) -> Prox:
+    """The constraint lower <= x <= upper and <weights, x> = total, as in the dual of an SVM.
 
-
-def _box_section_operator(params: Tree, stepsizes: Tree, *settings: Any) -> Tree:
-    rules.require_real("box_section", params)
-    x, (lower, upper, weights, total, _) = rules.joined(params), _section(params, settings, jnp)
-    peak = jax.lax.stop_gradient(tree.peak(weights))
-    # A power of 2 rounds nothing.
-    factor = jnp.ldexp(jnp.ones_like(peak), -jnp.frexp(peak)[1])
-    weights, mobilities = factor * weights, rules.mobilities(stepsizes, params, weights != 0)
-    section = _Section(lower, upper, weights, factor * total, mobilities * weights)
-    least, most = _span(section, tree.epsilon((params, settings)), jnp)
-    valid = jnp.all(lower <= upper) & (least <= section.total) & (section.total <= most)
-    return rules.parted(jnp.where(valid, _project(x, section)[0], jnp.nan), params)
+    Args:
+      lower: as for `box`.
+      upper: likewise.
+      weights: of any sign, or 0, given like the normal of `halfspace`.
+      total: a number.
+    """
+    checks.require_finite("total", total)
+    weights = as_coefficients("weights", weights)
+    lower, upper = as_bounds(lower, upper)
+    prox = BoxSection(lower, upper, weights, as_setting("total", total))
+    if is_spelt_out(weights):  # then they tell the shape of the parameters
+        prox.check(weights)
+    return prox
 
 
 def _onto_simplex(x: Array, stepsizes: Tree, total: Array) -> Array:
     ones = jnp.ones_like(x)
-    mobilities = rules.mobilities(stepsizes, x, ones > 0)
+    mobilities = entries.mobilities(stepsizes, x, ones > 0)
     return _project(x, _Section(0 * ones, jnp.inf * ones, ones, total, mobilities))[0]
 
 
-def simplex(axis: int | None) -> Rule:
-    def operator(params: Tree, stepsizes: Tree, total: Any) -> Tree:
+@prox_class("simplex")
+class Simplex(Prox):
+    total: ArrayLike
+    axis: int | None = dataclasses.field(metadata=STATIC)
+
+    is_constraint = is_oblique = True
+
+    def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
         def project(x: Array, t: Array) -> Array:
-            limit = tree.scalar(total, x)
+            limit = tree.scalar(self.total, x)
             y = _onto_simplex(x, t, limit)
             # To mend the rounding of its sum would fill the zeros of a feasible point.
             close = jnp.abs(jnp.sum(x) - limit) <= _EDGE_ROUNDINGS * tree.epsilon(x) * limit
@@ -178,23 +215,36 @@ def simplex(axis: int | None) -> Rule:
                 limit > 0, y - jax.lax.stop_gradient(jnp.where(stays & (x == 0), y, 0)), jnp.nan
             )
 
-        rules.require_real("simplex", params)
-        return rules.over_slices(project, axis, params, stepsizes)
-
-    return Rule("simplex", operator, axis=axis, oblique=True)
+        entries.require_real("simplex", params)
+        return entries.over_slices(project, self.axis, params, stepsizes)
 
 
-def _l1_ball_operator(params: Tree, stepsizes: Tree, radius: Any) -> Tree:
-    # Not optax.projections.projection_l1_ball: it is NaN at a radius of 0, and loses a distant x.
-    def project(x: Array, t: Array) -> Array:
-        sizes, limit = jnp.abs(x), tree.scalar(radius, x)
-        inside = jnp.sum(sizes) < limit
-        shrunk = _onto_simplex(sizes, t, jnp.where(inside, jnp.sum(sizes), limit))
-        signs = tree.divide(x, sizes.astype(x.dtype)) if jnp.iscomplexobj(x) else jnp.sign(x)
-        return jnp.where(limit >= 0, jnp.where(inside, x, signs * shrunk.astype(x.dtype)), jnp.nan)
-
-    return rules.over_slices(project, None, params, stepsizes)
+def simplex(total: ArrayLike = 1.0, *, axis: int | None = None) -> Prox:
+    """The constraint x >= 0 and sum(x) = total; with `axis`, for each slice along that axis."""
+    checks.require_positive("total", total)
+    return Simplex(as_setting("total", total), axis)
 
 
-BOX_SECTION = Rule("box_section", _box_section_operator, check=require_a_section, oblique=True)
-L1_BALL = Rule("l1_ball", _l1_ball_operator, oblique=True)
+@prox_class("l1_ball")
+class L1Ball(Prox):
+    radius: ArrayLike
+
+    is_constraint = is_oblique = True
+
+    def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
+        # Not Optax's projection_l1_ball: it is NaN at a radius of 0, and loses a distant x.
+        def project(x: Array, t: Array) -> Array:
+            sizes, limit = jnp.abs(x), tree.scalar(self.radius, x)
+            inside = jnp.sum(sizes) < limit
+            shrunk = _onto_simplex(sizes, t, jnp.where(inside, jnp.sum(sizes), limit))
+            signs = tree.divide(x, sizes.astype(x.dtype)) if jnp.iscomplexobj(x) else jnp.sign(x)
+            projected = jnp.where(inside, x, signs * shrunk.astype(x.dtype))
+            return jnp.where(limit >= 0, projected, jnp.nan)
+
+        return entries.over_slices(project, None, params, stepsizes)
+
+
+def l1_ball(radius: ArrayLike = 1.0) -> Prox:
+    """The constraint sum(|x|) <= radius."""
+    checks.require_positive("radius", radius, or_zero=True)
+    return L1Ball(as_setting("radius", radius))

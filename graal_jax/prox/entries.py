@@ -1,12 +1,10 @@
-"""What every operator consists of, and the helpers that their formulas share.
+"""What the operators' formulas share: settings for each entry, slices, and means over blocks.
 
 A traced setting cannot be checked up front, so an invalid one yields NaN, and with it a status.
-Operators take a tree of stepsizes, which must be equal within each block of entries that they
-couple. A separable operator's blocks are single entries.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +12,10 @@ from jax import Array
 
 from graal_jax.base import tree
 from graal_jax.base.tree import Tree
-from graal_jax.prox._settings import spread
+from graal_jax.prox.settings import spread
 
 
-def each_alone(amounts: Tree, *settings: Any) -> Tree:
-    return amounts
-
-
-def all_together(amounts: Tree, *settings: Any) -> Tree:
+def all_together(amounts: Tree) -> Tree:
     mean = tree.total(amounts) / tree.size(amounts)
     return jax.tree.map(lambda leaf: mean.astype(leaf.dtype), amounts)
 
@@ -50,16 +44,6 @@ def over_slices(
         return jnp.moveaxis(jnp.vectorize(operator, signature="(n),(n)->(n)")(*slices), -1, axis)
 
     return jax.tree.map(of_leaf, params, stepsizes)
-
-
-class Rule(NamedTuple):
-    name: str
-    operator: Callable[..., Tree]  # (params, stepsizes, *settings) -> params
-    penalty: Callable[..., Any] | None = None  # (params, *settings) -> scalar
-    block_means: Callable[..., Tree] = each_alone  # (amounts, *settings) -> amounts
-    axis: int | None = None  # of a rule from `along_axis`
-    check: Callable[..., None] | None = None  # (params, *settings), raises if the domain is empty
-    oblique: bool = False  # it couples entries, and yet each may have its own stepsize
 
 
 def leafwise(function: Callable[..., Array], params: Tree, *settings: Any) -> Tree:

@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from graal_jax.base import tree
 from graal_jax.base.tree import Tree
-from graal_jax.prox import _rule as rules
-from graal_jax.prox._rule import Rule
+from graal_jax.prox import entries
+from graal_jax.prox.interface import Prox, prox_class
+from graal_jax.prox.settings import as_weights
 
 _TIE_ROUNDINGS = 100
 _ZERO_ROUNDINGS = 16
@@ -197,44 +199,70 @@ def _each_matrix(function: Callable[..., Array], x: Array, *numbers: Array) -> A
     return function(x, *numbers)
 
 
-def _psd_operator(params: Tree, stepsizes: Tree) -> Tree:
-    def project(x: Array) -> Array:
-        return _hermitian(_positive_part(_hermitian(x)))
+@prox_class("psd_cone")
+class PsdCone(Prox):
+    is_constraint = has_unbounded_domain = is_scale_free = True
 
-    _require_matrices("psd_cone", params, square=True)
-    return jax.tree.map(functools.partial(_each_matrix, project), tree.widen(params))
+    def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
+        def project(x: Array) -> Array:
+            return _hermitian(_positive_part(_hermitian(x)))
+
+        _require_matrices("psd_cone", params, square=True)
+        return jax.tree.map(functools.partial(_each_matrix, project), tree.widen(params))
+
+    def _block_means(self, amounts: Tree) -> Tree:
+        return entries.along((-2, -1), amounts)
+
+
+def psd_cone() -> Prox:
+    """The constraint that each leaf is a symmetric, or Hermitian, positive semidefinite matrix.
+
+    A leaf may be a stack of matrices along its leading axes. The start need not be symmetric.
+    """
+    return PsdCone()
 
 
 def _strengths(own: Array, x: Array) -> Array:
     each = jnp.zeros(x.shape[:-2], own.dtype)
-    return jnp.broadcast_to(rules.weight(own, each), each.shape)
+    return jnp.broadcast_to(entries.weight(own, each), each.shape)
 
 
-def _nuclear_operator(params: Tree, stepsizes: Tree, strength: Any) -> Tree:
-    def shrink(x: Array, threshold: Array) -> Array:
-        return _shrunk(x, threshold) if x.shape[0] >= x.shape[1] else _shrunk(x.T, threshold).T
+@prox_class("nuclear_norm")
+class NuclearNorm(Prox):
+    strength: Tree
 
-    def apply(x: Array, stepsize: Array, own: Array) -> Array:
-        stepsize = jnp.broadcast_to(stepsize, x.shape)[..., 0, 0]
-        return _each_matrix(shrink, x, stepsize * _strengths(own, x))
+    is_finite = has_unbounded_domain = is_scale_free = True
 
-    _require_matrices("nuclear_norm", params)
-    return rules.leafwise(apply, tree.widen(params), stepsizes, strength)
+    def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
+        def shrink(x: Array, threshold: Array) -> Array:
+            return _shrunk(x, threshold) if x.shape[0] >= x.shape[1] else _shrunk(x.T, threshold).T
+
+        def apply(x: Array, stepsize: Array, own: Array) -> Array:
+            stepsize = jnp.broadcast_to(stepsize, x.shape)[..., 0, 0]
+            return _each_matrix(shrink, x, stepsize * _strengths(own, x))
+
+        _require_matrices("nuclear_norm", params)
+        return entries.leafwise(apply, tree.widen(params), stepsizes, self.strength)
+
+    def _penalty(self, params: Tree) -> ArrayLike:
+        def terms(x: Array, own: Array) -> Array:
+            return _strengths(own, x) * _each_matrix(
+                _nuclear_norm, x if x.shape[-2] >= x.shape[-1] else x.mT
+            )
+
+        _require_matrices("nuclear_norm", params)
+        return tree.total(entries.leafwise(terms, tree.widen(params), self.strength))
+
+    def _block_means(self, amounts: Tree) -> Tree:
+        return entries.along((-2, -1), amounts)
 
 
-def _nuclear_penalty(params: Tree, strength: Any) -> Array:
-    def terms(x: Array, own: Array) -> Array:
-        return _strengths(own, x) * _each_matrix(
-            _nuclear_norm, x if x.shape[-2] >= x.shape[-1] else x.mT
-        )
+def nuclear_norm(strength: Any) -> Prox:
+    """The penalty strength * (the sum of the singular values), which favours a low rank.
 
-    _require_matrices("nuclear_norm", params)
-    return tree.total(rules.leafwise(terms, tree.widen(params), strength))
+    Each leaf is a matrix, real or complex, or a stack of them along its leading axes.
 
-
-def _matrix_means(amounts: Tree, *settings: Any) -> Tree:
-    return rules.along((-2, -1), amounts)
-
-
-NUCLEAR_NORM = Rule("nuclear_norm", _nuclear_operator, _nuclear_penalty, _matrix_means)
-PSD_CONE = Rule("psd_cone", _psd_operator, None, _matrix_means)
+    Args:
+      strength: a non-negative number, or one for each leaf or each matrix of a stack.
+    """
+    return NuclearNorm(as_weights("strength", strength))

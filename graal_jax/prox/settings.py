@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from graal_jax.base import checks
+from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
 from graal_jax.data.arrays import NotNumbersError, as_numbers
 
 
+@stored_as("prox.row")
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Row:
