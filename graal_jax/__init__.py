@@ -13,7 +13,6 @@ from graal_jax.comparing.comparison import Comparison
 from graal_jax.drivers.inverse_hessian import inverse_hessian
 from graal_jax.drivers.minimize import minimize
 from graal_jax.drivers.path import path
-from graal_jax.solver.result import Result, Status, Trace
 from graal_jax.drivers.run import run
 from graal_jax.drivers.strength_grid import strength_grid
 from graal_jax.drivers.sweep import sweep
@@ -35,6 +34,7 @@ from graal_jax.methods.shared.smoothness import Smoothness
 from graal_jax.methods.similar_triangles import agd, l0l1_stm, li_nag
 from graal_jax.methods.tyurin import tyurin_agd, tyurin_warm_agd
 from graal_jax.scipy_bridge.method import scipy_method
+from graal_jax.solver.result import Result, Status, Trace
 from graal_jax.storage import load, save
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 
 from graal_jax.base.extras import require
 from graal_jax.comparing.comparison import Comparison
-from graal_jax.drivers.result import Result, Trace
+from graal_jax.solver.result import Result, Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

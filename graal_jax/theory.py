@@ -17,7 +17,6 @@ from jax.typing import ArrayLike
 
 from graal_jax.base import checks, tree
 from graal_jax.base.tree import Tree
-from graal_jax.drivers.result import Result, Trace
 from graal_jax.drivers.run import run
 from graal_jax.methods.accelerated_graal import (
     AT_BAR,
@@ -34,6 +33,7 @@ from graal_jax.methods.proximal_graal import ProximalGraalState
 from graal_jax.methods.shared.best import value_rounding
 from graal_jax.methods.shared.states import method_states
 from graal_jax.methods.shared.stretches import StretchState
+from graal_jax.solver.result import Result, Trace
 from graal_jax.storage.batches import over_batch
 
 __all__ = [

@@ -11,9 +11,6 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from graal_jax.drivers.staging import slices
-
-slices.COMPILES_RESUMING = False  # test_control.py turns it on again
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # for the workers, each of which has one core
 jax.config.update("jax_enable_x64", True)

@@ -59,7 +59,7 @@ def driver_work():
     def listen(event, duration, fun_name="", **_):
         if "trace" in event and jax.__version_info__ < (0, 10):
             return  # older JAX also reports a trace that it finds in its cache
-        if re.fullmatch(r"(jit\()?(minimize|path|run_task|sweep|follow)(_whole)?\)?", fun_name):
+        if re.fullmatch(r"(jit\()?(minimize|path|run|sweep|compare)(_whole)?\)?", fun_name):
             events.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

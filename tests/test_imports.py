@@ -12,7 +12,19 @@ import graal_jax as gj
 
 PACKAGE = Path(gj.__file__).parent
 # Each may import those before it.
-LAYERS = ["support", "numerics", "data", "prox", "methods", "drivers", "storage"]
+LAYERS = [
+    "base",
+    "data",
+    "prox",
+    "methods",
+    "diff",
+    "solver",
+    "constraints",
+    "continuation",
+    "runtime",
+    "drivers",
+    "storage",
+]
 
 
 def name_of(path):
@@ -43,6 +55,24 @@ def test_no_module_imports_itself_through_others():
     graph = {module: imported_by(module) for module in FILES}
     assert "data.arrays" in graph["data.sparse"]
     graphlib.TopologicalSorter(graph).prepare()  # raises if there is a circle
+
+
+def test_no_two_folders_import_each_other_at_any_depth():
+    def folder(module):
+        return FILES[module].parent.relative_to(PACKAGE).as_posix()
+
+    graph = {folder(module): set() for module in FILES}
+    for module in FILES.keys() - {"__main__"}:
+        graph[folder(module)] |= set(map(folder, imported_by(module))) - {folder(module)}
+    assert "methods/shared" in graph["methods/lbfgs"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_no_folder_reads_a_private_name_of_a_prox():
+    outside = [path for module, path in FILES.items() if module.partition(".")[0] != "prox"]
+    assert [path.name for path in outside if re.search(r"prox\._", path.read_text())] == [
+        "old_proxes.py"
+    ]
 
 
 def test_no_layer_imports_a_higher_one():

@@ -6,10 +6,6 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
-from graal_jax.drivers.staging import slices
-
-slices.COMPILES_RESUMING = False  # no case resumes
-
 
 def spread(function, tasks, jobs):
     if jobs == 1:

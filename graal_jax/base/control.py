@@ -45,9 +45,6 @@ def scan(
     return jax.lax.scan(placed_body, place(first), length=length)
 
 
-
-
-
 def bounded_while(
     goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], first: Carry, most: int
 ) -> Carry:

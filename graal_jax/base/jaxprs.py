@@ -12,6 +12,8 @@ import jax.extend.core
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
+from graal_jax.base import meshes
+
 _core: Any = jax.extend.core if hasattr(jax.extend.core, "jaxprs_in_params") else jax.core
 _IS_ONE_CLASS = hasattr(Jaxpr, "consts")
 _CLASSES = Jaxpr if _IS_ONE_CLASS else (Jaxpr, jax.extend.core.ClosedJaxpr)

@@ -96,5 +96,6 @@ def batched_like(model: Any, axis: int, batch: Any) -> Any:
 
     first = spec(jax.tree.leaves(model)[0])[axis]
     return jax.tree.map(
-        lambda a: jax.sharding.reshard(a, PartitionSpec(first, *spec(a)[1:])) if a.ndim else a, batch
+        lambda a: jax.sharding.reshard(a, PartitionSpec(first, *spec(a)[1:])) if a.ndim else a,
+        batch,
     )

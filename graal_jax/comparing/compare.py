@@ -1,5 +1,6 @@
 """`compare`: several methods on one problem, at equal numbers of evaluations."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Mapping
@@ -15,6 +16,7 @@ from jax.typing import ArrayLike
 from graal_jax.base import checks
 from graal_jax.base.tree import Tree
 from graal_jax.comparing.comparison import Comparison
+from graal_jax.drivers.inputs import checked_inputs, checked_method
 from graal_jax.methods.ac_fgm import ac_fgm
 from graal_jax.methods.accelerated_graal import accelerated_graal
 from graal_jax.methods.adanag import adanag
@@ -27,8 +29,11 @@ from graal_jax.methods.shared.answers import eval_params
 from graal_jax.methods.shared.contract import NoProxError
 from graal_jax.prox import Prox
 from graal_jax.prox.proximal import projected
-
-
+from graal_jax.runtime.execute import Control, Driver, execute
+from graal_jax.solver.objective import Gradient
+from graal_jax.solver.result import Result
+from graal_jax.solver.run import Run, RunState
+from graal_jax.solver.setup import Task
 
 
 def compare(
@@ -94,7 +99,9 @@ def compare(
             raise
         assert result.trace is not None
         at_answers, costs = result.trace.record
-        results[label] = dataclasses.replace(result, trace=result.trace._replace(record=(at_answers[:-1], costs[:-1])))
+        results[label] = dataclasses.replace(
+            result, trace=result.trace._replace(record=(at_answers[:-1], costs[:-1]))
+        )
         # A search whose last trial is reused still has to evaluate the start.
         spent = np.cumsum(np.asarray(costs)[1:]) + _reuses_trials(results[label].state)
         spent = np.concatenate([[0], spent])
@@ -126,19 +133,6 @@ def _checked_methods(methods: Any, prox: Prox | None) -> dict[str, Any]:
             f"optax.adam(0.1)}}`, but it is {methods!r}."
         )
     return {str(label): checked_method(method) for label, method in methods.items()}
-
-
-
-
-
-
-
-
-
-
-
-
-
 
 
 class _MeasuredRun(Run):

@@ -6,7 +6,7 @@ import numpy as np
 
 from graal_jax.base import text_tables
 from graal_jax.base.formats import stored_as
-from graal_jax.drivers.result import Result
+from graal_jax.solver.result import Result
 
 
 @stored_as("comparison")

@@ -6,21 +6,24 @@ function, so their Jacobian is symmetric, and large weights make it nearly diago
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.base import meshes, tree
+from graal_jax.base import tree
 from graal_jax.base.closures import hoist, sparse_jvp, with_jvp
 from graal_jax.base.tree import Tree
-from graal_jax.diff.implicit import differentiable
+from graal_jax.constraints import lagrangian
+from graal_jax.constraints.lagrangian import Aux, Rows
+from graal_jax.diff import linear_solve
+from graal_jax.diff.implicit import Solution
 from graal_jax.diff.optimality import tied
+from graal_jax.solver.setup import Setup
 
 
-
-def differentiable(setup: Setup, rows: Rows, answer: Solution, multipliers: Tree, weights: Tree, solved: Array) -> Solution:
+def differentiable(
+    setup: Setup, rows: Rows, answer: Solution, multipliers: Tree, weights: Tree, solved: Array
+) -> Solution:
     """`answer` with its derivatives, which are NaN unless it is `solved`."""
     answer, multipliers, weights = jax.lax.stop_gradient((answer, multipliers, weights))
 
@@ -47,9 +50,3 @@ def differentiable(setup: Setup, rows: Rows, answer: Solution, multipliers: Tree
 
     multipliers = with_jvp(lambda closed, root, weights: root, rule)(closed, multipliers, weights)
     return pure(closed, multipliers)[0]
-
-
-
-
-
-

@@ -13,6 +13,8 @@ from jax import Array
 
 from graal_jax.base import tree
 from graal_jax.base.tree import Tree
+from graal_jax.constraints.lagrangian import into_domain
+from graal_jax.constraints.scaling import Jacobian
 from graal_jax.prox import Prox
 
 _SHORT_STEP = 1e-2

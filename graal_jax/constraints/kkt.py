@@ -8,9 +8,15 @@ from jax import Array
 
 from graal_jax.base import tree
 from graal_jax.base.tree import Tree
+from graal_jax.constraints import lagrangian
+from graal_jax.constraints.lagrangian import Rows, exceeds
+from graal_jax.constraints.rounds import Round
+from graal_jax.constraints.scaling import Jacobian
 from graal_jax.prox import Prox
 from graal_jax.prox.active_set import short_stepsizes
-from graal_jax.setup.tolerance import relative_length
+from graal_jax.solver.setup import Setup
+from graal_jax.solver.state import SolverState
+from graal_jax.solver.tolerance import relative_length
 
 _ZERO_SIZE, _LEAST_SHARE = 0.1, 1e-11
 _GAP_RTOLS, _SLOW_GAP_RTOLS, _MOST_GAP = 16, 64, 2e-4
@@ -40,7 +46,9 @@ class KktResiduals(NamedTuple):
     accurate: Array  # the value is known well enough
 
 
-def kkt_residuals(setup: Setup, rows: Rows, this: Round, state: SolverState, jacobian: Jacobian) -> KktResiduals:
+def kkt_residuals(
+    setup: Setup, rows: Rows, this: Round, state: SolverState, jacobian: Jacobian
+) -> KktResiduals:
     """Of the best point of `state`, at which the `jacobian` is taken."""
     c, prox, stepsizes = jacobian.c, rows.prox, jax.tree.map(tree.reciprocal, this.weights)
     _, multipliers, residuals = lagrangian.envelope(prox, c, this.multipliers, this.weights)

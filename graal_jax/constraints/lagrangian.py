@@ -11,13 +11,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from graal_jax.base import tree
 from graal_jax.base.closures import hoist, sparse_jvp, with_jvp
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
 from graal_jax.prox import Prox, per_leaf
-from graal_jax.prox.active_set import ProxFace
+from graal_jax.prox.active_set import ProxActiveSet
+from graal_jax.prox.terms import Term
+from graal_jax.solver.layout import Layout
+from graal_jax.solver.objective import Objective
 
 
 class Rows(NamedTuple):
@@ -38,9 +42,6 @@ class Envelope(NamedTuple):
     value: Array
     multipliers: Tree
     residuals: Tree  # c(x) - prox(z)
-
-
-
 
 
 def rows_of(terms: tuple[Term, ...], layout: Layout) -> Rows:

@@ -9,13 +9,22 @@ from jax import Array
 
 from graal_jax.base import tree
 from graal_jax.base.tree import Tree
-from graal_jax.prox._sums import chain_order
+from graal_jax.constraints import lagrangian
+from graal_jax.constraints.rounds import Duals
 from graal_jax.prox.active_set import short_stepsizes
+from graal_jax.prox.chains import chain_order
+from graal_jax.prox.terms import Term
+from graal_jax.solver.monitor import GapBound, TermReport
+from graal_jax.solver.result import Result, Status
+from graal_jax.solver.setup import Setup
+from graal_jax.solver.state import Point, SolverState
 
 _LABEL_BYTES = 48
 
 
-def answer(setup: Setup, terms: tuple[Term, ...], state: SolverState, closing: Point) -> tuple[Point, TermReport]:
+def answer(
+    setup: Setup, terms: tuple[Term, ...], state: SolverState, closing: Point
+) -> tuple[Point, TermReport]:
     """`closing` is the best point of the last round after the step that makes its zeros exact.
 
     That step must not make a solution infeasible. A solve that has failed returns an earlier
@@ -53,7 +62,9 @@ def answer(setup: Setup, terms: tuple[Term, ...], state: SolverState, closing: P
     return point, _report(setup, terms, state, violations, broken)
 
 
-def _report(setup: Setup, terms: tuple[Term, ...], state: SolverState, violations: Tree, broken: Array) -> TermReport:
+def _report(
+    setup: Setup, terms: tuple[Term, ...], state: SolverState, violations: Tree, broken: Array
+) -> TermReport:
     duals, direct = state.outer, iter(_direct_multipliers(setup, terms, state))
     mapped = zip(duals.following.multipliers, violations, broken, duals.conflicts[:-1], strict=True)
 
@@ -74,7 +85,7 @@ def _report(setup: Setup, terms: tuple[Term, ...], state: SolverState, violation
 def _direct_multipliers(setup: Setup, terms: tuple[Term, ...], state: SolverState) -> list[Tree]:
     """The terms with no map cancel what is left of the gradient. Their proxes share it out."""
     parts = [term.prox for term in terms if term.map is None]
-    if not parts:
+    if setup.prox is None:
         return []
     x, g = state.best.point, state.best.gradient
     stepsizes = short_stepsizes(setup.prox, x, g)

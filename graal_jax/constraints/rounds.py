@@ -1,5 +1,6 @@
 """What a round of the method of multipliers is, when it ends, and how the next one begins."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,12 @@ from jax import Array
 
 from graal_jax.base import control, tree
 from graal_jax.base.formats import stored_as
-from graal_jax.base.meshes import on_mesh
 from graal_jax.base.tree import Tree
-from graal_jax.methods.lbfgs.steps import LbfgsState, warm_started
+from graal_jax.constraints import lagrangian
+from graal_jax.constraints.lagrangian import Rows
+from graal_jax.solver.setup import Setup
+from graal_jax.solver.start import fresh_state
+from graal_jax.solver.state import Point, SolverState
 
 _ROW_ROUNDINGS, _LEAST_RTOL = 16, 1e-9
 _FORCING = 0.03
@@ -50,9 +54,6 @@ class Duals(NamedTuple):
     conflicts: Array  # for each mapped term and then the prox, whether it is in a contradiction
 
 
-
-
-
 def init(setup: Setup, rows: Rows, x0: Tree) -> Duals:
     c = tree.zeros_like(jax.eval_shape(rows.of, x0))
     zeros, count, no = tree.magnitudes(c), jnp.int32(0), jnp.asarray(False)
@@ -87,13 +88,12 @@ def warm(fresh: Duals, earlier: Round, wanted: Array) -> Duals:
     return fresh._replace(current=new, following=new)
 
 
-
-
-
 def subproblem(setup: Setup, rows: Rows, this: Round) -> Setup:
     """Between kinks there is no curvature, so undamped, Newton's step would follow rounding."""
     damping = setup.epsilon**_DAMPING_POWER
-    objective = lagrangian.augmented(setup.objective, rows, this.multipliers, this.weights, this.tolerances, damping)
+    objective = lagrangian.augmented(
+        setup.objective, rows, this.multipliers, this.weights, this.tolerances, damping
+    )
     return setup._replace(objective=objective, ends_early=partial(ends_early, this))
 
 
@@ -121,9 +121,6 @@ def _is_solved(this: Round, state: SolverState) -> Array:
     return state.best.accepted & (gain < forcing * state.best_point.aux.residual)
 
 
-
-
-
 def opened(setup: Setup, rows: Rows, old: SolverState) -> SolverState:
     """If the round is over, the next one. It keeps the metric, and starts at the best point."""
     duals, best = old.outer, old.best_point.params
@@ -131,7 +128,9 @@ def opened(setup: Setup, rows: Rows, old: SolverState) -> SolverState:
     x = control.select(retreats, tree.cast_like(old.monitor.origin, best), best)
     new = fresh_state(subproblem(setup, rows, duals.following), x, tests=True)
     learned, typical = control.select(
-        retreats, (new.stepper.learned, new.monitor.typical), (old.stepper.learned, old.monitor.typical)
+        retreats,
+        (new.stepper.learned, new.monitor.typical),
+        (old.stepper.learned, old.monitor.typical),
     )
     duals = duals._replace(current=duals.following, over=jnp.zeros_like(duals.over))
     new = new._replace(stepper=new.stepper.warm_started(learned), budget=old.budget, outer=duals)

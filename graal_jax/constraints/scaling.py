@@ -13,6 +13,7 @@ from jax import Array
 from graal_jax.base import tree
 from graal_jax.base.jaxprs import has_jvp
 from graal_jax.base.tree import Tree
+from graal_jax.constraints.lagrangian import Rows, into_domain
 
 _PROBES = 8
 _FIRST_WEIGHT = 3.0

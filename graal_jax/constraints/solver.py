@@ -1,10 +1,42 @@
-"""The solver for a prox with no closed form: rounds of the plain solver, each on a smooth problem."""
+"""The solver for a prox with no closed form: the plain solver, in rounds."""
 
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax.base import control, tree
+from graal_jax.base.closures import frozen
+from graal_jax.base.tree import Tree
 from graal_jax.constraints import derivatives, rounds, update
 from graal_jax.constraints import report as reports
+from graal_jax.constraints.lagrangian import rows_of
+from graal_jax.constraints.rounds import Round
+from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.prox.proximal import feasible
+from graal_jax.prox.terms import Term
+from graal_jax.solver.audit import with_prox_faults
+from graal_jax.solver.ending import (
+    closing_answer,
+    result_of,
+    solution_of,
+    stopped_if,
+    with_solution,
+)
+from graal_jax.solver.minimize import Minimize, Outcome, pause_after, progress_since
+from graal_jax.solver.protocol import Progress, Report
+from graal_jax.solver.result import Result
+from graal_jax.solver.setup import Setup
+from graal_jax.solver.start import require_alike
+from graal_jax.solver.state import Point, SolverState
+from graal_jax.solver.termination import Termination
 
 
-def solver_for(setup: Setup, terms: tuple[Term, ...], max_evals: ArrayLike) -> "Minimize | AugmentedLagrangian":
+def solver_for(
+    setup: Setup, terms: tuple[Term, ...], max_evals: ArrayLike
+) -> "Minimize | AugmentedLagrangian":
     plain = Minimize(setup, max_evals)
     return AugmentedLagrangian(plain, terms) if terms else plain
 
@@ -26,12 +58,16 @@ class AugmentedLagrangian:
         require_alike(earlier.monitor.duals, setup.layout.unpack(fresh))
         stored = tree.cast_like(setup.layout.pack_like(fresh, earlier.monitor.duals), fresh)
         stored = jax.lax.stop_gradient(stored)
-        bare = dataclasses.replace(earlier, monitor=earlier.monitor._replace(duals=None, terms=None))
+        bare = dataclasses.replace(
+            earlier, monitor=earlier.monitor._replace(duals=None, terms=None)
+        )
         state = self._for_round(stored.current).init(bare)
         anew = rounds.warm(fresh, stored.following, earlier.converged)
         return state._replace(outer=control.select(state.best.started, stored, anew))
 
-    def advance(self, state: SolverState, evals: Array | None, report: Report | None = None) -> tuple[SolverState, Progress]:
+    def advance(
+        self, state: SolverState, evals: Array | None, report: Report | None = None
+    ) -> tuple[SolverState, Progress]:
         pause = pause_after(state, evals)
 
         def one_round(now: SolverState) -> SolverState:
@@ -40,7 +76,9 @@ class AugmentedLagrangian:
             now, _ = self._for_round(duals.current).advance(now._replace(outer=None), left, report)
             return update.judged(self.setup, self._rows, now._replace(outer=duals))
 
-        last = control.in_turn(lambda: control.while_loop(lambda now: now.is_unfinished(pause), one_round, state))
+        last = control.in_turn(
+            lambda: control.while_loop(lambda now: now.is_unfinished(pause), one_round, state)
+        )
         return last, progress_since(state, last)
 
     def finish(self, state: SolverState) -> Result:
@@ -77,7 +115,9 @@ class AugmentedLagrangian:
     def differentiable(self, outcome: Outcome) -> Result:
         layout, (multipliers, weights) = self.setup.layout, outcome.outer
         answer = solution_of(layout, outcome.result)
-        solution = derivatives.differentiable(self.setup, self._rows, answer, multipliers, weights, outcome.solved)
+        solution = derivatives.differentiable(
+            self.setup, self._rows, answer, multipliers, weights, outcome.solved
+        )
         return with_solution(layout, outcome.result, solution)
 
     def _for_round(self, this: Round) -> Minimize:

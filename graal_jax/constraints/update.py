@@ -5,6 +5,12 @@ from jax import Array
 
 from graal_jax.base import control, tree
 from graal_jax.base.tree import Tree
+from graal_jax.constraints import infeasibility, lagrangian, rounds, scaling
+from graal_jax.constraints.kkt import KktResiduals, kkt_residuals
+from graal_jax.constraints.lagrangian import Rows
+from graal_jax.constraints.rounds import Duals, Round
+from graal_jax.solver.setup import Setup
+from graal_jax.solver.state import Point, SolverState
 
 _ENOUGH_FALL, _GROWTH, _TIGHTENING = 0.5, 10.0, 4.0
 _UNMOVED, _UNOPPOSED, _FAST_GROWTH = 1e-2, 0.1, 100.0
@@ -100,7 +106,9 @@ def _following(
     return control.select(plunged & gross, back, tree.cast_like(onward, this))
 
 
-def _adapted_weights(this: Round, now: KktResiduals, slow: Array, growth: Array, lengths: Tree) -> Tree:
+def _adapted_weights(
+    this: Round, now: KktResiduals, slow: Array, growth: Array, lengths: Tree
+) -> Tree:
     """The rows of a term grow together, since unequal weights make a round harder."""
     limits = tree.maximum(now.scales.tolerances, tree.scale(_ENOUGH_FALL, this.residuals))
     otherwise = jnp.where(now.dual_error > 1, 1 / _GROWTH, 1)

@@ -11,18 +11,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from graal_jax.base import tree
+from graal_jax.base import control, tree
 from graal_jax.base.tree import Tree
-from graal_jax.diff.jacobians import value_and_forward_grad
-from graal_jax.drivers.following.columns import Products
-from graal_jax.drivers.solving.inputs import Gradient
-from graal_jax.drivers.solving.objective import Objective
-from graal_jax.drivers.solving.step import Solver
+from graal_jax.continuation.columns import Products
+from graal_jax.diff.modes import value_and_forward_grad
 from graal_jax.methods.lbfgs import steps
 from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.methods.shared.curvature import Evaluation
-from graal_jax.prox._entrywise import entrywise
+from graal_jax.prox import Prox
+from graal_jax.prox.penalties import Entrywise, entrywise
+from graal_jax.solver.objective import Gradient, Objective
+from graal_jax.solver.setup import Setup
 
 _FEWEST_VARIABLES = 512  # with fewer, the solver's own work outweighs the products
 _SPARE, _LEAST_SPARE = 0.25, 6  # places, beyond the one for each row that a lasso can need

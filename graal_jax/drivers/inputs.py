@@ -1,39 +1,34 @@
 """What the user hands to a driver: checked, normalised, and then traced."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, get_args
+from functools import partial
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
-from graal_jax.base import checks
+from graal_jax.base import checks, formats, jaxprs, meshes, tree
+from graal_jax.base.jaxprs import types_of
 from graal_jax.base.tree import Tree
+from graal_jax.constraints.lagrangian import rows_of_map
 from graal_jax.data import alignment
 from graal_jax.data.arguments import as_arguments, is_text, refuse_numpy_matrices
 from graal_jax.data.arrays import NotNumbersError, as_numbers, require_in_range
 from graal_jax.data.tables import column_names
-from graal_jax.drivers.result import Result
+from graal_jax.methods.default import default_method
 from graal_jax.prox import Prox
-from graal_jax.prox._sums import NO_CLOSED_FORM
+from graal_jax.prox.interface import NO_CLOSED_FORM
 from graal_jax.prox.terms import Term, direct_part, terms_of
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
+from graal_jax.runtime.shard_map import varying_axes
+from graal_jax.runtime.tracing import Traced, keyed_optimiser, trace
+from graal_jax.solver.minimize import LARGEST_COUNT
+from graal_jax.solver.objective import Gradient
+from graal_jax.solver.result import Result
+from graal_jax.solver.setup import Task
 
 
 class Inputs(NamedTuple):
@@ -69,14 +64,20 @@ class Inputs(NamedTuple):
         with meshes.mesh_of((x0, earlier, self.args, settings)):
             return self._replace(x0=x0, earlier=earlier, types=jaxprs.placed_types(x0))
 
-    def task(self, method: optax.GradientTransformation | None, axes: dict[int, int] | None = None) -> Task:
+    def task(
+        self, method: optax.GradientTransformation | None, axes: dict[int, int] | None = None
+    ) -> Task:
         """With the user's functions traced. For `axes`, see `trace`."""
         check_signature(self.fun, self.args)
         fun = _with_floating_value(self.fun) if self.terms else self.fun
         traced = trace(fun, self.types, args=self.args, axes=axes)
         if method is None:
-            method = default_method(tree.size(self.x0), _data_size(traced), self.earlier and self.earlier.state)
-        keyed: Any = keyed_optimiser(method, lambda: method, self.types, has_prox=self.prox is not None)
+            method = default_method(
+                tree.size(self.x0), _data_size(traced), self.earlier and self.earlier.state
+            )
+        keyed: Any = keyed_optimiser(
+            method, lambda: method, self.types, has_prox=self.prox is not None
+        )
         prox = self.prox and _traced_prox(self.prox, tree.widen, self.types)
         return Task(traced, self.x0, prox, keyed, self.tol, self.has_aux, self.gradient)
 
@@ -121,12 +122,26 @@ def _with_floating_value(fun: Callable[..., Any]) -> Callable[..., Any]:
     def floating(*arguments: Any) -> Any:
         output = fun(*arguments)
         is_one_array = jax.tree_util.all_leaves([output])
-        return 1.0 * output if is_one_array and jnp.issubdtype(jnp.result_type(output), jnp.integer) else output
+        return (
+            1.0 * output
+            if is_one_array and jnp.issubdtype(jnp.result_type(output), jnp.integer)
+            else output
+        )
 
     return floating
 
 
-def checked_inputs(fun: Any, x0: Any, args: Any, prox: Any, tol: Any = None, has_aux: bool = False, gradient: Any = "reverse", *, takes_terms: bool = False) -> Inputs:
+def checked_inputs(
+    fun: Any,
+    x0: Any,
+    args: Any,
+    prox: Any,
+    tol: Any = None,
+    has_aux: bool = False,
+    gradient: Any = "reverse",
+    *,
+    takes_terms: bool = False,
+) -> Inputs:
     if callable(gradient) or gradient is True:
         raise TypeError(
             f"`gradient` names a mode, but it is {gradient!r}. To supply the gradient, let `fun` "
@@ -147,7 +162,9 @@ def checked_inputs(fun: Any, x0: Any, args: Any, prox: Any, tol: Any = None, has
         tol = float(tol) if checks.is_concrete(tol) else tol
     args = tuple(args) if isinstance(args, tuple) else (args,)
     refuse_numpy_matrices(x0=x0, args=args)
-    alignment.require_one_order(alignment.axes_of({"x0": x0, "args": args}) + ([] if prox is None else prox.labelled_axes))
+    alignment.require_one_order(
+        alignment.axes_of({"x0": x0, "args": args}) + ([] if prox is None else prox.labelled_axes)
+    )
     earlier = _checked_result(x0) if isinstance(x0, Result) else None
     start = _checked_start(x0 if earlier is None else earlier.next_params)
     arguments = as_arguments("args", args)
@@ -240,9 +257,6 @@ def _not_a_parameter(leaf: Any) -> TypeError:
         f"`x0` must hold only numbers, but one leaf is {leaf!r}. Move whatever is not a parameter "
         "into `args` (with Equinox, split the model by `eqx.partition`)."
     )
-
-
-
 
 
 def _require_usable_text(inputs: Inputs, given: tuple[Any, ...]) -> None:

@@ -9,16 +9,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from graal_jax.base import checks, tree
+from graal_jax.base import checks, control, tree
 from graal_jax.base.closures import frozen
 from graal_jax.base.tree import Tree
 from graal_jax.diff.optimality import Optimality, Proximal, split
-from graal_jax.drivers.result import Result
-from graal_jax.drivers.solving.inputs import Task, checked_task
-from graal_jax.drivers.solving.objective import traced
-from graal_jax.drivers.staging.foreign import marked_task
-from graal_jax.drivers.staging.programs import call_compiled
+from graal_jax.drivers.inputs import checked_inputs
 from graal_jax.prox import Prox
+from graal_jax.runtime.programs import Programs
+from graal_jax.solver.result import Result
+from graal_jax.solver.setup import Task
 
 _MOST_UNKNOWNS = 10_000
 _MOST_PASSES, _SHIFT_ROUNDINGS = 8, 30

@@ -3,26 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.base import jaxprs, tree
-from graal_jax.base.meshes import on_mesh
 from graal_jax.base.tree import Tree
-from graal_jax.drivers.multipliers import solving
-from graal_jax.drivers.result import Result
-from graal_jax.drivers.solving import audit, ending, loop
-from graal_jax.drivers.solving.inputs import Gradient, Method, Task, checked_method, checked_task
-from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
-from graal_jax.drivers.solving.start import bound, reopened, require_resumable
-from graal_jax.drivers.solving.step import Carry, Solver
-from graal_jax.drivers.staging.foreign import marked_method, marked_task
-from graal_jax.drivers.staging.programs import call_compiled
-from graal_jax.drivers.staging.shard_map import with_varying_start
-from graal_jax.drivers.staging.slices import News, Stages, checked_control, in_slices
+from graal_jax.constraints.solver import solver_for
+from graal_jax.drivers.inputs import checked_budget, checked_inputs, checked_method
 from graal_jax.prox import Prox
+from graal_jax.prox.terms import Term
+from graal_jax.runtime.execute import Driver, checked_control, execute, interrupts_with_result
+from graal_jax.solver.objective import Gradient
+from graal_jax.solver.protocol import Solver
+from graal_jax.solver.result import Result
+from graal_jax.solver.setup import Task
+from graal_jax.solver.state import SolverState
 
 
 @interrupts_with_result()

@@ -4,15 +4,38 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.base import control, jaxprs
+from graal_jax.base import meshes, tree
+from graal_jax.base.jaxprs import types_of
 from graal_jax.base.tree import Tree
+from graal_jax.continuation.solver import Path
+from graal_jax.drivers.inputs import (
+    Inputs,
+    check_signature,
+    checked_budget,
+    checked_inputs,
+    checked_method,
+)
+from graal_jax.drivers.strengths import (
+    Family,
+    checked_strengths,
+    example_of,
+    is_family,
+    term_at,
+    traced_family,
+    traced_terms,
+)
 from graal_jax.prox import Prox
+from graal_jax.prox.terms import Term, direct_part
+from graal_jax.runtime.execute import Driver, checked_control, execute, interrupts_with_result
+from graal_jax.solver.objective import Gradient
+from graal_jax.solver.result import Result
+from graal_jax.solver.setup import Setup, Task
 
 
 @interrupts_with_result()
@@ -89,28 +112,53 @@ def _check_signature(inputs: Inputs) -> None:
         ) from None
 
 
-def _traced(inputs: Inputs, method: optax.GradientTransformation | None, family: Callable[[Any], Prox] | None, example: Prox) -> tuple[Task, tuple[Term, ...], Family | tuple[Term, ...] | None]:
+def _traced(
+    inputs: Inputs,
+    method: optax.GradientTransformation | None,
+    family: Callable[[Any], Prox] | None,
+    example: Prox,
+) -> tuple[Task, tuple[Term, ...], Family | tuple[Term, ...] | None]:
     """The task, its terms if they are fixed, and what depends on the strength if not `fun`."""
     if family is None:
         strength = meshes.varying_along(meshes.axes_of(inputs.x0), inputs.args[-1])
-        return inputs._replace(args=(*inputs.args[:-1], strength)).task(method), inputs.traced_terms(), None
-    task, types = inputs.task(method)._replace(prox=None), (inputs.types, types_of(tree.peak, inputs.types))
+        return (
+            inputs._replace(args=(*inputs.args[:-1], strength)).task(method),
+            inputs.traced_terms(),
+            None,
+        )
+    task, types = (
+        inputs.task(method)._replace(prox=None),
+        (inputs.types, types_of(tree.peak, inputs.types)),
+    )
     return task, (), (traced_terms if inputs.terms else traced_family)(family, example, *types)
 
 
-def _solver(task: Task, terms: tuple[Term, ...], family: Family | tuple[Term, ...] | None, strengths: Array, max_evals: Array) -> Path:
+def _solver(
+    task: Task,
+    terms: tuple[Term, ...],
+    family: Family | tuple[Term, ...] | None,
+    strengths: Array,
+    max_evals: Array,
+) -> Path:
     fun: Any = task.fun
 
     def problem_at(strength: Array) -> tuple[Setup, tuple[Term, ...]]:
         if family is None:
-            return task._replace(fun=dataclasses.replace(fun, args=(*fun.args[:-1], strength))).setup(), terms
+            return task._replace(
+                fun=dataclasses.replace(fun, args=(*fun.args[:-1], strength))
+            ).setup(), terms
         if isinstance(family, Family):
             return task._replace(prox=family.at(strength)).setup(), ()
         own = tuple(term_at(term, strength) for term in family)
         return task._replace(prox=direct_part(own)).setup(), own
 
     strengths = jnp.asarray(strengths, tree.scalar_dtype(task.x0))
-    return Path(problem_at, strengths, _strongest_first(strengths, family), jnp.asarray(max_evals, jnp.int32))
+    return Path(
+        problem_at,
+        strengths,
+        _strongest_first(strengths, family),
+        jnp.asarray(max_evals, jnp.int32),
+    )
 
 
 def _strongest_first(strengths: Array, family: Family | tuple[Term, ...] | None) -> Array:

@@ -6,19 +6,15 @@ from typing import Any
 import optax
 from jax.typing import ArrayLike
 
-from graal_jax.base import checks, jaxprs
+from graal_jax.base import checks
 from graal_jax.base.tree import Tree
-from graal_jax.drivers.result import Result
-from graal_jax.drivers.solving import running
-from graal_jax.drivers.solving.inputs import Gradient, checked_method, checked_task
-from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
-from graal_jax.drivers.solving.running import Recorder, run_task
-from graal_jax.drivers.solving.start import require_resumable
-from graal_jax.drivers.staging.foreign import marked_function, marked_method, marked_task
-from graal_jax.drivers.staging.programs import call_compiled
-from graal_jax.drivers.staging.shard_map import with_varying_start
-from graal_jax.drivers.staging.slices import Control, in_slices
+from graal_jax.drivers.inputs import checked_inputs, checked_method
 from graal_jax.prox import Prox
+from graal_jax.runtime.execute import Driver, checked_control, execute, interrupts_with_result
+from graal_jax.solver.objective import Gradient
+from graal_jax.solver.result import Result
+from graal_jax.solver.run import Recorder, Run
+from graal_jax.solver.setup import Task
 
 
 @interrupts_with_result()

@@ -1,17 +1,24 @@
 """`strength_grid`: the strengths at which a path is worth solving."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.base import checks, tree
+from graal_jax.base import checks, control, tree
 from graal_jax.base.closures import frozen
+from graal_jax.base.jaxprs import types_of
 from graal_jax.base.tree import Tree
+from graal_jax.drivers.inputs import checked_inputs
+from graal_jax.drivers.strengths import Family, example_of, is_family, traced_family
 from graal_jax.prox import Prox
-from graal_jax.prox._rule import Rule
+from graal_jax.prox.interface import Wrapper
+from graal_jax.runtime.programs import Programs
+from graal_jax.solver.minimize import Minimize
+from graal_jax.solver.result import Result
+from graal_jax.solver.setup import Task
 
 _MOST_FITS, _MOST_EVALS, _HALVINGS = 30, 10_000, 64
 
@@ -82,7 +89,7 @@ def _grid(arguments: tuple[Task, Family, int, Array]) -> tuple[Array, Array]:
 
 
 class _Fit(NamedTuple):
-    count: Array
+    number: Array
     x: Tree
     top: Array
     moved: Array  # the top, by more than its margin
@@ -117,11 +124,13 @@ def _top(task: Task, family: Family) -> tuple[Array, Array]:
         x, gradient = solver.setup.layout.unpack(state.best_point[:2])
         top = least_strength(gradient)
         moved = jnp.abs(top - old.top) > margin * top
-        return _Fit(old.count + 1, x, top, moved, state.termination.has_solution)
+        return _Fit(old.number + 1, x, top, moved, state.termination.has_solution)
 
     yes = jnp.asarray(True)
     first = _Fit(jnp.int32(0), x0, jnp.ones_like(largest), yes, yes)
-    _, _, top, _, solved = control.while_loop(lambda fit: fit.moved & fit.solved & (fit.count < _MOST_FITS), refit, first)
+    _, _, top, _, solved = control.while_loop(
+        lambda fit: fit.moved & fit.solved & (fit.number < _MOST_FITS), refit, first
+    )
     endless = (tree.peak(_only(penalised, ones)) == 0) | solved & (top > largest / 2)
     return top * (1 + margin), jnp.stack([endless, ~solved, top < 2 / largest])
 

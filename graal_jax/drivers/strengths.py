@@ -2,22 +2,24 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from itertools import starmap
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax.base import checks
+from graal_jax.base import checks, tree
+from graal_jax.base.jaxprs import types_of
 from graal_jax.base.tree import Tree
+from graal_jax.constraints.lagrangian import rows_of_map
 from graal_jax.data.arrays import NotNumbersError, as_numbers, require_in_range
-from graal_jax.drivers.solving.inputs import Task
-from graal_jax.drivers.staging.foreign import marked_function
 from graal_jax.prox import Prox
-from graal_jax.prox._rule import Rule
-from graal_jax.prox.terms import Term, direct_part, terms_of
+from graal_jax.prox.terms import Term, terms_of
+from graal_jax.prox.user_defined import Opaque
+from graal_jax.runtime.tracing import Traced, trace
 
 
 def checked_strengths(strengths: Any) -> Any:
@@ -47,9 +49,6 @@ def is_family(prox: Any) -> bool:
     return callable(prox) and not isinstance(prox, Prox)
 
 
-
-
-
 def example_of(family: Callable[[Any], Prox], strengths: Any) -> Prox:
     """A member of the family. The factory checks the extreme strengths, if they can be read."""
     readable = checks.is_concrete(strengths) and getattr(strengths, "is_fully_addressable", True)
@@ -71,20 +70,6 @@ def example_of(family: Callable[[Any], Prox], strengths: Any) -> Prox:
     return example
 
 
-
-
-
-
-
-
-
-
-
-
-
-
-
-
 class Family(NamedTuple):
     """A function from a strength to a prox, traced in parts that return arrays."""
 
@@ -92,21 +77,32 @@ class Family(NamedTuple):
     parts: tuple[Traced, ...] = ()  # if not: the operator, the penalty and the block means
 
     def at(self, strength: Array) -> Prox:
-        return Opaque(*self.parts, (strength,)) if self.make is None else self.make(strength)
+        if self.make is not None:
+            return self.make(strength)
+        operator, penalty, block_means = self.parts
+        return Opaque(operator, penalty, block_means, (strength,))
 
 
-def traced_family(family: Callable[[Any], Prox], example: Prox, params: Tree, strength: Tree) -> Family:
+def traced_family(
+    family: Callable[[Any], Prox], example: Prox, params: Tree, strength: Tree
+) -> Family:
     """`params` and `strength` are types."""
     if example.is_built_in:
         return Family(trace(family, strength))
     params = types_of(tree.widen, params)
     amounts = types_of(tree.magnitudes, params)
-    operator = trace(lambda x, stepsizes, s: family(s).apply(x, stepsizes), params, amounts, strength)
+    operator = trace(
+        lambda x, stepsizes, s: family(s).apply(x, stepsizes), params, amounts, strength
+    )
     penalty = trace(lambda x, s: family(s).penalty(x), params, strength)
-    return Family(None, (operator, penalty, trace(lambda a, s: family(s).block_means(a), amounts, strength)))
+    return Family(
+        None, (operator, penalty, trace(lambda a, s: family(s).block_means(a), amounts, strength))
+    )
 
 
-def traced_terms(family: Callable[[Any], Prox], example: Prox, params: Tree, strength: Tree) -> tuple[Term, ...]:
+def traced_terms(
+    family: Callable[[Any], Prox], example: Prox, params: Tree, strength: Tree
+) -> tuple[Term, ...]:
     """Each has a `Family` for its prox, and its map takes the strength too."""
     params = types_of(tree.widen, params)
 
@@ -118,7 +114,9 @@ def traced_terms(family: Callable[[Any], Prox], example: Prox, params: Tree, str
         if term.map is not None:
             rows = types_of(partial(rows_of_map, term.map), params)
             traced_map = trace(lambda x, strength: at(strength).map(x), params, strength)
-        return Term(traced_family(lambda s: at(s).prox, term.prox, rows, strength), traced_map, term.label)
+        return Term(
+            traced_family(lambda s: at(s).prox, term.prox, rows, strength), traced_map, term.label
+        )
 
     return tuple(starmap(of_term, enumerate(terms_of(example))))
 

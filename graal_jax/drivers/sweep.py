@@ -1,7 +1,9 @@
 """`sweep`: `run` over initial stepsizes and problem instances at once."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,29 +12,22 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.base import checks, jaxprs
-from graal_jax.base.meshes import batched_like
+from graal_jax.base import checks, tree
+from graal_jax.base.jaxprs import types_of
 from graal_jax.base.tree import Tree
 from graal_jax.data.sparse import is_jax_sparse
-from graal_jax.drivers.result import Result
-from graal_jax.drivers.run import checked_record
-from graal_jax.drivers.solving import running
-from graal_jax.drivers.solving.inputs import Gradient, Task, checked_method, checked_task
-from graal_jax.drivers.solving.progress_bar import ProgressBar, checked_progress
-from graal_jax.drivers.solving.running import Recorder, run_task
-from graal_jax.drivers.staging.foreign import (
-    is_input,
-    marked_factory,
-    marked_function,
-    marked_task,
-)
-from graal_jax.drivers.staging.programs import call_compiled
-from graal_jax.drivers.staging.shard_map import with_varying_start
-from graal_jax.drivers.staging.slices import Control, in_slices
+from graal_jax.drivers.inputs import checked_inputs, checked_method
+from graal_jax.drivers.run import run_of
 from graal_jax.methods.accelerated_graal import accelerated_graal
 from graal_jax.methods.proximal_graal import proximal_graal
 from graal_jax.methods.shared.contract import NoProxError
 from graal_jax.prox import Prox
+from graal_jax.runtime.execute import Driver, checked_control, execute, interrupts_with_result
+from graal_jax.runtime.tracing import is_input, keyed_optimiser
+from graal_jax.solver.objective import Gradient
+from graal_jax.solver.result import Result
+from graal_jax.solver.run import Recorder, Run, Vmapped
+from graal_jax.solver.setup import Task
 
 Factory = Callable[[Any], optax.GradientTransformation]
 
@@ -95,11 +90,22 @@ def sweep(
             "`method=gj.fast_graal`, not `gj.fast_graal()`."
         )
     inputs = checked_inputs(fun, x0, args, prox, tol, has_aux, gradient)
-    stepsizes, axes = _checked_stepsizes(initial_stepsizes), _axis_of_each_leaf(instance_axes, inputs.args)
+    stepsizes, axes = (
+        _checked_stepsizes(initial_stepsizes),
+        _axis_of_each_leaf(instance_axes, inputs.args),
+    )
     length, control = checks.require_count("num_evals", num_evals), checked_control(progress)
     inputs = inputs.placed(method, stepsizes)
-    factory = keyed_optimiser(method, partial(_made, method), inputs.types, types_of(tree.peak, inputs.types), has_prox=prox is not None)
-    recorder = inputs.traced_record(record, lambda x: _made(method, jnp.asarray(stepsizes)[0]).init(x))
+    factory = keyed_optimiser(
+        method,
+        partial(_made, method),
+        inputs.types,
+        types_of(tree.peak, inputs.types),
+        has_prox=prox is not None,
+    )
+    recorder = inputs.traced_record(
+        record, lambda x: _made(method, jnp.asarray(stepsizes)[0]).init(x)
+    )
     arguments = inputs.task(None, axes), factory, stepsizes, axes, length, recorder
     try:
         return execute(_DRIVER, arguments, None, control)
@@ -114,7 +120,14 @@ def _made(factory: Factory, stepsize: Array) -> optax.GradientTransformation:
     return method
 
 
-def _solver(task: Task, factory: Factory, stepsizes: Array, axes: dict[int, int], num_evals: int, record: Recorder | None) -> Vmapped:
+def _solver(
+    task: Task,
+    factory: Factory,
+    stepsizes: Array,
+    axes: dict[int, int],
+    num_evals: int,
+    record: Recorder | None,
+) -> Vmapped:
     fun: Any = task.fun
 
     def of_instance(own: dict[int, Array]) -> Vmapped:
@@ -181,5 +194,3 @@ def _axis_of_each_leaf(instance_axes: Any, args: tuple[Any, ...]) -> dict[int, i
         )
     inputs = [index for index, leaf in enumerate(leaves) if is_input(leaf)]
     return {inputs.index(index): axis for index, axis in batched.items()}
-
-

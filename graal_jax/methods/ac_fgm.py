@@ -14,8 +14,8 @@ from graal_jax.methods.shared.adaptation import capped, cocoercive_curvature
 from graal_jax.methods.shared.curvature import lipschitz_curvature
 from graal_jax.methods.shared.self_starting import (
     Arrival,
-    Progress,
     Recurrence,
+    Startup,
     latest_iterate,
     self_starting,
 )
@@ -29,7 +29,7 @@ _FIRST_PRODUCT = 0.4  # with eta_1 L_1 at most this, the bound has no term from 
 class AcFgmState(NamedTuple):
     """The state while x_t is awaited."""
 
-    progress: Progress
+    progress: Startup
     anchor: Tree  # y_t, from which the next step is taken
     stepsize: Array  # eta_t
     inertia: Array  # tau_t, the weight of x_{t-1} against z_t
@@ -73,7 +73,7 @@ def ac_fgm(
     checks.require_within("averaging", averaging, 0, _LARGEST_AVERAGING)
     checks.require_choice("line_search", line_search, (False, True))
 
-    def begin(progress: Progress, stepsize: Array) -> AcFgmState:
+    def begin(progress: Startup, stepsize: Array) -> AcFgmState:
         zero = jnp.zeros_like(stepsize)
         return AcFgmState(progress, progress.last.point, stepsize, zero, zero)
 

@@ -14,8 +14,8 @@ from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.adaptation import capped, cocoercive_curvature
 from graal_jax.methods.shared.self_starting import (
     Arrival,
-    Progress,
     Recurrence,
+    Startup,
     latest_iterate,
     self_starting,
 )
@@ -34,7 +34,7 @@ class Weights(NamedTuple):
 class AdanagState(NamedTuple):
     """The state once x_k has been evaluated."""
 
-    progress: Progress
+    progress: Startup
     iterate: Tree  # z_{k+1}, which takes the long steps
     stepsize: Array  # s_k
     weights: Weights  # those of iteration k
@@ -76,7 +76,7 @@ def adanag(
     checks.require_choice("variant", variant, tuple(_SCHEDULES))
     schedule = _SCHEDULES[variant]
 
-    def begin(progress: Progress, stepsize: Array) -> AdanagState:
+    def begin(progress: Startup, stepsize: Array) -> AdanagState:
         weights = Weights(*(tree.scalar(weight, stepsize) for weight in schedule.first))
         return AdanagState(progress, progress.last.point, stepsize, weights)
 

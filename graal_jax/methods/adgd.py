@@ -14,8 +14,8 @@ from graal_jax.methods.shared.adaptation import capped
 from graal_jax.methods.shared.curvature import lipschitz_curvature
 from graal_jax.methods.shared.self_starting import (
     Arrival,
-    Progress,
     Recurrence,
+    Startup,
     latest_iterate,
     self_starting,
 )
@@ -29,7 +29,7 @@ _BLIND_GROWTH = 10
 class AdgdState(NamedTuple):
     """The state once x_k has been evaluated."""
 
-    progress: Progress
+    progress: Startup
     stepsize: Array  # lambda_k
     stepsize_growth: Array  # theta_k = lambda_k / lambda_{k-1}
 
@@ -41,7 +41,7 @@ class AdgdState(NamedTuple):
 class AdgdAcceleratedState(NamedTuple):
     """The state once x_k has been evaluated."""
 
-    progress: Progress
+    progress: Startup
     landing: Tree  # y_{k+1}, the end of the gradient step
     stepsize: Array  # lambda_k
     stepsize_growth: Array  # theta_k
@@ -82,7 +82,7 @@ def adgd(
     checks.require_choice("rule", rule, ("2020", "2024"))
     original = rule == "2020"
 
-    def begin(progress: Progress, stepsize: Array) -> AdgdState:
+    def begin(progress: Startup, stepsize: Array) -> AdgdState:
         return AdgdState(progress, stepsize, jnp.full_like(stepsize, 1 / 3))
 
     def adapt(state: AdgdState, arrival: Arrival) -> AdgdState:
@@ -119,7 +119,7 @@ def adgd_accelerated(
       Malitsky and Mishchenko, "Adaptive gradient descent without descent", 2020.
     """
 
-    def begin(progress: Progress, stepsize: Array) -> AdgdAcceleratedState:
+    def begin(progress: Startup, stepsize: Array) -> AdgdAcceleratedState:
         zero = jnp.zeros_like(stepsize)
         return AdgdAcceleratedState(progress, progress.last.point, stepsize, zero, zero, zero)
 

@@ -14,8 +14,8 @@ from graal_jax.methods.shared.adaptation import directional_curvature
 from graal_jax.methods.shared.curvature import secant_curvature
 from graal_jax.methods.shared.self_starting import (
     Arrival,
-    Progress,
     Recurrence,
+    Startup,
     latest_iterate,
     self_starting,
 )
@@ -23,7 +23,7 @@ from graal_jax.methods.shared.self_starting import (
 
 @stored_as("barzilai_borwein")
 class BarzilaiBorweinState(NamedTuple):
-    progress: Progress
+    progress: Startup
     stepsize: Array
 
     def output(self) -> Tree:

@@ -4,7 +4,7 @@ The momentum steps are Accelerated GRAAL with one gradient an iteration, restart
 the first stepsize. The gradient at x-bar is not evaluated but averaged like x-bar itself, which is
 exact on quadratics. Letters and line numbers are those of Algorithm 1; see `accelerated_graal`.
 
-A safeguard chooses how bold they may be. Progress is a record low of the gradient norm, or a point
+A safeguard chooses how bold they may be. Stagnation is a record low of the gradient norm, or a point
 that convexity proves better than the best so far. Without it the method goes back to the best point
 and down one level. It returns to the top once the gradient norm has fallen tenfold, so either that
 norm tends to 0 or the level settles.
@@ -25,7 +25,7 @@ from graal_jax.base.vector import Vector, vectors
 from graal_jax.methods.accelerated_graal import matching_nu
 from graal_jax.methods.lbfgs import steps as lbfgs
 from graal_jax.methods.shared.adaptation import coupling_weight, given_stepsize
-from graal_jax.methods.shared.best import Progress, no_progress_yet, progress_after
+from graal_jax.methods.shared.best import Stagnation, no_progress_yet, progress_after
 from graal_jax.methods.shared.contract import as_transformation
 from graal_jax.methods.shared.curvature import Evaluation, representable_stepsize, secant_curvature
 from graal_jax.prox import Prox, proximal
@@ -227,7 +227,7 @@ class Safeguard(NamedTuple):
     level: Array
     best: Tree
     best_penalty: Array
-    progress: Progress
+    progress: Stagnation
     fallback_norm: Array  # the least gradient norm when the level last went down
 
 

@@ -14,8 +14,8 @@ from graal_jax.methods.shared.adaptation import capped
 from graal_jax.methods.shared.curvature import lipschitz_curvature
 from graal_jax.methods.shared.self_starting import (
     Arrival,
-    Progress,
     Recurrence,
+    Startup,
     latest_iterate,
     self_starting,
 )
@@ -26,7 +26,7 @@ from graal_jax.prox.proximal import proximal_step
 class GraalState(NamedTuple):
     """The state once z_k has been evaluated."""
 
-    progress: Progress
+    progress: Startup
     anchor: Tree  # z-bar_k, from which the step is taken
     stepsize: Array  # lambda_k
     previous_stepsize: Array  # lambda_{k-1}
@@ -79,7 +79,7 @@ def graal(
     if growth is not None:
         checks.require_within("growth", growth, 1, _largest_growth(ratio))
 
-    def begin(progress: Progress, stepsize: Array) -> GraalState:
+    def begin(progress: Startup, stepsize: Array) -> GraalState:
         return GraalState(progress, progress.last.point, stepsize, stepsize)
 
     def adapt(state: GraalState, arrival: Arrival) -> GraalState:

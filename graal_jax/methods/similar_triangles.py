@@ -133,7 +133,9 @@ def li_nag(
         return jnp.minimum((0.25 / lipschitz) ** 2, 0.5 / lipschitz)
 
     def advance(state: TrianglesState, y: Evaluation) -> tuple[Tree, TrianglesState]:
-        t = control.cond(state.count == 0, safe_stepsize, lambda _: state.stepsize, y.gradient)
+        t = control.cond(
+            state.count == 0, lambda: safe_stepsize(y.gradient), lambda: state.stepsize
+        )
         _, moved = _iterate(state, y, t, _nesterov_weight)
         x = tree.add_scaled(y.point, -t, y.gradient)
         # The paper's A starts at 1 / t, and its B is our sum.

@@ -58,7 +58,7 @@ class Custom(Prox):
         return _positive(tree.scalar(stepsize, params))
 
     def _stepsize_like(self, like: Tree) -> Tree:
-        return jaxprs.scalar_like(like)
+        return jaxprs.types_of(tree.peak, like)
 
 
 @prox_class("custom", tag="separable_custom")

@@ -4,6 +4,24 @@ XLA cannot interrupt a program. So a plain call has one program for each phase o
 the host can stop it between any two calls of `advance`.
 """
 
+import contextlib
+import math
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from graal_jax.base import checks, jaxprs, meshes, tree
+from graal_jax.runtime.programs import Programs
+from graal_jax.runtime.progress_bar import ProgressBar
+from graal_jax.solver.protocol import Progress, Solver
+from graal_jax.solver.result import Result
+
 _SLICE_SECONDS, _MOST_GROWTH = 0.2, 16
 _MOST_EVALS = 2**30
 _INTERRUPTED = (
@@ -27,7 +45,9 @@ class Control(NamedTuple):
     max_seconds: float = math.inf
 
 
-def checked_control(progress: Any, callback: Any = None, callback_every: Any = 1, max_seconds: Any = None) -> Control:
+def checked_control(
+    progress: Any, callback: Any = None, callback_every: Any = 1, max_seconds: Any = None
+) -> Control:
     if callable(progress):
         raise TypeError(
             "`progress` is True or False, and only shows a bar. To have a function called during "
@@ -60,8 +80,9 @@ def interrupts_with_result() -> Iterator[None]:
         raise
 
 
-
-def execute(driver: Driver, arguments: tuple[Any, ...], earlier: Result | None, control: Control) -> Result:
+def execute(
+    driver: Driver, arguments: tuple[Any, ...], earlier: Result | None, control: Control
+) -> Result:
     """The result of `driver.solver(*arguments)`. The user's functions in those have been traced."""
     programs = Programs((driver, arguments), is_one_solve=driver.is_one_solve)
     if not jaxprs.is_top_level():
@@ -80,7 +101,7 @@ _Call = tuple[Driver, tuple[Any, ...]]
 
 def _whole(call: _Call, earlier: Result | None, bar: ProgressBar | None = None) -> Result:
     solver = call[0].solver(*call[1])
-    state, progress = solver.advance(solver.init(earlier), None, bar and bar.report)
+    state, progress = solver.advance(solver.init(earlier), None, bar.report if bar else None)
     if bar:
         bar.report_last(progress)
     return solver.finish(state)
@@ -98,7 +119,9 @@ def _init(call: _Call, earlier: Result | None) -> Any:
 def _advance(call: _Call, evals: Array, state: Any) -> tuple[Any, Array, Progress]:
     """With the two counts that the host needs in one array, since each transfer takes time."""
     state, progress = call[0].solver(*call[1]).advance(state, evals)
-    counts = jnp.where(jnp.array([True, False]), progress.taken, progress.unfinished.astype(jnp.int32))
+    counts = jnp.where(
+        jnp.array([True, False]), progress.taken, progress.unfinished.astype(jnp.int32)
+    )
     return state, counts, progress
 
 
@@ -106,7 +129,13 @@ def _finish(call: _Call, state: Any) -> Result:
     return call[0].solver(*call[1]).finish(state)
 
 
-def _in_slices(driver: Driver, programs: Programs, earlier: Result | None, control: Control, bar: ProgressBar | None) -> Result:
+def _in_slices(
+    driver: Driver,
+    programs: Programs,
+    earlier: Result | None,
+    control: Control,
+    bar: ProgressBar | None,
+) -> Result:
     state = programs.call(f"{driver.name}_init", _init, earlier)
     programs.get(f"{driver.name}_finish", _finish, state)  # now, so that no interrupt waits for it
 
@@ -180,5 +209,3 @@ def _interrupts_deferred() -> Iterator[None]:
         signal.signal(signal.SIGINT, handler)
     for arguments in caught:
         handler(*arguments)
-
-

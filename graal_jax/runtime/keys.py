@@ -1,18 +1,13 @@
 """Keys that are equal only if two programs would be: of a jaxpr, or of an optimiser's recipe."""
 
-import functools
-import types
-from typing import Any, TypeAlias
-
-import jax
-import numpy as np
-
 import dataclasses
+import functools
 import hashlib
 import inspect
 import os
+import types
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +15,6 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from graal_jax.base import jaxprs
-from graal_jax.drivers.staging.identity import Key, atom_key
 
 Key: TypeAlias = Any  # compared by `==`
 

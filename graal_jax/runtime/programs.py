@@ -4,7 +4,24 @@ A kept program holds no array and no derivative rule of the user's. A plain call
 executable. Under a transformation the jaxpr is needed, so it is kept only if it holds neither.
 """
 
+import dataclasses
+import functools
+import itertools
+import math
+import os
+import time
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
 from jax.extend.backend import register_backend_cache
+
+from graal_jax.base import jaxprs, meshes
+from graal_jax.base.checks import require_room
+from graal_jax.data.arrays import device_copy
+from graal_jax.runtime.keys import Key, recipe
+from graal_jax.runtime.tracing import Keyed, is_data
 
 Output = TypeVar("Output")
 
@@ -41,8 +58,15 @@ class Programs:
         if holds_nothing and all(each.key is not None for each in code):
             keys = [each and each.key for each in self._code]
             # `jit` checks the last two itself, but an executable or a jaxpr does not.
-            context = self._is_plain, _configuration.eval_shape().shape, jax.sharding.get_abstract_mesh(), self._is_plain and jax.sharding.get_mesh()
-            self._kept = _programs_for(_Problem((context, self._structure, self._types(self._arrays), keys)))
+            context = (
+                self._is_plain,
+                _configuration.eval_shape().shape,
+                jax.sharding.get_abstract_mesh(),
+                self._is_plain and jax.sharding.get_mesh(),
+            )
+            self._kept = _programs_for(
+                _Problem((context, self._structure, self._types(self._arrays), keys))
+            )
 
     def clock(self) -> float:
         """It stands still while a program is compiled."""
@@ -53,7 +77,9 @@ class Programs:
         more = jax.tree.map(_own, more)
         return self.run(self.get(name, function, *more), *more)
 
-    def get(self, name: str, function: Callable[..., Any], *more: Any, donated: Any = None) -> Program:
+    def get(
+        self, name: str, function: Callable[..., Any], *more: Any, donated: Any = None
+    ) -> Program:
         """For `function(arguments, *more)`, with `donated` as a last argument if there is one."""
         leaves, structure = jax.tree.flatten((more, donated))
         key = function, structure, self._types(leaves)
@@ -76,17 +102,25 @@ class Programs:
 
     def _types(self, arrays: list[Any]) -> Hashable:
         """An executable is also tied to where its arrays are."""
-        committed = (self._is_plain and getattr(each, "committed", False) and each.sharding for each in arrays)
+        committed = (
+            self._is_plain and getattr(each, "committed", False) and each.sharding
+            for each in arrays
+        )
         return tuple(map(jax.typeof, arrays)), tuple(committed)
 
-    def _built(self, name: str, function: Callable[..., Any], more: tuple[Any, ...], donated: Any) -> Callable[..., Any]:
-        made, structure = [each and (each.make(),) for each in self._code], self._structure
+    def _built(
+        self, name: str, function: Callable[..., Any], more: tuple[Any, ...], donated: Any
+    ) -> Callable[..., Any]:
+        made, structure = (
+            [None if each is None else each.make() for each in self._code],
+            self._structure,
+        )
 
         def program(*inputs: Any) -> Any:
             with meshes.mesh_of(inputs):
                 arrays, more, donated = meshes.on_mesh(inputs)
                 given = iter(arrays)
-                leaves = [next(given) if each is None else each[0] for each in made]
+                leaves = [next(given) if each is None else each for each in made]
                 last = () if donated is None else (donated,)
                 return function(jax.tree.unflatten(structure, leaves), *more, *last)
 
@@ -101,7 +135,9 @@ class Programs:
         if self._binds_the_user:
             # An executable keeps its larger constants, and those of a rule are not yet copies.
             jaxpr = jaxprs.with_copied_constants(jaxprs.expanded(traced))
-            traced = jax.jit(_as_function(name, jaxpr, traced.out_info), donate_argnums=2).trace(*inputs)
+            traced = jax.jit(_as_function(name, jaxpr, traced.out_info), donate_argnums=2).trace(
+                *inputs
+            )
         return compiled(traced, quick_options(self._work))
 
 
@@ -130,7 +166,6 @@ def _untraced(leaf: Any) -> Any:
     while isinstance(leaf, jax.core.Tracer):
         leaf = getattr(leaf, "primal", getattr(leaf, "val", None))
     return leaf
-
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,5 +214,3 @@ def _are_known(*options: tuple[str, Any]) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-

@@ -1,5 +1,12 @@
 """A tqdm progress bar that is fed by the host, or from inside a compiled loop."""
 
+from typing import Any
+
+import jax
+
+from graal_jax.base.extras import require
+from graal_jax.solver.protocol import Progress
+
 _EVALS_PER_REPORT = 10
 
 
@@ -17,7 +24,7 @@ class ProgressBar:
             self._bar = self._tqdm(total=int(progress.total), unit=self._unit)
         figures = f"value={float(progress.value):.6g}, gradient={float(progress.grad_norm):.2g}"
         self._bar.set_postfix_str(figures, refresh=False)
-        self._bar.update(max(int(progress.count) - self._bar.n, 0))
+        self._bar.update(max(int(progress.done) - self._bar.n, 0))
 
     def close(self) -> None:
         if self._bar is not None:
@@ -26,7 +33,7 @@ class ProgressBar:
 
     def report(self, progress: Progress) -> None:
         """Inside a program."""
-        progress, due = jax.lax.stop_gradient(progress), (progress.count - 1) % self._every == 0
+        progress, due = jax.lax.stop_gradient(progress), (progress.done - 1) % self._every == 0
         jax.lax.cond(due, lambda: jax.debug.callback(self.draw, progress), lambda: None)
 
     def report_last(self, progress: Progress) -> None:

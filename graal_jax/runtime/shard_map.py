@@ -4,6 +4,7 @@ The start must vary along these before anything is traced: JAX sums over the dev
 in parameters that they share. Along the other axes they solve one problem together.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,13 +13,14 @@ import optax
 from graal_jax.base import meshes, tree
 from graal_jax.base.meshes import Axes
 from graal_jax.base.tree import Tree
-from graal_jax.drivers.solving.inputs import Task, evaluated, first_point
 
 
-
-
-
-def varying_axes(fun: Callable[[Tree], Any], maps: list[Callable[[Tree], Tree]], x0: Tree, settings: tuple[Any, ...]) -> Axes:
+def varying_axes(
+    fun: Callable[[Tree], Any],
+    maps: list[Callable[[Tree], Tree]],
+    x0: Tree,
+    settings: tuple[Any, ...],
+) -> Axes:
     """`settings` are the driver's other arguments: numbers, proxes, an optimiser or its factory."""
     if not meshes.manual_axes():
         return frozenset()

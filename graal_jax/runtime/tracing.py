@@ -4,8 +4,26 @@ A solver never calls those functions. It replays their jaxprs, and the arrays th
 are inputs of its program. Only an optimiser is run as Python, since its state may be any tree.
 """
 
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
 from jax.extend.core import Jaxpr
+
+from graal_jax.base import jaxprs, meshes, tree
+from graal_jax.base.tree import Tree
+from graal_jax.data.sparse import is_jax_sparse
 from graal_jax.prox import l1
+from graal_jax.runtime.keys import Key, TraceKey, UnkeyableError, recipe
 
 _WRITES = ("WriteEffect", "AccumEffect")
 _DERIVATIVES, PASSES = 6, 2000  # in a step: over the objective's numbers, and over the unknowns
@@ -46,8 +64,12 @@ def is_input(item: Any) -> bool:
     return is_data(item) or is_jax_sparse(item)
 
 
-
-def trace(function: Callable[..., Any], *types: Tree, args: tuple[Any, ...] = (), axes: dict[int, int] | None = None) -> Traced:
+def trace(
+    function: Callable[..., Any],
+    *types: Tree,
+    args: tuple[Any, ...] = (),
+    axes: dict[int, int] | None = None,
+) -> Traced:
     """Of `function(*values, *args)`, for values of these `types`.
 
     `axes` are those along which the arrays in `args` will be mapped, by their positions.
@@ -80,19 +102,26 @@ def _types_of_a_member(arrays: tuple[Any, ...], axes: dict[int, int]) -> Tree:
 
 
 class _Trace:
-    def __init__(self, function: Callable[..., Any], examples: tuple[tuple[Tree, ...], Tree]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], examples: tuple[tuple[Tree, ...], Tree]
+    ) -> None:
         self._is_plain = jaxprs.is_top_level()
         # A new function each time, since JAX keeps the trace of one that it has seen.
-        traced, outputs = jax.make_jaxpr(lambda *both: function(*both), return_shape=True)(*examples)
+        traced, outputs = jax.make_jaxpr(lambda *both: function(*both), return_shape=True)(
+            *examples
+        )
         if any(type(effect).__name__ in _WRITES for effect in traced.effects):
             raise TypeError(
                 "A function given to the solver writes to a `jax.Ref`, which it may only read. "
                 "Return what you need with `has_aux=True`, or keep it with `record`."
             )
-        self._jaxpr, self._outputs = jaxprs.without_constants(traced), jax.tree.structure(outputs)
+        self._jaxpr = jaxprs.without_constants(traced)
+        self._outputs: Any = jax.tree.structure(outputs)
         self._types, self._first = jax.tree.leaves(examples), len(jax.tree.leaves(examples[0][0]))
         self._refs = [isinstance(each, jax.Ref) for each in traced.consts]
-        self.constants = [each[...] if isinstance(each, jax.Ref) else each for each in traced.consts]
+        self.constants = [
+            each[...] if isinstance(each, jax.Ref) else each for each in traced.consts
+        ]
         self._key = TraceKey(self._jaxpr)
         self.has_rules, self.may_recur = self._key.has_rules, self._key.may_recur
 
@@ -152,7 +181,14 @@ class _Trace:
         return None
 
 
-def _replayed(jaxpr: Jaxpr, refs: list[bool], types: list[Any], outputs: Any, constants: list[Array], leaves: list[Array]) -> Any:
+def _replayed(
+    jaxpr: Jaxpr,
+    refs: list[bool],
+    types: list[Any],
+    outputs: Any,
+    constants: list[Array],
+    leaves: list[Array],
+) -> Any:
     pairs = zip(constants, refs, strict=True)
     closed = [jax.new_ref(each) if is_ref else each for each, is_ref in pairs]
     inputs = map(meshes.as_type, leaves, types)
@@ -175,8 +211,13 @@ def _pulled_back(function: Callable[[Tree], Tree], point: Tree) -> Tree:
     return outputs, pull_back(jax.tree.map(jax.lax.neg, outputs))
 
 
-
-def keyed_optimiser(thing: Any, build: Callable[..., optax.GradientTransformation], params: Tree, *settings: Tree, has_prox: bool) -> Keyed:
+def keyed_optimiser(
+    thing: Any,
+    build: Callable[..., optax.GradientTransformation],
+    params: Tree,
+    *settings: Tree,
+    has_prox: bool,
+) -> Keyed:
     """For an optimiser, or a factory of them. `build(*settings)` gives the optimiser.
 
     `params` and `settings` are types. One that has no recipe is keyed by a trace of all that it
@@ -195,7 +236,9 @@ def keyed_optimiser(thing: Any, build: Callable[..., optax.GradientTransformatio
 
     def key_of_a_trace() -> tuple[Key, TraceKey]:
         with meshes.mesh_of(params):
-            traced, outputs = jax.make_jaxpr(lambda *xs: all_that_it_does(*xs), return_shape=True)(params, *settings)
+            traced, outputs = jax.make_jaxpr(lambda *xs: all_that_it_does(*xs), return_shape=True)(
+                params, *settings
+            )
         found = TraceKey(traced)
         return (jax.tree.structure(outputs), found.content), found
 

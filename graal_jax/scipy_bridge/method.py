@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from graal_jax.base import checks
-from graal_jax.drivers.result import Status
-from graal_jax.drivers.stopping import messages
 from graal_jax.scipy_bridge.constraints import checked_constraints
 from graal_jax.scipy_bridge.objective import HostObjective, HostSample, OutOfCallsError
 from graal_jax.scipy_bridge.stepping import HostSolve
+from graal_jax.solver import messages
+from graal_jax.solver.result import Status
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult

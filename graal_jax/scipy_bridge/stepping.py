@@ -4,7 +4,33 @@ Each program is compiled once for each size, with or without bounds and a tolera
 while one of them runs.
 """
 
+from collections.abc import Callable
+from functools import partial
+from itertools import starmap
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
 from graal_jax import prox as proxes
+from graal_jax.base import control, tree
+from graal_jax.constraints.solver import AugmentedLagrangian, solver_for
+from graal_jax.methods.default import default_method
+from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.prox import Prox
+from graal_jax.prox.terms import Term
+from graal_jax.runtime.programs import quick_options
+from graal_jax.runtime.tracing import PASSES
+from graal_jax.scipy_bridge.constraints import Constraint
+from graal_jax.scipy_bridge.objective import HostSample
+from graal_jax.solver import audit, gradient_check
+from graal_jax.solver.gradient_check import Check, Line
+from graal_jax.solver.minimize import LARGEST_COUNT, Minimize
+from graal_jax.solver.result import Result
+from graal_jax.solver.setup import Task
+from graal_jax.solver.state import SolverState
 
 _DATA_PER_UNKNOWN = 56  # the objective's data are out of sight; this buys L-BFGS-B's 10 pairs
 
@@ -20,7 +46,13 @@ class _Problem(NamedTuple):
 class HostSolve:
     """A solve that has seen its `first` evaluation."""
 
-    def __init__(self, first: HostSample, bounds: tuple[np.ndarray, np.ndarray], constraints: list[Constraint], tol: float | None) -> None:
+    def __init__(
+        self,
+        first: HostSample,
+        bounds: tuple[np.ndarray, np.ndarray],
+        constraints: list[Constraint],
+        tol: float | None,
+    ) -> None:
         self.best, self._bounds = first, bounds
         self._check: Check | None = None
         with jax.core.eval_context(), jax.enable_x64(True):
@@ -69,7 +101,9 @@ class HostSolve:
             return _jitted[key](self._problem, *inputs)
 
 
-def _solver(problem: _Problem, latest: HostSample, best: HostSample | None = None) -> Minimize | AugmentedLagrangian:
+def _solver(
+    problem: _Problem, latest: HostSample, best: HostSample | None = None
+) -> Minimize | AugmentedLagrangian:
     """Its objective gives what `best` holds at that point, and what `latest` does anywhere else."""
 
     def sample_at(x: Array) -> HostSample:
@@ -102,26 +136,43 @@ def _scipy_init(problem: _Problem, first: HostSample) -> SolverState:
     return tree.strongly_typed(_solver(problem, first).init(None))
 
 
-def _scipy_advance(problem: _Problem, latest: HostSample, best: HostSample, state: SolverState) -> tuple[SolverState, Array, HostSample, Array]:
+def _scipy_advance(
+    problem: _Problem, latest: HostSample, best: HostSample, state: SolverState
+) -> tuple[SolverState, Array, HostSample, Array]:
     """With the next point, the best sample, and whether the solve has ended."""
     solver = _solver(problem, latest, best)
     state, _ = solver.advance(state, jnp.int32(1))
     point = state.best_point
-    told = (point.aux.smooth_value, *point.aux.given) if problem.constraints else (point.value, point.gradient)
-    return state, solver.next_point(state), HostSample(point.params, *told), state.termination.settled
+    told = (
+        (point.aux.smooth_value, *point.aux.given)
+        if problem.constraints
+        else (point.value, point.gradient)
+    )
+    return (
+        state,
+        solver.next_point(state),
+        HostSample(point.params, *told),
+        state.termination.settled,
+    )
 
 
-def _scipy_open_audit(problem: _Problem, best: HostSample, state: SolverState) -> tuple[Line, Check, Array]:
+def _scipy_open_audit(
+    problem: _Problem, best: HostSample, state: SolverState
+) -> tuple[Line, Check, Array]:
     line, check = audit.opened(_solver(problem, best).setup, state, state.termination)
     return line, tree.strongly_typed(check), jnp.asarray(line.start)
 
 
-def _scipy_audit(problem: _Problem, latest: HostSample, line: Line, check: Check) -> tuple[Check, Array]:
+def _scipy_audit(
+    problem: _Problem, latest: HostSample, line: Line, check: Check
+) -> tuple[Check, Array]:
     new = audit.advance(_solver(problem, latest).setup, line, check, latest.point)
     return tree.cast_like(new, check), gradient_check.next_point(new, line, problem.bounds)
 
 
-def _scipy_result(problem: _Problem, best: HostSample, state: SolverState, check: Check | None) -> Result:
+def _scipy_result(
+    problem: _Problem, best: HostSample, state: SolverState, check: Check | None
+) -> Result:
     if check is not None:
         state = state.with_monitor(termination=audit.with_finding(state.termination, check))
     return _solver(problem, best).snapshot(state).result

@@ -1,5 +1,21 @@
 """Once a solve has ended, checks what JAX did not derive: a returned gradient, a custom prox."""
 
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax.base import lanes, tree
+from graal_jax.base.closures import frozen
+from graal_jax.base.tree import Tree
+from graal_jax.methods.shared.curvature import Evaluation
+from graal_jax.prox import Prox
+from graal_jax.solver import gradient_check
+from graal_jax.solver.gradient_check import Check, Line
+from graal_jax.solver.setup import Setup
+from graal_jax.solver.state import SolverState
+from graal_jax.solver.termination import Fault, Termination
+
 _ROUNDINGS = 16
 
 
@@ -10,13 +26,17 @@ def reserved_evals(setup: Setup, budget: ArrayLike) -> Array | int:
     return jnp.minimum(gradient_check.MOST_EVALS, jnp.asarray(budget, jnp.int32) // 2)
 
 
-def audited(setup: Setup, state: SolverState, verdict: Termination, limit: Array | None = None) -> tuple[SolverState, Termination]:
+def audited(
+    setup: Setup, state: SolverState, verdict: Termination, limit: Array | None = None
+) -> tuple[SolverState, Termination]:
     """`state` and the `verdict` with the finding. The latter counts the audit, up to `limit`."""
     prox, best = setup.prox, jax.lax.stop_gradient(state.best_point)
     if prox is not None and not prox.is_built_in:
         assert best.stepsize is not None
         x, g = jax.tree.map(jnp.nan_to_num, tree.widen((best.params, best.gradient)))
-        verdict = verdict._replace(fault=jnp.where(verdict.fault >= Fault.PROX, Fault.NONE, verdict.fault))
+        verdict = verdict._replace(
+            fault=jnp.where(verdict.fault >= Fault.PROX, Fault.NONE, verdict.fault)
+        )
         verdict = with_prox_faults(prox, x, g, best.stepsize, verdict, setup.epsilon)
     state = state.with_termination(fault=verdict.fault)
     if setup.objective.gradient != "returned":
@@ -28,7 +48,9 @@ def audited(setup: Setup, state: SolverState, verdict: Termination, limit: Array
     def one_evaluation(check: Check) -> Check:
         return advance(setup, line, check, gradient_check.next_point(check, line, prox))
 
-    check = lanes.while_loop(lambda check: check.active & (check.evals < budget), one_evaluation, first)
+    check = lanes.while_loop(
+        lambda check: check.active & (check.evals < budget), one_evaluation, first
+    )
     state = state.with_monitor(termination=with_finding(state.termination, check))
     return state, with_finding(verdict, check)._replace(evals=verdict.evals + check.evals)
 
@@ -58,7 +80,6 @@ def with_prox_faults(
         stalled=termination.stalled | unpriced,
         failed=termination.failed | nan,
     )
-
 
 
 def opened(setup: Setup, state: SolverState, verdict: Termination) -> tuple[Line, Check]:

@@ -10,8 +10,13 @@ from jax import Array
 
 from graal_jax.base import tree
 from graal_jax.base.tree import Tree
-from graal_jax.methods.shared.interception import Interceptor, Outline
-from graal_jax.methods.shared.states import is_masked, is_method_state, method_states
+from graal_jax.methods.shared.states import (
+    Interceptor,
+    Outline,
+    is_masked,
+    is_method_state,
+    method_states,
+)
 
 Update = Callable[[Tree, Any, Tree], tuple[Tree, Any]]  # (gradient, state, params)
 

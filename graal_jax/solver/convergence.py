@@ -4,7 +4,29 @@
 that is little enough.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.base import control, lanes, tree
+from graal_jax.base.jaxprs import has_jvp
+from graal_jax.base.tree import Tree
+from graal_jax.base.vector import Vector
+from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.methods.shared.best import Best
+from graal_jax.prox import Prox
+from graal_jax.prox.proximal import feasible
+from graal_jax.solver import divergence, newton, optimiser
 from graal_jax.solver import tolerance as tolerances
+from graal_jax.solver.newton import Candidate, NewtonCg, Request
+from graal_jax.solver.objective import Sample
+from graal_jax.solver.setup import Setup
+from graal_jax.solver.state import SolverState
+from graal_jax.solver.steppers import gains_little
+from graal_jax.solver.tolerance import Decrement, Verdict
 
 _FIRST_EVALS = 3
 _WAIT = 4  # for the trust region to make use of a Newton step that failed
@@ -15,7 +37,9 @@ _LEAST_CUT = 4.0
 _NEAR = 1e-2
 
 
-def scheduled(setup: Setup, before: Best, sample: Sample, state: SolverState, guarding: Array) -> SolverState:
+def scheduled(
+    setup: Setup, before: Best, sample: Sample, state: SolverState, guarding: Array
+) -> SolverState:
     """After a step from the best point `before` it, decide whether a test is due."""
     best, termination, tolerance = state.best, state.termination, state.tolerance(setup.epsilon)
     tests, typical = termination.tests, state.monitor.typical
@@ -108,11 +132,15 @@ class Test:
             multiplies = ~found.over & (loop.cg.products < last)
             releases = newton.is_holding(loop.cg, candidate) & request.over
             cg = newton.released(loop.cg, candidate, request)
-            cg, metric = control.cond(multiplies, lambda: multiply(cg, loop.metric, request), lambda: (cg, loop.metric))
+            cg, metric = control.cond(
+                multiplies, lambda: multiply(cg, loop.metric, request), lambda: (cg, loop.metric)
+            )
             return _Loop(multiplies | releases, cg, metric, found)
 
         zero, no = tree.scalar(0, candidate.point), jnp.asarray(False)
-        blank = _Finding(no, no, Decrement(zero, zero, zero, no, zero), self._no_trial(), zero, zero)
+        blank = _Finding(
+            no, no, Decrement(zero, zero, zero, no, zero), self._no_trial(), zero, zero
+        )
         first = _Loop(self.is_due, self.cg, self.state.stepper.metric, blank)
         _, cg, metric, found = lanes.while_loop(lambda loop: loop.goes_on, one_product, first)
         return self._acted_on(self._concluded(cg, metric, found), found, limit)
@@ -129,7 +157,9 @@ class Test:
     def _multiplier(self) -> Callable[[NewtonCg, Metric, Request], tuple[NewtonCg, Metric]]:
         """Takes a product with the Hessian: exactly if JAX can, and else by a difference."""
         objective, state, candidate = self.setup.objective, self.state, self.candidate
-        passed = optimiser.gradient_transform(self.setup.method, objective, state.stepper.state, state.params)
+        passed = optimiser.gradient_transform(
+            self.setup.method, objective, state.stepper.state, state.params
+        )
 
         def gradient(params: Tree) -> Tree:
             return passed(objective.sample(params).gradient, params)
@@ -139,7 +169,9 @@ class Test:
             changes = tree.sub(tree.widen((point, slope)), (candidate.point, candidate.gradient))
             return tree.scale(1 / request.length, changes)
 
-        def by_difference(cg: NewtonCg, metric: Metric, request: Request) -> tuple[NewtonCg, Metric]:
+        def by_difference(
+            cg: NewtonCg, metric: Metric, request: Request
+        ) -> tuple[NewtonCg, Metric]:
             near = self._probe(request)
             pair = difference(request, near, gradient(near))
             return newton.absorb(cg, metric, candidate, request.active_set, *pair)
@@ -163,7 +195,14 @@ class Test:
         # The gain only grows, so a refuted point needs no more products.
         refuted = (cg.products > 1) & ~self._verdict(request.decrement).finished
         zero = jnp.zeros_like(cg.gain)
-        return _Finding(request.over | refuted, request.over & request.solved, request.decrement, None, zero, zero)
+        return _Finding(
+            request.over | refuted,
+            request.over & request.solved,
+            request.decrement,
+            None,
+            zero,
+            zero,
+        )
 
     def _no_trial(self) -> Tree:
         return None
@@ -179,7 +218,9 @@ class Test:
 
     def _verdict(self, decrement: Decrement) -> Verdict:
         noise = self.state.best.noise.astype(decrement.gain.dtype)
-        return tolerances.verdict(self.tolerance, decrement, self._is_stagnant(decrement, noise), noise)
+        return tolerances.verdict(
+            self.tolerance, decrement, self._is_stagnant(decrement, noise), noise
+        )
 
     def _is_hopeless(self, verdict: Verdict, stagnant_tests: Array) -> Array | bool:
         return False
@@ -190,7 +231,9 @@ class Test:
         gain = found.decrement.gain + found.decrement.hidden
         evals = old.evals + (cg.products - self.cg.products)
         verdict, stagnant = self._verdict(found.decrement), self._stagnant_tests(gain)
-        diverging = divergence.tested(old.divergence, state.best, gain, cg.rise, verdict.accurate, self.tolerance)
+        diverging = divergence.tested(
+            old.divergence, state.best, gain, cg.rise, verdict.accurate, self.tolerance
+        )
         tests = old.tests._replace(
             due=jnp.asarray(False),
             not_before=evals + _REST + (evals >> self._rest_shift),
@@ -211,7 +254,9 @@ class Test:
 
     def _zeroed(self, point: Tree) -> Tree:
         """With 0 for each variable that has shrunk far below its size."""
-        small = jax.tree.map(lambda x, size: jnp.where(2 * jnp.abs(x) < size, 0, x), point, self.state.sizes)
+        small = jax.tree.map(
+            lambda x, size: jnp.where(2 * jnp.abs(x) < size, 0, x), point, self.state.sizes
+        )
         return feasible(self.setup.prox, small)
 
     def _acted_on(self, state: SolverState, found: _Finding, limit: Array) -> SolverState:

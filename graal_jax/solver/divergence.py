@@ -5,7 +5,7 @@ classes, the gains shrink while the point keeps growing. An unbounded objective 
 until rounding hides the fall, and the solve must stop before that.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -15,7 +15,7 @@ from graal_jax.base.closures import frozen
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.best import Best
-from graal_jax.prox._entrywise import kinds
+from graal_jax.prox import Prox
 from graal_jax.prox.proximal import feasible
 from graal_jax.solver.tolerance import Tolerance
 

@@ -1,5 +1,23 @@
 """The end of a solve: its answer, and its `Result`."""
 
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from graal_jax.base import control, tree
+from graal_jax.diff.implicit import Solution
+from graal_jax.methods.shared.states import is_method_state, method_states
+from graal_jax.prox import Prox
+from graal_jax.prox.proximal import LONGEST_STEP, gap_terms, residual
+from graal_jax.solver.layout import Layout
+from graal_jax.solver.monitor import GapBound, Summary
+from graal_jax.solver.result import Result, Status
+from graal_jax.solver.setup import Setup
+from graal_jax.solver.state import Point, SolverState
+from graal_jax.solver.termination import Termination
+
 
 def closing_answer(setup: Setup, state: SolverState) -> Point:
     """The best point. With a prox, one more step and evaluation make its zeros exact."""
@@ -42,7 +60,6 @@ def stopped_if(paused: Array, result: Result) -> Result:
     early = paused & (result.status == int(Status.OUT_OF_EVALS))
     status = jnp.where(early, int(Status.STOPPED), result.status)
     return dataclasses.replace(result, status=status)
-
 
 
 def solution_of(layout: Layout, result: Result) -> Solution:

@@ -7,17 +7,19 @@ with a factor that drifts evenly along the line. Noise and kinks ignore the leng
 the trapezoid rule goes with its cube. So only errors that fit the first pattern closely convict.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from graal_jax.base import control, tree
 from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.best import Secant, measure_secant, value_rounding
 from graal_jax.methods.shared.curvature import Evaluation
+from graal_jax.prox import Prox
 from graal_jax.prox.proximal import feasible
 
 _PLACES = np.array([0, 0.093, 0.407, 0.534, 0.889, 1])

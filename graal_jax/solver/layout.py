@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax import prox as proxes
 from graal_jax.base.tree import Tree
-from graal_jax.prox._rule import Rule
+from graal_jax.prox import Prox
+from graal_jax.prox.interface import Wrapper
 
 
 class Flat(NamedTuple):
@@ -86,7 +86,9 @@ class _PackedProx(Wrapper):
 
     def apply(self, params: Tree, stepsizes: Tree) -> Tree:
         layout = self._layout
-        return layout.pack(self.inner.apply(layout.unpack(params), layout.unpack_stepsizes(stepsizes)))
+        return layout.pack(
+            self.inner.apply(layout.unpack(params), layout.unpack_stepsizes(stepsizes))
+        )
 
     def block_means(self, amounts: Tree) -> Tree:
         return self._layout.pack(self.inner.block_means(self._layout.unpack(amounts)))

@@ -7,11 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from graal_jax.methods.shared.best import is_noisy
-
-from typing import Any
-
-import jax
-import numpy as np
+from graal_jax.solver.monitor import Monitor, Summary, TermReport
+from graal_jax.solver.termination import Fault
 
 CONVERGED = "The tolerance was met."
 STATIONARY_START = (
@@ -146,12 +143,18 @@ def after_failure(
         (termination.fault == Fault.PENALTY, _NO_PENALTY),
         (termination.diverges & ~termination.altered, _NO_MINIMISER),
         (non_finite & in_gradient, _GRADIENT_NAN),
-        (non_finite & (termination.tests.not_before > 0) & (value < termination.first_loss), _BLOCKED),
+        (
+            non_finite & (termination.tests.not_before > 0) & (value < termination.first_loss),
+            _BLOCKED,
+        ),
         (non_finite, _NON_FINITE),
         (termination.altered, _ALTERED),
         (stalled & in_gradient, _GRADIENT_BLOCKED),
         (stalled & (termination.fault == Fault.VALUE), _BLOCKED),
-        (stalled & (np.maximum(abs(termination.first_loss), abs(value)) < tiny / epsilon**2), _UNDERFLOW),
+        (
+            stalled & (np.maximum(abs(termination.first_loss), abs(value)) < tiny / epsilon**2),
+            _UNDERFLOW,
+        ),
         (stalled & swamped, _NO_MINIMISER),
         (stalled & termination.has_kink, _KINK),
         (stalled & is_noisy(summary.noise, value, epsilon), _NOISY),

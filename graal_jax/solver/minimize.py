@@ -1,5 +1,32 @@
 """The solver that steps until a stopping rule fires."""
 
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax.base import control, lanes
+from graal_jax.base.closures import frozen
+from graal_jax.base.tree import Tree
+from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.solver import audit, convergence
+from graal_jax.solver.ending import (
+    closing_answer,
+    result_of,
+    solution_of,
+    stopped_if,
+    with_solution,
+)
+from graal_jax.solver.protocol import Progress, Report
+from graal_jax.solver.result import Result
+from graal_jax.solver.setup import Setup
+from graal_jax.solver.start import first_state, fresh_state, reopened
+from graal_jax.solver.state import Budget, SolverState
+from graal_jax.solver.step import step
+from graal_jax.solver.termination import Termination
+
 LARGEST_COUNT = 2**31 - 1
 
 
@@ -24,7 +51,9 @@ class Minimize(NamedTuple):
             return self._with_budget(state, self.setup.closing_evals)
         return self._with_budget(reopened(state), 0)
 
-    def advance(self, state: SolverState, evals: Array | None, report: Report | None = None) -> tuple[SolverState, Progress]:
+    def advance(
+        self, state: SolverState, evals: Array | None, report: Report | None = None
+    ) -> tuple[SolverState, Progress]:
         setup, limit, pause = self.setup, budget_of(state).steps, pause_after(state, evals)
 
         def goes_on(now: SolverState) -> Array:
@@ -84,12 +113,16 @@ class Minimize(NamedTuple):
 
     def differentiable(self, outcome: Outcome) -> Result:
         layout, result = self.setup.layout, jax.lax.stop_gradient(outcome.result)
-        solution = self.setup.objective.differentiable(solution_of(layout, result), outcome.solved, strict=True)
+        solution = self.setup.objective.differentiable(
+            solution_of(layout, result), outcome.solved, strict=True
+        )
         return with_solution(layout, result, solution)
 
     def _with_budget(self, state: SolverState, closing_evals: int) -> SolverState:
         limit = _count_after(state.evals, self.max_evals) - closing_evals
-        return state._replace(budget=Budget(limit - audit.reserved_evals(self.setup, self.max_evals), limit))
+        return state._replace(
+            budget=Budget(limit - audit.reserved_evals(self.setup, self.max_evals), limit)
+        )
 
 
 def budget_of(state: SolverState) -> Budget:
@@ -105,7 +138,14 @@ def pause_after(state: SolverState, evals: Array | None) -> Array:
 
 def progress_since(first: SolverState, now: SolverState) -> Progress:
     limit, best = budget_of(now).steps, now.best_point
-    return Progress(now.evals - first.evals, now.is_unfinished(limit), now.evals, limit, best.value, best.grad_norm)
+    return Progress(
+        now.evals - first.evals,
+        now.is_unfinished(limit),
+        now.evals,
+        limit,
+        best.value,
+        best.grad_norm,
+    )
 
 
 def _count_after(count: Array, more: ArrayLike) -> Array:

@@ -12,6 +12,8 @@ from graal_jax.methods.lbfgs.metric import Metric, preconditioner
 from graal_jax.methods.shared import best as bests
 from graal_jax.methods.shared.best import Best
 from graal_jax.solver import newton
+from graal_jax.solver.newton import NewtonCg
+from graal_jax.solver.termination import Termination, first_termination
 
 
 @stored_as("reading")

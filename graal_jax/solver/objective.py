@@ -1,9 +1,8 @@
 """The user's objective: checked, and evaluated with its gradient."""
 
-import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +11,10 @@ from jax import Array
 from graal_jax.base import tree
 from graal_jax.base.closures import hoist
 from graal_jax.base.tree import Tree
-from graal_jax.diff import modes
-from graal_jax.drivers.solving.inputs import Gradient, Task
-from graal_jax.drivers.staging.packing import Layout
+from graal_jax.diff import implicit, modes
+from graal_jax.diff.implicit import Solution
 from graal_jax.prox import Prox
-
+from graal_jax.solver.layout import Layout
 
 Gradient = Literal["reverse", "forward", "returned"]
 
@@ -38,15 +36,14 @@ class Sample(NamedTuple):
 class Objective(NamedTuple):
     smooth: Callable[[Tree], tuple[Array, Any]]  # params -> (value, aux)
     prox: Prox | None
-    gradient: Gradient = "reverse"
+    gradient: Gradient
     # In the other modes `smooth` hides `fun` behind a rule. This is `fun` itself, checked.
-    written: Callable[[Tree], Any] | None = None
+    written: Callable[[Tree], Any]
 
     def packed(self, layout: Layout) -> "Objective":
         """As a function of the parameters in `layout`."""
 
         def written(params: Tree) -> Any:
-            assert self.written is not None
             output = self.written(layout.unpack(params))
             return (output[0], layout.pack(output[1])) if self.gradient == "returned" else output
 
@@ -64,20 +61,17 @@ class Objective(NamedTuple):
         # JAX's gradient of a real function of complex numbers is the conjugate of the ascent.
         return Sample(params, value, penalty, jax.tree.map(jnp.conj, gradient), aux)
 
-
-
-
-
-
-
-
     def differentiable(self, answer: Solution, solved: Array, *, strict: bool) -> Solution:
         """`answer`, with the derivatives of a minimiser. Unless `solved`, they are NaN or 0."""
         hides_aux = self.gradient != "reverse"
-        return implicit.differentiable(self.smooth, self.prox, answer, solved, strict=strict, hides_aux=hides_aux)
+        return implicit.differentiable(
+            self.smooth, self.prox, answer, solved, strict=strict, hides_aux=hides_aux
+        )
 
 
-def objective_of(fun: Callable[[Tree], Any], example: Tree, prox: Prox | None, has_aux: bool, gradient: Gradient) -> Objective:
+def objective_of(
+    fun: Callable[[Tree], Any], example: Tree, prox: Prox | None, has_aux: bool, gradient: Gradient
+) -> Objective:
     """`fun` returns what `has_aux` and `gradient` say, for parameters like `example`."""
 
     def checked(params: Tree) -> Any:

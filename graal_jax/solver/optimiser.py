@@ -14,9 +14,9 @@ from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.contract import NoProxError
 from graal_jax.methods.shared.states import is_method_state, method_states
 from graal_jax.prox import Prox
-
-
-
+from graal_jax.prox.interface import Wrapper
+from graal_jax.solver import chains
+from graal_jax.solver.objective import Objective, Sample
 
 
 class _WatchedProx(Wrapper):
@@ -81,7 +81,10 @@ def _caller(
 
 
 def update(
-    method: optax.GradientTransformation, objective: Objective, sample: Sample, state: optax.OptState
+    method: optax.GradientTransformation,
+    objective: Objective,
+    sample: Sample,
+    state: optax.OptState,
 ) -> tuple[Tree, Any, UpdateReport]:
     """The next point, the new state, and what the stopping rules need to know of them."""
     prox = None if objective.prox is None else _WatchedProx(objective.prox, sample.params)

@@ -13,7 +13,8 @@ from graal_jax.base import checks
 from graal_jax.base.flax_registry import KnownToFlax
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
-from graal_jax.drivers.stopping import messages, term_messages
+from graal_jax.solver import messages
+from graal_jax.solver.monitor import Monitor
 
 
 class Status(enum.IntEnum):
@@ -156,7 +157,8 @@ class Result(metaclass=KnownToFlax):
             return False
         # `num_evals` includes the check of a returned gradient.
         only_checked = (
-            self.monitor.termination.evals == 1 and getattr(self.monitor.reading, "stepsize", 0) is None
+            self.monitor.termination.evals == 1
+            and getattr(self.monitor.reading, "stepsize", 0) is None
         )
         return bool(
             self.converged

@@ -1,5 +1,31 @@
 """The solver that takes a fixed number of evaluations, alone or in a batch."""
 
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from graal_jax.base import control, meshes, tree
+from graal_jax.base.closures import frozen, gate, hoist, sparse_jvp, with_jvp
+from graal_jax.base.tree import Tree
+from graal_jax.solver import audit, newton
+from graal_jax.solver.convergence import Test
+from graal_jax.solver.ending import closing_answer, result_of, solution_of, with_solution
+from graal_jax.solver.minimize import LARGEST_COUNT
+from graal_jax.solver.objective import Objective, Sample
+from graal_jax.solver.protocol import Progress, Report, Solver
+from graal_jax.solver.result import Result, Trace
+from graal_jax.solver.setup import Setup
+from graal_jax.solver.start import first_state
+from graal_jax.solver.state import SolverState
+from graal_jax.solver.step import step
+from graal_jax.solver.termination import Termination
+
 Recorder = Callable[[Tree, optax.OptState], Any]
 
 _HINTS_TO_SETTLE = 3
@@ -31,7 +57,9 @@ class Run(NamedTuple):
         unsettled = ~self._has_settled(state) | (state.evals == 0)
         return RunState(jnp.int32(0), _Loop(state, unsettled), trace)
 
-    def advance(self, run: RunState, evals: Array | None, report: Report | None = None) -> tuple[RunState, Progress]:
+    def advance(
+        self, run: RunState, evals: Array | None, report: Report | None = None
+    ) -> tuple[RunState, Progress]:
         total, sample = jnp.int32(self.num_evals), _sampler(self.setup.objective, self.setup.x0)
 
         def progress(done: Array, loop: _Loop) -> Progress:
@@ -68,7 +96,9 @@ class Run(NamedTuple):
         unrolled = solution_of(setup.layout, result)
         exact = setup.objective.differentiable(unrolled, solved, strict=False)
         result = with_solution(setup.layout, result, control.select(solved, exact, unrolled))
-        return dataclasses.replace(result, grad_norm=gate(~solved, result.grad_norm), trace=run.trace)
+        return dataclasses.replace(
+            result, grad_norm=gate(~solved, result.grad_norm), trace=run.trace
+        )
 
     def _step(self, sample: Callable[[Tree], Sample], loop: _Loop) -> tuple[_Loop, Trace]:
         state = gate(loop.unsettled, loop.state)
@@ -89,7 +119,9 @@ class Run(NamedTuple):
         if self.setup.tol is not None:
             return termination.settled
         hinted = termination.tests.hints >= _HINTS_TO_SETTLE
-        return termination.settled | hinted | termination.has_paused(state.best) | termination.diverges
+        return (
+            termination.settled | hinted | termination.has_paused(state.best) | termination.diverges
+        )
 
     def _tested(self, state: SolverState) -> Termination:
         """The verdict of a convergence test of the best point, which changes nothing else."""
@@ -118,7 +150,6 @@ def _sampler(objective: Objective, example: Tree) -> Callable[[Tree], Sample]:
     return lambda params: sample(closed, params)
 
 
-
 class Vmapped(NamedTuple):
     """A `Solver` for a batch of runs, which advance together."""
 
@@ -126,17 +157,27 @@ class Vmapped(NamedTuple):
     batch: dict[int, Any]
     axes: dict[int, int]
 
-    def init(self, earlier: None) -> RunState:
-        return self._each(lambda solver, _: solver.init(None), None, _STATE_AXES)
+    def init(self, earlier: Result | None) -> RunState:
+        return self._each(lambda solver, _: solver.init(earlier), None, _STATE_AXES)
 
-    def advance(self, run: RunState, evals: Array | None, report: Report | None = None) -> tuple[RunState, Progress]:
-        run, progress = self._each(lambda solver, own: solver.advance(own, evals, report), run, (_STATE_AXES, _PROGRESS_AXES))
-        return run, progress._replace(value=jnp.nanmin(progress.value), grad_norm=jnp.nanmin(progress.grad_norm))
+    def advance(
+        self, run: RunState, evals: Array | None, report: Report | None = None
+    ) -> tuple[RunState, Progress]:
+        run, progress = self._each(
+            lambda solver, own: solver.advance(own, evals, report),
+            run,
+            (_STATE_AXES, _PROGRESS_AXES),
+        )
+        return run, progress._replace(
+            value=jnp.nanmin(progress.value), grad_norm=jnp.nanmin(progress.grad_norm)
+        )
 
     def finish(self, run: RunState) -> Result:
         return self._each(lambda solver, own: solver.finish(own), run, 0)
 
-    def _each(self, phase: Callable[[Solver[RunState], Any], Any], run: RunState | None, out_axes: Any) -> Any:
+    def _each(
+        self, phase: Callable[[Solver[RunState], Any], Any], run: RunState | None, out_axes: Any
+    ) -> Any:
         def of_member(own: dict[int, Any], run: RunState | None) -> Any:
             return phase(self.member(own), run)
 

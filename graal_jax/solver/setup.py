@@ -1,5 +1,21 @@
 """A problem with its method: as a program receives it, and as a solver works on it."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
+from graal_jax.prox import Prox
+from graal_jax.solver.divergence import is_confined
+from graal_jax.solver.layout import Layout
+from graal_jax.solver.objective import Gradient, Objective, objective_of
+from graal_jax.solver.state import SolverState
+
 
 class Task(NamedTuple):
     """A pytree, whose functions have been traced."""

@@ -1,5 +1,25 @@
 """The first state of a solve: at a point, or where an earlier `Result` left off."""
 
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax.base import control, meshes, tree
+from graal_jax.base.formats import FORMAT_VERSION
+from graal_jax.base.tree import Tree
+from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.methods.shared.states import is_method_state, method_states
+from graal_jax.prox import Prox
+from graal_jax.prox.proximal import feasible, projected, residual_norm
+from graal_jax.solver import optimiser
+from graal_jax.solver.layout import Layout
+from graal_jax.solver.monitor import first_monitor
+from graal_jax.solver.result import Result
+from graal_jax.solver.setup import Setup
+from graal_jax.solver.state import Point, SolverState
+from graal_jax.solver.steppers import state_of
+
 _ROUNDINGS = 16  # another program, or another machine, may sum in another order
 _NUDGE = 4  # roundings of the point
 
@@ -13,7 +33,9 @@ def first_state(setup: Setup, earlier: Result | None, *, tests: bool) -> SolverS
     return resume(setup, earlier, model)
 
 
-def fresh_state(setup: Setup, x0: Tree, *, tests: bool, learned: Metric | None = None) -> SolverState:
+def fresh_state(
+    setup: Setup, x0: Tree, *, tests: bool, learned: Metric | None = None
+) -> SolverState:
     value, aux = jax.eval_shape(setup.objective.smooth, x0)
     monitor = first_monitor(
         x0,
@@ -48,7 +70,6 @@ def require_alike(stored: Tree, expected: Tree) -> None:
             "none, if it had none), `prox` and `has_aux` as before; to start afresh from its "
             "answer, pass `result.params`."
         )
-
 
 
 def _restarted(setup: Setup, earlier: Result, model: SolverState) -> SolverState:
@@ -101,7 +122,9 @@ def _carried_on(tol: ArrayLike | None, state: SolverState, new: Point) -> Solver
     reading = state.monitor.reading._replace(value=value, aux=new.aux)
     state = state._replace(stepper=state.stepper.with_best(state.best._replace(gradient=gradient)))
     meets = False if tol is None else reading.grad_norm <= tol
-    state = state.with_monitor(reading=reading).with_termination(converged=state.termination.converged & meets)
+    state = state.with_monitor(reading=reading).with_termination(
+        converged=state.termination.converged & meets
+    )
     return state._replace(met=None if tol is None else state.best_point)
 
 
@@ -112,7 +135,9 @@ def _rechecked(setup: Setup, state: SolverState) -> tuple[Point, Array]:
     """
     state = jax.lax.stop_gradient(state)
     old, epsilon = state.best_point, setup.epsilon
-    passed = optimiser.gradient_transform(setup.method, setup.objective, state.stepper.state, state.params)
+    passed = optimiser.gradient_transform(
+        setup.method, setup.objective, state.stepper.state, state.params
+    )
 
     def evaluated(params: Tree) -> Point:
         sample = setup.objective.sample(params)
@@ -163,5 +188,3 @@ def _has_other_prox(prox: Prox | None, old: Point) -> Array:
     norm = residual_norm(prox, x, g, old.stepsize)
     size = tree.divide(tree.norm(x), old.stepsize) + tree.norm(g) + old.grad_norm
     return jnp.abs(norm - old.grad_norm) > _ROUNDINGS * tree.epsilon(old.params) * size
-
-

@@ -1,5 +1,22 @@
 """The state of a solve, and what a solver asks of the method inside it."""
 
+from typing import Any, NamedTuple, Protocol, Self
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from graal_jax.base import tree
+from graal_jax.base.formats import stored_as
+from graal_jax.base.tree import Tree
+from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.methods.shared.best import Best
+from graal_jax.methods.shared.curvature import Evaluation
+from graal_jax.prox import Prox
+from graal_jax.solver.monitor import Monitor
+from graal_jax.solver.termination import Termination
+from graal_jax.solver.tolerance import Tolerance, sizes_of
+
 
 @stored_as("point")
 class Point(NamedTuple):
@@ -36,10 +53,14 @@ class Stepper(Protocol):
 
     def with_best(self, best: Best) -> Self: ...
 
-    def observed(self, state: optax.OptState, seen: Observation, termination: Termination) -> tuple[Self, Termination]:
+    def observed(
+        self, state: optax.OptState, seen: Observation, termination: Termination
+    ) -> tuple[Self, Termination]:
         """After the update that has led to `state`."""
 
-    def has_negligible_step(self, before: Best, tried: Tree, now: "SolverState", tolerance: Tolerance) -> Array:
+    def has_negligible_step(
+        self, before: Best, tried: Tree, now: "SolverState", tolerance: Tolerance
+    ) -> Array:
         """A hint of convergence. It ignores the stepsize, so that a tiny one triggers nothing."""
 
     def shows_kinks(self, prox: Prox | None) -> bool:

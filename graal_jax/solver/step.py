@@ -1,9 +1,29 @@
 """One evaluation of a solve, which all the solvers share."""
 
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from graal_jax.base import control, tree
+from graal_jax.base.tree import Tree
+from graal_jax.methods.shared.curvature import Evaluation
+from graal_jax.methods.shared.states import method_states
+from graal_jax.prox import Prox
+from graal_jax.prox.proximal import projected, residual, track_curvature
+from graal_jax.solver import convergence, optimiser
+from graal_jax.solver.monitor import Reading
+from graal_jax.solver.objective import Sample
+from graal_jax.solver.optimiser import UpdateReport
+from graal_jax.solver.result import Trace
+from graal_jax.solver.setup import Setup
+from graal_jax.solver.state import Observation, Point, SolverState
+
 
 def step(setup: Setup, old: SolverState, sample: Sample) -> tuple[SolverState, Trace]:
     """Hand one evaluation to the method and to the stopping rules."""
-    params, method_state, report = optimiser.update(setup.method, setup.objective, sample, old.stepper.state)
+    params, method_state, report = optimiser.update(
+        setup.method, setup.objective, sample, old.stepper.state
+    )
     if setup.prox is not None and not method_states(method_state):
         sample, report = _at_a_feasible_point(setup, old, sample, report)
     point, curvature = _measured(setup.prox, old, sample, report.gradient)
@@ -30,7 +50,9 @@ def step(setup: Setup, old: SolverState, sample: Sample) -> tuple[SolverState, T
         termination = termination.with_kinks(stepper.best)
     latest = Reading(point.value, point.grad_norm, point.aux, point.stepsize)
     reading = control.select(stepper.best.accepted | is_first, latest, old.monitor.reading)
-    new = old._replace(params=params, stepper=stepper).with_monitor(termination=termination, reading=reading)
+    new = old._replace(params=params, stepper=stepper).with_monitor(
+        termination=termination, reading=reading
+    )
 
     if setup.tol is None:
         new = convergence.scheduled(setup, old.best, sample, new, report.guarding)
@@ -41,7 +63,9 @@ def step(setup: Setup, old: SolverState, sample: Sample) -> tuple[SolverState, T
     return new, Trace(point.value, point.grad_norm, report.stepsize)
 
 
-def _at_a_feasible_point(setup: Setup, state: SolverState, sample: Sample, report: UpdateReport) -> tuple[Sample, UpdateReport]:
+def _at_a_feasible_point(
+    setup: Setup, state: SolverState, sample: Sample, report: UpdateReport
+) -> tuple[Sample, UpdateReport]:
     """Another's optimiser may step outside the constraints, as FISTA does. No answer may."""
     point, was_outside = projected(setup.prox, sample.params)
     passed = optimiser.gradient_transform(setup.method, setup.objective, state.stepper.state, point)
@@ -53,7 +77,9 @@ def _at_a_feasible_point(setup: Setup, state: SolverState, sample: Sample, repor
     return control.rare_cond(was_outside, inside, (sample, report))
 
 
-def _measured(prox: Prox | None, state: SolverState, sample: Sample, gradient: Tree) -> tuple[Point, Array]:
+def _measured(
+    prox: Prox | None, state: SolverState, sample: Sample, gradient: Tree
+) -> tuple[Point, Array]:
     """The evaluation with its residual, and the curvature from which that gets its stepsize."""
     x, g = tree.widen((sample.params, gradient))
     norm, stepsize, curvature = tree.norm(g), None, state.termination.curvature

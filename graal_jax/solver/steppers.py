@@ -1,8 +1,28 @@
 """The two kinds of `Stepper`: L-BFGS, which steps from the best point, and any other optimiser."""
 
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from graal_jax.base import tree
+from graal_jax.base.tree import Tree
+from graal_jax.base.vector import Vector
 from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs import steps as lbfgs
+from graal_jax.methods.lbfgs.metric import Metric, preconditioner
+from graal_jax.methods.lbfgs.steps import LbfgsState
 from graal_jax.methods.shared import best as bests
+from graal_jax.methods.shared.best import Best, Secant
+from graal_jax.prox import Prox, proximal
+from graal_jax.prox.active_set import active_set_by_curvature
+from graal_jax.prox.proximal import proximal_step
+from graal_jax.solver.monitor import Monitor
+from graal_jax.solver.state import Observation, Point, SolverState, Stepper
+from graal_jax.solver.termination import Termination
+from graal_jax.solver.tolerance import Tolerance, relative_length
 
 
 def state_of(params: Tree, state: optax.OptState, monitor: Monitor) -> SolverState:
@@ -26,10 +46,14 @@ class Lbfgs(NamedTuple):
     def with_best(self, best: Best) -> "Lbfgs":
         return Lbfgs(self.state._replace(best=best))
 
-    def observed(self, state: LbfgsState, seen: Observation, termination: Termination) -> tuple["Lbfgs", Termination]:
+    def observed(
+        self, state: LbfgsState, seen: Observation, termination: Termination
+    ) -> tuple["Lbfgs", Termination]:
         return Lbfgs(state), termination
 
-    def has_negligible_step(self, before: Best, tried: Tree, now: SolverState, tolerance: Tolerance) -> Array:
+    def has_negligible_step(
+        self, before: Best, tried: Tree, now: SolverState, tolerance: Tolerance
+    ) -> Array:
         """The next full step."""
         length = relative_length(tree.sub(tree.widen(now.params), self.best.point), now.sizes)
         short = length <= tolerance.rtol * jnp.minimum(self.state.region.fraction, 1)
@@ -95,21 +119,29 @@ class BestSoFar(NamedTuple):
     def with_best(self, best: Best) -> "BestSoFar":
         return self._replace(best=best)
 
-    def observed(self, state: optax.OptState, seen: Observation, termination: Termination) -> tuple["BestSoFar", Termination]:
+    def observed(
+        self, state: optax.OptState, seen: Observation, termination: Termination
+    ) -> tuple["BestSoFar", Termination]:
         termination, new = termination.with_stepsize(seen.stepsize), seen.evaluation
         penalty, penalty_change = None, tree.scalar(0, new.point)
         if seen.prox is not None:
-            active_set = active_set_by_curvature(seen.prox, new.point, new.gradient, termination.curvature, seen.sizes)
+            active_set = active_set_by_curvature(
+                seen.prox, new.point, new.gradient, termination.curvature, seen.sizes
+            )
             subgradient = active_set.slope - Vector(new.gradient)
             s = Vector(new.point) - Vector(self.best.point)
             penalty, penalty_change = seen.penalty, jnp.nan_to_num(subgradient @ s)
-        best, *_ = bests.observe(self.best, new, seen.epsilon, penalty, penalty_change, trusted=True)
+        best, *_ = bests.observe(
+            self.best, new, seen.epsilon, penalty, penalty_change, trusted=True
+        )
         # Altered steps may lower the value for ever, towards a point where the gradient is not 0.
         best = best._replace(last_fall=jnp.where(termination.altered, best.loss, best.last_fall))
         best = bests.counted(best, seen.residual, seen.epsilon, termination.idleness(best))
         return self._replace(state=state, best=best), termination
 
-    def has_negligible_step(self, before: Best, tried: Tree, now: SolverState, tolerance: Tolerance) -> Array:
+    def has_negligible_step(
+        self, before: Best, tried: Tree, now: SolverState, tolerance: Tolerance
+    ) -> Array:
         """The step to the least point on the line of the last one."""
         step = self.best.step
         last_length = relative_length(tree.sub(tree.widen(tried), before.point), now.sizes)
@@ -135,7 +167,9 @@ class BestSoFar(NamedTuple):
     def follows_proposals(self) -> bool:
         return False
 
-    def propose(self, now: Array, descent: Array, penalty_change: Array, waited: Array) -> "BestSoFar":
+    def propose(
+        self, now: Array, descent: Array, penalty_change: Array, waited: Array
+    ) -> "BestSoFar":
         return self
 
     @property
@@ -144,7 +178,7 @@ class BestSoFar(NamedTuple):
 
     def closing_point(self, prox: Prox, answer: Point, now: SolverState) -> Tree:
         assert answer.stepsize is not None
-        stepsize = jnp.minimum(answer.stepsize, safe_stepsize(now.termination.curvature))
+        stepsize = jnp.minimum(answer.stepsize, proximal.safe_stepsize(now.termination.curvature))
         return proximal_step(prox, tree.widen(answer.params), answer.gradient, stepsize)
 
     @property

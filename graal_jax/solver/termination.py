@@ -10,6 +10,8 @@ from graal_jax.base import tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.best import Best
+from graal_jax.solver import divergence
+from graal_jax.solver.divergence import Divergence
 
 _PATIENCE = 100  # idle evaluations before a stall, plus half of the busy ones
 _NON_FINITE_PATIENCE = 60
@@ -81,15 +83,9 @@ class Termination(NamedTuple):
     def diverges(self) -> Array:
         return self.divergence.suspected | self.divergence.certain
 
-
-
-
-
-
     def with_stepsize(self, stepsize: Array) -> "Termination":
         streak = jnp.where(stepsize > self.last_stepsize, self.growth_streak + 1, 0)
         return self._replace(last_stepsize=stepsize, growth_streak=streak)
-
 
     def idleness(self, best: Best) -> Array:
         """How much an evaluation without progress counts, for a method that is not monotone.
@@ -98,9 +94,10 @@ class Termination(NamedTuple):
         method that swings far above its best point is slow or unstable, not held back by precision.
         """
         swings = ~best.finite | (best.step.change > _SWING * best.step.noise)
-        weight = jnp.where(self.growth_streak > _WARM_UP, 0.0, jnp.where(swings, _SWING_WEIGHT, 1.0))
+        weight = jnp.where(
+            self.growth_streak > _WARM_UP, 0.0, jnp.where(swings, _SWING_WEIGHT, 1.0)
+        )
         return jnp.where(self.altered, 1.0, weight)
-
 
     def counted(self, best: Best, value: Array, first: Array, guarding: Array) -> "Termination":
         """Count an evaluation. No stall or failure is declared while the guard is at work."""
@@ -117,7 +114,6 @@ class Termination(NamedTuple):
             first_loss=jnp.where(first, best.loss.astype(self.first_loss.dtype), self.first_loss),
         )
 
-
     def with_kinks(self, best: Best) -> "Termination":
         """On a step that changes little, a smooth function is nearly quadratic. A kink is not.
 
@@ -131,16 +127,13 @@ class Termination(NamedTuple):
         kinks = self.kinks + jnp.where(telling, _KINK_WEIGHT * (crossed - self.kinks), 0)
         return self._replace(kinks=kinks)
 
-
     def is_idle(self, best: Best, least: int, divisor: int) -> Array:
         # A method that was slow to get here may also be slow between two signs of progress.
         idle = best.progress.idle
         return idle >= least + (self.evals.astype(idle.dtype) - idle) / divisor
 
-
     def has_paused(self, best: Best) -> Array:
         return self.is_idle(best, _PAUSE, 16) & (self.growth_streak < _GROWING)
-
 
     def is_stuck(self, best: Best) -> Array:
         return self.is_idle(best, _PAUSE, 4)
@@ -148,26 +141,28 @@ class Termination(NamedTuple):
 
 def first_termination(x0: Tree) -> Termination:
     count, no, zero = jnp.int32(0), jnp.asarray(False), tree.scalar(0, x0)
-    tests = Tests(hints=count, due=no, not_before=count, gain=zero + jnp.inf, loss=zero, stagnant=count, at_zero=no)
-    return Termination(evals=count, converged=no, stalled=no, failed=no, non_finite_streak=count, fault=count, altered=no, last_stepsize=zero, growth_streak=count, first_loss=zero, curvature=zero, kinks=zero, tests=tests, divergence=divergence.init(zero))
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
-
+    tests = Tests(
+        hints=count,
+        due=no,
+        not_before=count,
+        gain=zero + jnp.inf,
+        loss=zero,
+        stagnant=count,
+        at_zero=no,
+    )
+    return Termination(
+        evals=count,
+        converged=no,
+        stalled=no,
+        failed=no,
+        non_finite_streak=count,
+        fault=count,
+        altered=no,
+        last_stepsize=zero,
+        growth_streak=count,
+        first_loss=zero,
+        curvature=zero,
+        kinks=zero,
+        tests=tests,
+        divergence=divergence.init(zero),
+    )

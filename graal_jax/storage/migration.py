@@ -15,14 +15,14 @@ import numpy as np
 from graal_jax.base import control, tree
 from graal_jax.base.formats import FORMAT_VERSION, require_known
 from graal_jax.base.tree import Tree
-from graal_jax.drivers.result import Result, Status
-from graal_jax.drivers.stopping.monitor import Monitor
 from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs import scaling
 from graal_jax.methods.lbfgs.steps import LbfgsState
 from graal_jax.methods.shared import minibatches
 from graal_jax.methods.shared.best import Best
+from graal_jax.solver.monitor import Monitor, first_monitor
+from graal_jax.solver.result import Result, Status
 from graal_jax.storage.batches import over_batch
 
 Record: TypeAlias = dict[str, Any]
@@ -81,9 +81,6 @@ def upgraded(old: Record) -> Any:
         fields = {"termination" if name == "watch" else name: part for name, part in old.items()}
         return fields | {"version": jnp.where(old["version"] == 3, FORMAT_VERSION, old["version"])}
     return old
-
-
-
 
 
 def _momentum_state(old: Record) -> Any:
@@ -234,7 +231,10 @@ def _at_the_methods_best(
     best, has_prox = state.best, old["stepsize"] is not None
     equal = jax.tree.map(jnp.array_equal, best.point, tree.widen(old["params"]))
     same = functools.reduce(jnp.logical_and, jax.tree.leaves(equal))
-    own = jnp.where(best.has_loss, best.loss, jnp.nan), jnp.inf if has_prox else best.grad_norm
+    own: Tree = (
+        jnp.where(best.has_loss, best.loss, jnp.nan),
+        jnp.inf if has_prox else best.grad_norm,
+    )
     value, grad_norm = control.select(same | ~best.started, (old["value"], old["grad_norm"]), own)
     loss = jnp.where(best.has_loss, best.loss, old["value"])
     best = best._replace(

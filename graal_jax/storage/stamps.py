@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from graal_jax.base.formats import FORMAT_VERSION, RECORDS
-from graal_jax.drivers.result import Result
+from graal_jax.solver.result import Result
 from graal_jax.storage import migration
 from graal_jax.storage.versions import require_known
 

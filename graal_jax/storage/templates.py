@@ -11,9 +11,10 @@ from jax.sharding import AbstractMesh, NamedSharding
 from graal_jax.base import tree
 from graal_jax.base.formats import require_known
 from graal_jax.base.tree import Tree
-from graal_jax.drivers.result import Result, Trace
 from graal_jax.methods.fast_graal import fast_graal
 from graal_jax.methods.lbfgs.steps import guarded_lbfgs
+from graal_jax.solver.monitor import Monitor, first_monitor
+from graal_jax.solver.result import Result, Trace
 from graal_jax.storage.batches import over_batch
 from graal_jax.storage.folders import is_key
 
@@ -53,9 +54,8 @@ def _adapted(like: Result, stored: Leaves) -> Result:
     blank = outline(whole_monitor)
     for part in ("best", "newton", "metric"):
         kept = bool(_under(stored, ("monitor", part)))
-        monitor = monitor._replace(
-            **{part: (getattr(monitor, part) or getattr(blank, part)) if kept else None}
-        )
+        model: Any = (getattr(monitor, part) or getattr(blank, part)) if kept else None
+        monitor = monitor._replace(**{part: model})
     if not _under(stored, ("trace",)):
         trace = None
     elif trace is None:

@@ -13,7 +13,7 @@ import scipy.sparse
 from support import long
 
 import graal_jax as gj
-from graal_jax.drivers.solving.inputs import checked_task
+from graal_jax.drivers.inputs import checked_inputs
 
 AGE, CITY = [1.0, 2.0, 4.0, 3.0, 6.0, 5.0], list("ababba")
 DESIGN = np.column_stack([AGE, np.equal(CITY, "a"), np.equal(CITY, "b")])
@@ -129,7 +129,7 @@ def test_problems_and_starts_take_large_integers_as_floats(float32):
     np.testing.assert_allclose(problem.args[0][:, 0], LARGE)
     np.testing.assert_allclose(problem.args[1], LARGE)
     np.testing.assert_allclose(problem.args[2], LARGE / LARGE.sum(), rtol=1e-6)
-    np.testing.assert_allclose(checked_task(jnp.sum, LARGE, (), None, None, False).start, LARGE)
+    np.testing.assert_allclose(checked_inputs(jnp.sum, LARGE, (), None).x0, LARGE)
     with pytest.raises(ValueError, match=r"`problems\[0\].args\[0\]` holds"):
         gj.problems.stack([gj.problems.Problem(jnp.dot, np.zeros(5), args=(LARGE,))])
 

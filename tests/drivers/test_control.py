@@ -13,7 +13,7 @@ from support import assert_trees_equal, long
 
 import graal_jax as gj
 from benchmarks import data
-from graal_jax.drivers.staging import slices
+from graal_jax.runtime import programs
 
 RNG = np.random.default_rng(0)
 DATA = RNG.normal(size=(40, 5)) * np.logspace(0, 2, 5), RNG.choice([-1.0, 1.0], 40)
@@ -47,16 +47,15 @@ def compilations():
 
 
 @pytest.mark.long
-def test_resuming_compiles_nothing_even_one_evaluation_at_a_time(monkeypatch):
-    monkeypatch.setattr(slices, "COMPILES_RESUMING", True)
+def test_resuming_compiles_only_its_start_even_one_evaluation_at_a_time():
     with compilations() as first:
         whole = gj.minimize(loss, X0, args=DATA)  # which no other test may have compiled
     with compilations() as later:
         result = gj.minimize(loss, X0, args=DATA, max_evals=1)
         for _ in range(int(whole.num_evals) - 1):
             result = gj.minimize(loss, result, args=DATA, max_evals=1)
-    assert first
-    assert not later
+    assert len(first) == 3
+    assert len(later) == 1
     assert_trees_equal(result, whole)
 
 
@@ -99,10 +98,10 @@ def test_the_time_limit_stops_a_solve_and_leaves_out_compiling(monkeypatch):
     def tick(seconds):
         now[0] += seconds
 
-    compile_it = slices.Session.__init__.__globals__["compiled"]
+    compile_it = programs.compiled
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
     monkeypatch.setattr(
-        "graal_jax.drivers.staging.programs.compiled", lambda *all: tick(100) or compile_it(*all)
+        "graal_jax.runtime.programs.compiled", lambda *all: tick(100) or compile_it(*all)
     )
     result = solve(method=gj.gd(1e-4), tol=1e-9, max_seconds=2.5, callback=lambda _: tick(1))
     assert now[0] > 100

@@ -110,7 +110,7 @@ def test_each_member_keeps_to_the_budget(budget):
 def test_the_length_of_the_slices_changes_no_bit(monkeypatch):
     features, strengths = X * np.logspace(0, 2, 6), np.roll(STRENGTHS, 5)
     first = shared_path(logistic, ZEROS, strengths, features)
-    monkeypatch.setattr("graal_jax.drivers.staging.slices._SLICE_SECONDS", 0)
+    monkeypatch.setattr("graal_jax.runtime.execute._SLICE_SECONDS", 0)
     assert first.converged.all()
     assert_trees_equal(shared_path(logistic, ZEROS, strengths, features), first)
 

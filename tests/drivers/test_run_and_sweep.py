@@ -62,7 +62,7 @@ def test_record_sees_the_users_tree():
 @pytest.mark.long
 def test_the_length_of_the_slices_changes_no_bit(monkeypatch):
     first = run_on_a_tree()
-    monkeypatch.setattr("graal_jax.drivers.staging.slices._SLICE_SECONDS", 0)
+    monkeypatch.setattr("graal_jax.runtime.execute._SLICE_SECONDS", 0)
     assert first.converged
     assert_trees_equal(run_on_a_tree(), first)
 

@@ -16,7 +16,7 @@ from method_support import (
 from support import all_finite, optax_loop, reference_function
 
 import graal_jax as gj
-from graal_jax.drivers.staging.identity import recipe
+from graal_jax.runtime.keys import recipe
 
 TUNING_FREE = {
     "graal": gj.graal,

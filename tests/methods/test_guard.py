@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support import long, optax_loop
 
 import graal_jax as gj
-from graal_jax.drivers.solving import convergence, step
+from graal_jax.drivers.minimize import minimize
 from graal_jax.methods.lbfgs import guard
 from graal_jax.prox.proximal import feasible
+from graal_jax.solver import convergence
 
 UNKNOWNS, EVALS, FIRST_HELD, STRENGTH = 24, 600, 50, 0.01
 PROXES = {"none": None, "box": gj.prox.box(-1.0, 1.0), "l1": gj.prox.l1(STRENGTH)}
@@ -332,6 +333,7 @@ def test_the_safe_steps_are_those_of_the_page(adversary, prox):
     st.sampled_from([-1, 0, 1]),
     st.sampled_from([np.float32, np.float64]),
 )
+@example(angle=0, decades=-2, first=-1, second=0, sign=-1)
 def test_the_best_weights_match_a_grid_search(angle, decades, first, second, sign, dtype):
     angle = min(angle, 3.1)  # Opposite slopes have an average of infinite quality.
     norms = np.array([1, 10**decades])
@@ -356,19 +358,19 @@ def test_the_best_weights_match_a_grid_search(angle, decades, first, second, sig
 @functools.cache
 def solver(prox, with_tol):
     """`minimize` under an adversary, who also has Newton's trial and can make a test endless."""
-    log, advance, finding = [], step.Solver.advance, convergence.Test.finding
+    log, advance, finding = [], minimize.step, convergence._RefiningTest._finding
 
-    def logged(self, carry, sample):
-        carry, trace = advance(self, carry, sample)
-        state = carry.state.guard
-        entry = jnp.hstack([carry.watch.evals, state.guess, state.root, carry.best.point])
+    def logged(setup, state, sample):
+        state, trace = advance(setup, state, sample)
+        own = state.stepper.state.guard
+        entry = jnp.hstack([state.evals, own.guess, own.root, state.best.point])
         jax.debug.callback(lambda entry: log.append(np.array(entry)), entry)
-        return carry, trace
+        return state, trace
 
     @jax.jit
     def program(index, problem, guarded, endless, grace):
         def found(self, it, plan):
-            trial = choose(self.carry.best, self.carry.state.guard, PROXES[prox])
+            trial = choose(self.state.best, self.state.stepper.state.guard, PROXES[prox])
             return finding(self, it, plan._replace(over=plan.over & ~endless))._replace(trial=trial)
 
         def fun(x, problem):
@@ -378,8 +380,8 @@ def solver(prox, with_tol):
         with pytest.MonkeyPatch.context() as patch:
             choose = install(patch, index, problem, guarded, nan=1e3)
             patch.setattr(guard, "GRACE", grace)
-            patch.setattr(step.Solver, "advance", logged)
-            patch.setattr(convergence.Test, "finding", found)
+            patch.setattr(minimize, "step", logged)
+            patch.setattr(convergence._RefiningTest, "_finding", found)
             options = {"prox": PROXES[prox], "tol": 1e-12 if with_tol else None, "max_evals": EVALS}
             method = gj.guarded_lbfgs(memory=1)
             return gj.minimize(fun, problem.x0, args=(problem,), method=method, **options)

@@ -57,7 +57,7 @@ def test_a_stored_result_keeps_its_public_fields(release, name):
     for field in PUBLIC_FIELDS:
         assert_holds(getattr(result, field), written[field])
     assert np.all(result.monitor.version == FORMAT_VERSION)
-    assert_identical(result.monitor.watch.evals, written["monitor"]["watch"]["evals"])
+    assert_identical(result.monitor.termination.evals, written["monitor"]["watch"]["evals"])
 
 
 @pytest.mark.long

@@ -28,6 +28,7 @@ _ROUNDINGS = 4
 FAST, AT_Y, AT_Z = 0, 1, 2
 
 GRACE, PACE = 16, 8  # a fast step needs evals <= GRACE + PACE sqrt(A K)
+_PARALLEL = 0.99  # a cosine
 _PATIENCE = 30  # idle evaluations, after which the guard steps in if it can show progress
 _LINEAR_PATIENCE, _VISIBLE = 8, 100.0
 
@@ -70,17 +71,23 @@ def best_weights(old: Cut, new: Cut, allowance: Array) -> Array:
     limits = jnp.finfo(old.norm.dtype)
     inverse = tree.reciprocal(jnp.maximum(_pair(old.norm, new.norm), limits.tiny**0.75))
     cosine = (inverse[0] * Vector(old.slope)) @ (inverse[1] * Vector(new.slope))
-    margin = float(limits.eps) ** (2 / 3)  # balances its own bias against the cancellation below
+    margin = float(limits.eps) ** (2 / 3)  # above the cosine's own rounding
     cosine = jnp.clip(cosine, margin - 1, 1 - margin)
     heights = _pair(old.height, new.height) + allowance
 
-    def unit(form: Array) -> Array:
+    def unit(form: Array) -> tuple[Array, Array]:
+        """As whole numbers and a remainder: for parallel slopes, the former cancel in the sum."""
         form = tree.divide(form, jnp.max(jnp.abs(form)))
-        vector = form - cosine * form[::-1]
-        return tree.divide(vector, tree.sqrt(jnp.sum(form * vector)))
+        vector, spread = form - cosine * form[::-1], form - form[::-1]
+        length = tree.sqrt(jnp.sum(form * vector))
+        whole = jnp.where(cosine > _PARALLEL, jnp.sign(spread), 0)
+        excess = tree.divide(2 * form * form[::-1], jnp.abs(spread) + length)
+        rest = jnp.where(whole == 0, vector, (1 - cosine) * (form[::-1] - whole * excess))
+        return whole, tree.divide(rest, length)
 
     m = tree.divide(inverse, jnp.max(inverse))
-    weights = jnp.maximum(unit(heights * m) + unit(m), 0) * m
+    whole, rest = tree.add(unit(heights * m), unit(m))
+    weights = jnp.maximum(whole + rest, 0) * m
     total = jnp.sum(weights)
     worthless = heights[0] < 0  # its A is 0, and it may be void
     alone = _pair(~worthless, worthless).astype(weights.dtype)

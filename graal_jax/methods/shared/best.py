@@ -54,29 +54,29 @@ def value_rounding(value: Array, epsilon: float) -> Array:
 
 
 @stored_as("progress")
-class Progress(NamedTuple):
+class Stagnation(NamedTuple):
     idle: Array  # evaluations since the last progress, as a float so that one may count in part
     least_norm: Array  # the record low of the gradient's norm
 
 
-def no_progress_yet(like: Tree) -> Progress:
-    return Progress(jnp.float32(0), tree.scalar(float(jnp.finfo(jnp.float32).max), like))
+def no_progress_yet(like: Tree) -> Stagnation:
+    return Stagnation(jnp.float32(0), tree.scalar(float(jnp.finfo(jnp.float32).max), like))
 
 
 def progress_after(
-    progress: Progress,
+    progress: Stagnation,
     lower: Array,
     norm: Array,
     weight: Array | float = 1.0,
     noisy: Array | bool = False,
-) -> Progress:
-    """Progress is a point known to be `lower`, or a record low of the gradient's norm.
+) -> Stagnation:
+    """Stagnation is a point known to be `lower`, or a record low of the gradient's norm.
 
     A `noisy` gradient sets small records by chance.
     """
     record = norm < jnp.where(noisy, _NOISY_NORM_RECORD, _NORM_RECORD) * progress.least_norm
     idle = jnp.where(lower | record, 0, progress.idle + jnp.asarray(weight, jnp.float32))
-    return Progress(idle, jnp.where(record, norm, progress.least_norm))
+    return Stagnation(idle, jnp.where(record, norm, progress.least_norm))
 
 
 @stored_as("best")
@@ -90,7 +90,7 @@ class Best(NamedTuple):
     grad_norm: Array
     noise: Array  # in the loss, beyond the rounding of the number itself
     last_fall: Array  # the loss when it last fell by more than the noise
-    progress: Progress
+    progress: Stagnation
     # The latest evaluation, measured from the best point before it:
     step: Secant
     finite: Array

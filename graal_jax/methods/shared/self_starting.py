@@ -26,7 +26,7 @@ _SEARCH_DIVISOR = 1.5
 
 
 @stored_as("self_starting")
-class Progress(NamedTuple):
+class Startup(NamedTuple):
     """The frame's part of a state."""
 
     count: Array  # type: ignore[assignment]  # steps taken since the method last started
@@ -47,7 +47,7 @@ class Arrival(NamedTuple):
 class Recurrence(NamedTuple):
     """A method whose state has the fields `progress` and `stepsize`."""
 
-    begin: Callable[[Progress, Array], Any]  # (progress, stepsize) -> state
+    begin: Callable[[Startup, Array], Any]  # (progress, stepsize) -> state
     adapt: Callable[[Any, Arrival], Any]  # -> state with the next stepsize
     move: Callable[[Any, Any], tuple[Tree, Any]]  # (state, prox) -> (next point, state)
     first_product: float  # the first stepsize times the probed curvature
@@ -65,7 +65,7 @@ def self_starting(
     def init(x0: Tree) -> Any:
         probes_left = jnp.int32(_MOST_PROBES if probes else 0)
         stepsize = tree.scalar(0 if initial_stepsize is None else initial_stepsize, x0)
-        return recurrence.begin(Progress(jnp.int32(0), probes_left, blank_evaluation(x0)), stepsize)
+        return recurrence.begin(Startup(jnp.int32(0), probes_left, blank_evaluation(x0)), stepsize)
 
     def advance(
         state: Any, new: Evaluation, prox: Any = None, epsilon: float = 0.0
@@ -79,12 +79,12 @@ def self_starting(
             return adaptation.usable_stepsize(stepsize, state.stepsize, last, new, lag)
 
         adapted = recurrence.adapt(state, Arrival(last, new, count == 1, epsilon, usable))
-        adapted = adapted._replace(progress=Progress(count, probes_left, new))
+        adapted = adapted._replace(progress=Startup(count, probes_left, new))
 
         again, stepsize, probes_left = _judge_first_step(recurrence, state, last, new, probes)
         shrunk = adaptation.SHRINK_AFTER_NON_FINITE * state.stepsize
         stepsize = usable(jnp.where(finite, stepsize, shrunk))
-        begun = recurrence.begin(Progress(jnp.int32(0), probes_left, last), stepsize)
+        begun = recurrence.begin(Startup(jnp.int32(0), probes_left, last), stepsize)
 
         target, moved = recurrence.move(control.select(again | ~finite, begun, adapted), prox)
         counted = moved.progress._replace(count=optax.safe_increment(moved.progress.count))

@@ -17,7 +17,8 @@ from jax.scipy import special
 from support import driver_work, flax_nnx, long
 
 import graal_jax as gj
-from graal_jax.drivers.staging.programs import Foreign, call_compiled
+from graal_jax.runtime.programs import Programs
+from graal_jax.runtime.tracing import trace
 
 START = np.zeros(2)
 # Plain gradient descent compiles fastest, and solves |x - centre|^2 in one step.
@@ -330,7 +331,7 @@ def test_a_plain_solve_sees_a_change_to_its_hessian_products(custom):
             square.defjvp(lambda xs, ts: (xs[0] ** 2, slope(*xs) * ts[0]))
         else:
             square.defvjp(lambda x: (x**2, x), lambda x, bar: (slope(x) * bar,))
-        return call_compiled(newton, Foreign(square), 1.0)
+        return Programs(trace(square, jax.typeof(1.0))).call("newton", newton, 1.0)
 
     assert [newton_step(curvature) for curvature in (2.0, 4.0, 2.0)] == [1, 0.5, 1]
 
@@ -537,7 +538,7 @@ def test_a_difference_of_rounding_does_not_restart_the_method():
     old = dataclasses.replace(old, monitor=old.monitor._replace(best=best))
     new = gj.run(distance, old, num_evals=1, **options)
     assert new.converged
-    assert new.monitor.watch.first_loss == old.monitor.watch.first_loss
+    assert new.monitor.termination.first_loss == old.monitor.termination.first_loss
 
 
 @pytest.mark.parametrize("driver", ["minimize", long("run")])

@@ -34,7 +34,7 @@ def test_shard_map_with_its_defaults():
 def test_every_branch_goes_through_the_cond_that_suits_shard_map():
     sources = Path(gj.__file__).parent.rglob("*.py")
     raw = {path.name for path in sources if re.search(r"lax\.(cond|switch)\(", path.read_text())}
-    assert raw == {"meshes.py", "progress_bar.py"}  # the progress bar's branch only prints
+    assert raw == {"control.py", "progress_bar.py"}  # the progress bar's branch only prints
 
 
 @pytest.mark.long

@@ -9,9 +9,8 @@ from scipy import sparse
 from support import assert_trees_close, driver_work, long
 
 import graal_jax as gj
-from graal_jax.drivers.solving.inputs import checked_task
-from graal_jax.drivers.solving.objective import traced
 from graal_jax.methods.lbfgs import guard
+from graal_jax.solver.objective import objective_of
 
 CENTRE = np.array([1.0, 2.0, 3.0])
 QUICK = {"method": optax.sgd(0.4), "tol": 1e-9}
@@ -228,8 +227,7 @@ def test_the_gradient_is_that_of_reverse_mode_on_a_mixed_complex_tree(mode, size
         return jnp.sum(jnp.abs(p["z"] - (1 + 2j)) ** 4) + jnp.sum(jnp.cosh(p["w"] - p["z"][0].imag))
 
     def gradient(fun, mode):
-        task = checked_task(fun, start, (), None, None, False, mode)
-        return jax.jit(traced(task, start)[0].sample)(start).gradient
+        return jax.jit(objective_of(fun, start, None, False, mode).sample)(start).gradient
 
     start = {"z": jnp.array([0.5j, 1.0]), "w": jnp.linspace(0, 1, size, dtype=np.float32)}
     actual = gradient(jax.value_and_grad(fun) if mode == "returned" else fun, mode)

@@ -11,7 +11,8 @@ import pytest
 
 import graal_jax as gj
 from graal_jax.base import control, jaxprs
-from graal_jax.drivers.staging import compiling, programs
+from graal_jax.runtime import programs
+from graal_jax.runtime.tracing import trace
 
 
 def test_a_batch_skips_a_branch_that_no_member_takes():
@@ -51,8 +52,8 @@ def test_top_level_is_outside_every_transformation():
 @pytest.fixture
 def options_for(optimised, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
-    return lambda function, size: compiling.quick_options(
-        compiling.work_of(jax.make_jaxpr(jax.jit(function))(np.ones(size)), size)
+    return lambda function, size: programs.quick_options(
+        trace(jax.jit(function), jax.typeof(np.ones(size))).replay.work
     )
 
 
@@ -73,13 +74,13 @@ def test_only_a_single_solve_goes_unoptimised(monkeypatch):
     monkeypatch.setattr(programs, "quick_options", asked.append)
     options = {"method": gj.gd(0.1), "tol": 1e-3}
     gj.run(lambda x: jnp.sum(x**4 + x**2), np.ones(2), num_evals=5, **options)
-    assert not asked
+    assert min(asked) == np.inf  # which is no tiny amount of work
     gj.minimize(lambda x: jnp.sum(x**4 + x**2), np.ones(2), **options)
-    assert asked
+    assert min(asked) < np.inf
 
 
 def test_an_option_that_xla_has_dropped_is_left_out(options_for, monkeypatch):
-    monkeypatch.setitem(compiling._UNOPTIMISED, "xla_cpu_no_such_option", 1)
+    monkeypatch.setitem(programs._UNOPTIMISED, "xla_cpu_no_such_option", 1)
     assert not options_for(jnp.sum, 10)
 
 

@@ -9,10 +9,9 @@ import pytest
 from sklearn.linear_model import enet_path
 
 import graal_jax as gj
-from graal_jax.drivers.following import prediction, working_set
-from graal_jax.drivers.following.columns import Products
-from graal_jax.drivers.solving.inputs import checked_task
-from graal_jax.drivers.solving.objective import Objective, traced
+from graal_jax.continuation import prediction, working_set
+from graal_jax.continuation.columns import Products
+from graal_jax.solver.objective import Objective, objective_of
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(30, 600))
@@ -186,8 +185,8 @@ def squares_and_gradient(w, X, y):
     ("mode", "fun"), [("forward", looped_squares), ("returned", squares_and_gradient)]
 )
 def test_working_sets_serve_the_other_modes_of_gradient(mode, fun):
-    task = checked_task(fun, np.zeros(600), (X, Y), gj.prox.l1(0.1), None, False, mode)
-    assert working_set.applies(traced(task, jnp.zeros(600))[0], jnp.zeros(600))
+    objective = objective_of(lambda w: fun(w, X, Y), jnp.zeros(600), gj.prox.l1(0.1), False, mode)
+    assert working_set.applies(objective, jnp.zeros(600))
     strengths, expected, _ = enet_path(
         X, Y, l1_ratio=1, alphas=15, eps=1e-2, tol=1e-13, max_iter=10**6
     )
