@@ -230,7 +230,7 @@ def _iterate(
     theta, gamma, nu = (tree.scalar(constant, new.point) for constant in resolved)
     grad_norm = tree.norm(new.gradient)
     finite = jnp.isfinite(grad_norm) & jnp.isfinite(new.loss)
-    new, grad_norm = control.select(finite, (new, grad_norm), (state.last, 0))
+    new, grad_norm = control.select(finite, new, state.last), jnp.where(finite, grad_norm, 0)
 
     # Both terms of line 10 pair x-bar with the point evaluated just before or just after it.
     at_bar = state.phase == AT_BAR

@@ -90,7 +90,9 @@ INDIRECT["loop behind a rule"].defjvps(lambda tangent, *_: tangent)
 
 @pytest.mark.parametrize("operand", INDIRECT.values(), ids=INDIRECT)
 def test_an_operand_that_is_computed_gets_no_working_set(operand):
-    objective = Objective(lambda w: (jnp.sum((X @ operand(w)) ** 2), None), gj.prox.l1(0.1))
+    objective = Objective(
+        lambda w: (jnp.sum((X @ operand(w)) ** 2), None), gj.prox.l1(0.1), "reverse", None
+    )
     assert not working_set.applies(objective, jnp.zeros(600))
 
 
@@ -126,7 +128,7 @@ def test_a_matrix_may_have_more_columns_than_there_are_unknowns():
     ],
 )
 def test_which_problems_get_working_sets(prox, features, applies):
-    objective = Objective(lambda w: (jnp.sum((features @ w) ** 2), None), prox)
+    objective = Objective(lambda w: (jnp.sum((features @ w) ** 2), None), prox, "reverse", None)
     assert working_set.applies(objective, jnp.zeros(600)) == applies
 
 
