@@ -1,22 +1,28 @@
-"""Takes out one rule of the default at a time: `python -m benchmarks.robustness.ablation`."""
+"""Takes out one rule of the default at a time: `python -m benchmarks.robustness.ablation`.
+
+Which rule is out is an input of the compiled solver, so all rules share one program for a problem.
+"""
 
 import argparse
-import contextlib
-import functools
+import pkgutil
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
-import graal_jax as gj
 from benchmarks import losses, report
 from benchmarks.robustness import catalogue, convex, processes
-from benchmarks.robustness.cases import attempt
+from benchmarks.robustness.cases import DTYPES, outcome_of, precision
+from graal_jax.base import control
+from graal_jax.drivers.inputs import checked_inputs
+from graal_jax.runtime.execute import Control, Driver, execute
+from graal_jax.runtime.tracing import Keyed
+from graal_jax.solver.minimize import Minimize
 
-BUDGET = 2000
-# Each of these variants costs a compiled program for every rule.
+BUDGET, HELD_OUT_SEEDS = 2000, 60
 VARIANTS = "walls", "random shapes", convex.SMOOTH[2], convex.SMOOTH[3], convex.PENALISED[0]
 _STEPS, _TEST = "graal_jax.methods.lbfgs.", "graal_jax.solver.newton."
 _BEST = "graal_jax.methods.shared.best."
@@ -43,40 +49,83 @@ RULES = {
 }
 
 
-@functools.cache
-def _cases():
-    names = [name for name in convex.FAMILIES if name != "own-answer"]
-    chosen = {}
-    for identifier in catalogue.identifiers(names, ["float32"]):
+_ORIGINALS = {name: pkgutil.resolve_name(name) for patches in RULES.values() for name in patches}
+
+
+def _either(is_out, stand_in, original):
+    if callable(original):
+        return lambda *xs: control.select(is_out, stand_in(*xs), original(*xs))
+    return jnp.where(is_out, stand_in, original)
+
+
+def _solver(task, rule):
+    """The patches hold tracers of this program, and stay until the next one is traced."""
+    mock.patch.stopall()
+    for number, patches in enumerate(RULES.values()):
+        for name, stand_in in patches.items():
+            mock.patch(name, _either(rule == number, stand_in, _ORIGINALS[name])).start()
+    return Minimize(task.setup(), BUDGET)
+
+
+_DRIVER = Driver("ablation", Keyed(lambda: _solver, "ablation"))
+
+
+def _results(fun, x0, args=(), prox=None):
+    """One for each rule."""
+    task = checked_inputs(fun, x0, args, prox).placed().task(None)
+    return [execute(_DRIVER, (task, np.int32(rule)), None, Control()) for rule in range(len(RULES))]
+
+
+def _figures(identifiers):
+    """For each case and rule: whether it failed, whether falsely converged, and its evaluations."""
+    figures = {}
+    with threadpool_limits(1):
+        for identifier in identifiers:
+            case = catalogue.build(identifier)
+            with precision(case.dtype):
+                results = _results(case.fun, case.x0, case.args, case.prox)
+            outcomes = [outcome_of(case, result) for result in results]
+            figures[identifier] = [(o.failed, o.false_success, o.num_evals) for o in outcomes]
+    mock.patch.stopall()
+    jax.clear_caches()
+    return figures
+
+
+def _samples(dtype):
+    def is_sampled(identifier):
         name, _, seed = catalogue.parse(identifier)
-        if convex.FAMILIES[name].variant(seed) in VARIANTS:
-            chosen[identifier] = catalogue.build(identifier)
-    return chosen
+        return name != "own-answer" and convex.FAMILIES[name].variant(seed) in VARIANTS
 
-
-def _row(rule):
-    with threadpool_limits(1), contextlib.ExitStack() as patches:
-        for name, stand_in in RULES[rule].items():
-            patches.enter_context(mock.patch(name, stand_in))
-        jax.clear_caches()
-        outcomes = [attempt(case, max_evals=BUDGET) for case in _cases().values()]
-        chain = gj.minimize(losses.worst_case, np.zeros(300, np.float32), max_evals=BUDGET)
-    return [
-        rule,
-        f"{sum(outcome.failed for outcome in outcomes)} of {len(outcomes)}",
-        sum(outcome.false_success for outcome in outcomes),
-        f"{gmean([outcome.num_evals for outcome in outcomes]):.1f}",
-        int(chain.num_evals),
-    ]
+    non_convex = catalogue.TUNING["non-convex"] | catalogue.HELD_OUT["non-convex"]
+    return {
+        "tuning": list(filter(is_sampled, catalogue.identifiers(convex.FAMILIES, [dtype]))),
+        "held out": catalogue.identifiers(
+            catalogue.HELD_OUT["convex"], [dtype], seeds=HELD_OUT_SEEDS
+        ),
+        "non-convex": catalogue.identifiers(non_convex, [dtype]),
+    }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", type=int, default=1, help="processes to split the work over")
+    parser.add_argument("--dtype", choices=DTYPES, help="run in this one, and publish nothing")
+    options = parser.parse_args()
     processes.compile_cheaply()
-    rows = processes.spread(_row, RULES, parser.parse_args().jobs)
-    header = "rule taken out", "failures", "false successes", "evaluations", "on the chain"
-    report.publish("ablation", report.table(header, rows))
+    header, columns = ["rule taken out"], [list(RULES)]
+    for name, identifiers in _samples(options.dtype or "float32").items():
+        batches = processes.spread(_figures, catalogue.by_program(identifiers), options.jobs)
+        failed, false, evals = np.transpose([each for batch in batches for each in batch.values()])
+        header.append(f"{name}, {len(identifiers)} cases")
+        rows = zip(failed.sum(1), false.sum(1), gmean(evals, axis=1), strict=True)
+        columns.append([f"{a} ({b}); {mean:.1f}" for a, b, mean in rows])
+    chain = _results(losses.worst_case, np.zeros(300, np.float32))
+    columns.append([int(result.num_evals) for result in chain])
+    table = report.table([*header, "on the chain"], list(zip(*columns, strict=True)))
+    if options.dtype:
+        print(table)
+    else:
+        report.publish("ablation", table)
 
 
 if __name__ == "__main__":

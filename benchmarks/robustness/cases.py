@@ -75,11 +75,15 @@ def rounded(array, dtype):
 
 
 def attempt(case, **options):
-    result = case.solve(**options)
+    outcome = outcome_of(case, case.solve(**options))
+    return outcome._replace(peer_right=case.peer() if case.peer else None)
+
+
+def outcome_of(case, result):
     return Outcome(
         converged=bool(result.converged),
         status=gj.Status(int(result.status)).name.lower(),
         num_evals=int(result.num_evals),
         verdict=case.judge(result.params),
-        peer_right=case.peer() if case.peer else None,
+        peer_right=None,
     )
