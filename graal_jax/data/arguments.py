@@ -9,8 +9,14 @@ import jax
 import numpy as np
 
 from graal_jax.base.tree import Tree
-from graal_jax.data import rounding, sparse, tables
-from graal_jax.data.arrays import NotNumbersError, as_numbers, require_in_range
+from graal_jax.data import sparse, tables
+from graal_jax.data.arrays import (
+    NotNumbersError,
+    as_numbers,
+    require_in_range,
+    require_resolved,
+    require_sparse_resolved,
+)
 
 _LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 
@@ -18,7 +24,7 @@ _LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 def as_arguments(name: str, arguments: Tree) -> Tree:
     """`arguments`, with tables as arrays and SciPy's sparse matrices as BCOO."""
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: jax.tree_util.KeyPath, leaf: Any) -> Any:
         if isinstance(leaf, jax.Array) or (type(leaf) is float and abs(leaf) <= _LARGEST_FLOAT32):
             return leaf
         return _as_argument(name + jax.tree_util.keystr(path), leaf)
@@ -48,10 +54,11 @@ def _as_argument(name: str, leaf: Any) -> Any:
     if sparse.is_scipy_sparse(leaf):
         triplets = sparse.as_triplets(name, leaf)
         require_in_range(name, triplets.entries, positions=triplets.positions)
-        rounding.require_sparse_resolved(name, *triplets, _narrowed(triplets.entries))
+        require_sparse_resolved(name, *triplets, _narrowed(triplets.entries))
         if not tables.is_instance(leaf, "scipy.sparse", "spmatrix"):
             return triplets.as_bcoo()
-        from graal_jax.data.spmatrix import as_spmatrix  # JAX's sparse package is slow to import
+        # JAX's sparse package is slow to import.
+        from graal_jax.data.ellpack_matrix import as_spmatrix
 
         return as_spmatrix(triplets.as_bcoo())
     if isinstance(leaf, float | np.number):
@@ -67,7 +74,7 @@ def _as_argument(name: str, leaf: Any) -> Any:
             raise
         return labels
     require_in_range(name, array, tables.column_names(leaf))
-    rounding.require_resolved(name, array, _narrowed(array), tables.column_names(leaf))
+    require_resolved(name, array, _narrowed(array), tables.column_names(leaf))
     return array
 
 

@@ -7,6 +7,7 @@ lifts that comparison out of a solver's loop.
 """
 
 import math
+import operator
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,18 +18,28 @@ import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO
 from jax.interpreters import batching
+from jax.typing import ArrayLike, DTypeLike
 
 from graal_jax.base import meshes
 from graal_jax.base.checks import is_concrete
-from graal_jax.data import ellpack, fingerprint
+from graal_jax.base.tree import Tree
+from graal_jax.data import ellpack
 from graal_jax.data.arrays import device_copy
-from graal_jax.data.ellpack import Ellpack
-from graal_jax.data.sparse_product import Stored, by_entries, by_segments
+from graal_jax.data.ellpack import Ellpack, Stored, by_entries, by_segments
 
 _config: Any = jax.config  # its options are not declared
 
 # Cutting segments visits every row and column, which must not cost far more than the entries do.
 _MOST_LINES_PER_ENTRY = 16
+
+_CHUNK = 1 << 15  # entries whose temporaries stay in the cache
+_GOLDEN = 0x9E3779B97F4A7C15  # 2^64 over the golden ratio; it and its upper half are odd
+
+# In SciPy, a sparse result of these is a `*_matrix` again.
+_PRESERVING = (
+    *("__mul__", "__rmul__", "__truediv__", "__matmul__", "__add__", "__sub__"),
+    *("__neg__", "__abs__", "__getitem__", "astype", "reshape", "transpose"),
+)
 
 
 class _Layout(NamedTuple):
@@ -67,7 +78,7 @@ class EllpackBCOO(BCOO):
             return _with_layout(flipped, None)
         assert self._layout is not None
         by_row, by_column, hashed = self._layout
-        layout = _Layout(by_column, by_row, fingerprint.transposed(hashed))
+        layout = _Layout(by_column, by_row, _transposed_fingerprint(hashed))
         return _with_layout(flipped, layout, _is_current=self._is_current, _transpose=self._copy())
 
     def _copy(self) -> "EllpackBCOO":
@@ -88,14 +99,14 @@ class EllpackBCOO(BCOO):
         """Whether the leaves have the shapes and kinds that they were made with."""
         if self._layout is None or (self.data.ndim, *self.indices.shape[1:]) != (1, 2):
             return False
-        if not fingerprint.can_hash(self.dtype):
+        if not _can_hash(self.dtype):
             return False
         if not (isinstance(self.nse, int) and self.nse and self.indices.dtype.kind in "iu"):
             return False
         *sides, hashed = self._layout
         return (hashed.shape, hashed.dtype) == (
             (ellpack.GRAIN, 3),
-            fingerprint.word_type(self.dtype),
+            _word_type(self.dtype),
         ) and all(
             side.entries.shape
             == side.columns.shape
@@ -104,7 +115,7 @@ class EllpackBCOO(BCOO):
             for side, height in zip(sides, self.shape, strict=True)
         )
 
-    def _times(self, other: Any, transposed: bool) -> Array:
+    def _times(self, other: ArrayLike, transposed: bool) -> Array:
         if self._transpose is not None:  # so that the swapped indices need never be computed
             return self._transpose._times(other, not transposed)
         assert self._layout is not None
@@ -163,15 +174,7 @@ def _with_layout(matrix: BCOO, layout: _Layout | None, **known: Any) -> EllpackB
     return laid_out
 
 
-def _agree(entries: Any, positions: Any, hashed: Any) -> Any:
-    """A Python bool if it can be known now, since XLA is slow to fold a hash of constants."""
-    if _is_at_hand((entries, positions, hashed)):
-        found = fingerprint.on_host(np.asarray(entries), np.asarray(positions))
-        return np.array_equal(found, np.asarray(hashed)[0])
-    return fingerprint.matches(entries, positions, hashed[0])
-
-
-def _is_at_hand(tree: Any) -> bool:
+def _is_at_hand(tree: Tree) -> bool:
     """Whether the arrays are neither traced nor spread over devices."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     return is_concrete(tree) and all(
@@ -195,7 +198,7 @@ def from_entries(entries: Any, positions: Any, shape: tuple[int, ...]) -> BCOO:
         return _with_layout(BCOO(stored, shape=shape), None)
     values = _on_host(entries, jax.dtypes.canonicalize_dtype(entries.dtype))
     places = _on_host(positions, np.int32)
-    hashed = fingerprint.on_host(values, places)
+    hashed = _fingerprint(values, places)
     key = shape, values.dtype, hashed.tobytes(), _config.jax_default_device
     device = next(
         (x.sharding for x in (entries, positions) if getattr(x, "committed", False)), None
@@ -222,18 +225,18 @@ def _can_cut(entries: Any, positions: Any, shape: tuple[int, ...]) -> bool:
     return (
         _is_at_hand((entries, positions))
         and len(shape) == 2
-        and fingerprint.can_hash(entries.dtype)
+        and _can_hash(entries.dtype)
         and min(shape) > 0
         and max(shape) <= _MOST_LINES_PER_ENTRY * len(entries)
         and np.asarray(positions).min() >= 0
     )
 
 
-def _on_host(array: Any, dtype: Any) -> np.ndarray:
+def _on_host(array: ArrayLike, dtype: DTypeLike) -> np.ndarray:
     return np.ascontiguousarray(np.asarray(array), dtype)
 
 
-def _on_device(given: Any, on_host: np.ndarray) -> Array:
+def _on_device(given: ArrayLike, on_host: np.ndarray) -> Array:
     if isinstance(given, jax.Array) and given.dtype == on_host.dtype:
         return given
     return jax.device_put(device_copy(on_host))
@@ -248,6 +251,105 @@ def _holds(matrix: EllpackBCOO, values: np.ndarray, places: np.ndarray) -> bool:
     return same_places and np.array_equal(np.asarray(matrix.data), values)
 
 
+def _agree(entries: Array, positions: Array, hashed: Array) -> Array | bool:
+    """A Python bool if it can be known now, since XLA is slow to fold a hash of constants."""
+    if _is_at_hand((entries, positions, hashed)):
+        found = _fingerprint(np.asarray(entries), np.asarray(positions))
+        return np.array_equal(found, np.asarray(hashed)[0])
+    return _has_fingerprint(entries, positions, hashed[0])
+
+
+def _fingerprint(entries: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Hashes of the entries, the rows and the columns, which NumPy and XLA compute alike."""
+    sums = []
+    for start in range(0, len(entries), _CHUNK):
+        some = slice(start, start + _CHUNK)
+        places = np.arange(start, start + len(entries[some]), dtype=np.uint32)
+        parts = _mixed_parts(entries[some], positions[some], places)
+        sums.append([part.sum(dtype=part.dtype) for part in parts])
+    return np.array([np.sum(part, dtype=part[0].dtype) for part in zip(*sums, strict=True)])
+
+
+@jax.jit
+def _has_fingerprint(entries: Array, positions: Array, expected: Array) -> Array:
+    places = jnp.arange(len(entries), dtype=np.uint32)
+    parts = _mixed_parts(jax.lax.stop_gradient(entries), positions, places)
+    zeros = [part.dtype.type(0) for part in parts]
+    # XLA's CPU backend fuses a joint reduction with its producers, but not three separate ones.
+    sums = jax.lax.reduce(parts, zeros, lambda a, b: list(map(operator.add, a, b)), (0,))
+    first, second, third = (x.astype(expected.dtype) == expected[k] for k, x in enumerate(sums))
+    return first & second & third
+
+
+def _transposed_fingerprint(hashes: Any) -> Any:
+    return hashes[..., np.array([0, 2, 1])]
+
+
+def _can_hash(dtype: np.dtype) -> bool:
+    return dtype.kind in "biu" or dtype in (np.float32, np.float64)
+
+
+def _word_type(dtype: np.dtype) -> type[np.unsignedinteger]:
+    return np.uint64 if dtype.itemsize == 8 else np.uint32
+
+
+def _mixed_parts(entries: Any, positions: Any, places: Any) -> list[Any]:
+    word = _word_type(entries.dtype)
+    bits = entries.view(word) if entries.dtype.kind == "f" else entries.astype(word)
+    rows, columns = (positions[:, axis].astype(np.uint32) for axis in (0, 1))
+    return [_mixed(bits, places.astype(word)), _mixed(rows, places), _mixed(columns, places)]
+
+
+def _mixed(words: Any, places: Any) -> Any:
+    """One to one in each word, so that a change to a single one always shows."""
+    word, bits = words.dtype.type, 8 * words.dtype.itemsize
+    odd, half = word(_GOLDEN >> (64 - bits)), word(bits // 2)
+    mixed = words + places * odd
+    mixed = (mixed ^ (mixed >> half)) * odd
+    return mixed ^ (mixed >> half)
+
+
+@jax.tree_util.register_pytree_node_class
+class SpmatrixBCOO(EllpackBCOO):
+    """Stands for one of SciPy's `*_matrix` classes. Refuses `*` and `**`, which differ there."""
+
+    def __pow__(self, other: Any) -> Any:
+        raise _ambiguous("**", "a matrix power")
+
+
+def as_spmatrix(matrix: BCOO) -> SpmatrixBCOO:
+    marked = object.__new__(SpmatrixBCOO)
+    vars(marked).update(vars(matrix))
+    return marked
+
+
+def _ambiguous(operator: str, meaning: str) -> TypeError:
+    return TypeError(
+        f"`{operator}` is {meaning} for SciPy's `*_matrix` classes, but entrywise for the BCOO "
+        "that your function gets in place of one. Write `@` for a matrix product. For the "
+        "entrywise operation, pass `scipy.sparse.csr_array(matrix)`."
+    )
+
+
+def _preserving(name: str) -> Callable[..., Any]:
+    def method(self: SpmatrixBCOO, *others: Any, **options: Any) -> Any:
+        if name in ("__mul__", "__rmul__") and np.ndim(others[0]):
+            raise _ambiguous("*", "the matrix product")
+        result = getattr(EllpackBCOO, name)(self, *others, **options)
+        return as_spmatrix(result) if isinstance(result, BCOO) else result
+
+    return method
+
+
+for _name in _PRESERVING:
+    setattr(SpmatrixBCOO, _name, _preserving(_name))
+
+
+def _register_with_vmap(kind: type) -> None:
+    """`vmap` finds BCOO's rules by exact type. A matrix with a batch axis has no segments."""
+    batching.register_vmappable(kind, int, int, _to_element, _from_element, None)
+
+
 def _to_element(recur: Callable[..., Any], _: Any, matrix: EllpackBCOO, axis: int | None) -> BCOO:
     return matrix if axis is None else recur(_plain(matrix), axis)
 
@@ -258,9 +360,5 @@ def _from_element(
     return matrix if axis is None else recur(size, _plain(matrix), axis)
 
 
-def register_with_vmap(kind: type) -> None:
-    """`vmap` finds BCOO's rules by exact type. A matrix with a batch axis has no segments."""
-    batching.register_vmappable(kind, int, int, _to_element, _from_element, None)
-
-
-register_with_vmap(EllpackBCOO)
+_register_with_vmap(EllpackBCOO)
+_register_with_vmap(SpmatrixBCOO)

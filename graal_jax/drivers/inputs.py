@@ -15,7 +15,7 @@ from graal_jax.base import checks, formats, jaxprs, meshes, tree
 from graal_jax.base.jaxprs import types_of
 from graal_jax.base.tree import Tree
 from graal_jax.constraints.lagrangian import rows_of_map
-from graal_jax.data import alignment
+from graal_jax.data import tables
 from graal_jax.data.arguments import as_arguments, is_text, refuse_numpy_matrices
 from graal_jax.data.arrays import NotNumbersError, as_numbers, require_in_range
 from graal_jax.data.tables import column_names
@@ -162,8 +162,8 @@ def checked_inputs(
         tol = float(tol) if checks.is_concrete(tol) else tol
     args = tuple(args) if isinstance(args, tuple) else (args,)
     refuse_numpy_matrices(x0=x0, args=args)
-    alignment.require_one_order(
-        alignment.axes_of({"x0": x0, "args": args}) + ([] if prox is None else prox.labelled_axes)
+    tables.require_one_order(
+        tables.axes_of({"x0": x0, "args": args}) + ([] if prox is None else prox.labelled_axes)
     )
     earlier = _checked_result(x0) if isinstance(x0, Result) else None
     start = _checked_start(x0 if earlier is None else earlier.next_params)

@@ -12,8 +12,8 @@ from jax.experimental.sparse import BCOO
 
 from graal_jax.base import checks
 from graal_jax.base.tree import Tree
-from graal_jax.data.alignment import require_aligned
 from graal_jax.data.arguments import as_arguments, refuse_numpy_matrices
+from graal_jax.data.tables import require_aligned
 from graal_jax.problems._problem import Problem
 
 

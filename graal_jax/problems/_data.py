@@ -15,9 +15,9 @@ from jax.experimental.sparse import BCOO
 from jax.typing import DTypeLike
 
 from graal_jax.base import checks, meshes
-from graal_jax.data import arrays, rounding
+from graal_jax.data import arrays
+from graal_jax.data.ellpack import by_entries
 from graal_jax.data.sparse import Triplets, as_triplets, is_sparse
-from graal_jax.data.sparse_product import by_entries
 from graal_jax.data.tables import column_names
 
 Matrix: TypeAlias = Array | BCOO
@@ -147,13 +147,13 @@ def as_measurements(entries: Entries, dtype: DTypeLike, ignored: Any = None) -> 
     values = np.asarray(entries.values)
     if entries.positions is None:
         values = values if counted.all() else values[counted]
-        rounding.require_resolved(entries.name, values, dtype, entries.columns)
+        arrays.require_resolved(entries.name, values, dtype, entries.columns)
     else:
         rows, columns = np.asarray(entries.positions).T
         kept = np.take(counted, rows, mode="clip") & (rows < len(counted))  # BCOO pads
         positions = np.column_stack([np.cumsum(counted)[rows[kept]] - 1, columns[kept]])
         shape = int(counted.sum()), entries.shape[1]
-        rounding.require_sparse_resolved(entries.name, values[kept], positions, shape, dtype)
+        arrays.require_sparse_resolved(entries.name, values[kept], positions, shape, dtype)
     return converted
 
 

@@ -8,8 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from graal_jax.base import checks
-from graal_jax.data.alignment import require_aligned
 from graal_jax.data.sparse import is_sparse
+from graal_jax.data.tables import require_aligned
 from graal_jax.problems import _data as data
 from graal_jax.problems._data import Matrix
 from graal_jax.problems._problem import Problem

@@ -20,8 +20,8 @@ from jax.typing import ArrayLike
 from graal_jax.base import tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
-from graal_jax.data import alignment
-from graal_jax.data.alignment import Axis
+from graal_jax.data import tables
+from graal_jax.data.tables import Axis
 from graal_jax.prox import maps
 from graal_jax.prox.chains import Stage, can_be_chained, chain_order
 
@@ -71,8 +71,8 @@ def keeps_labels(factory: Callable[Settings, "Prox"]) -> Callable[Settings, "Pro
 
     @functools.wraps(factory)
     def make(*args: Settings.args, **kwargs: Settings.kwargs) -> "Prox":
-        axes = alignment.axes_of(signature.bind(*args, **kwargs).arguments)
-        alignment.require_one_order(axes)
+        axes = tables.axes_of(signature.bind(*args, **kwargs).arguments)
+        tables.require_one_order(axes)
         prox = factory(*args, **kwargs)
         object.__setattr__(prox, "_axes", axes)
         return prox
