@@ -6,19 +6,19 @@
 [1.  0.5] 10.0
 """
 
-from graal_jax.problems._analytic import (
+from graal_jax.problems.analytic import (
     cosh_sum,
     exponential_sum,
     exponential_valley,
+    log_sum_exp,
     norm_power,
     square_root_valley,
 )
-from graal_jax.problems._batch import Batch, stack
-from graal_jax.problems._classification import logistic_regression, softmax_regression
-from graal_jax.problems._log_sum_exp import log_sum_exp
-from graal_jax.problems._problem import Problem
-from graal_jax.problems._quadratic import quadratic, worst_case
-from graal_jax.problems._regression import huber_regression, least_squares, poisson_regression
+from graal_jax.problems.classification import logistic_regression, softmax_regression
+from graal_jax.problems.problem import Batch, Problem, stack
+from graal_jax.problems.quadratics import quadratic, worst_case
+from graal_jax.problems.regression import huber_regression, least_squares, poisson_regression
+from graal_jax.storage import old_paths
 
 __all__ = [
     "Batch",
@@ -38,3 +38,5 @@ __all__ = [
     "stack",
     "worst_case",
 ]
+
+old_paths.register_problems()

@@ -20,6 +20,17 @@ _MOVED_MODULES = {
     "_smoothness": "methods.shared.smoothness",
     "numerics.smoothness": "methods.shared.smoothness",
 }
+# A pickled problem names its class, its objective and the functions that compute its facts.
+_MOVED_PROBLEMS = {
+    "problems._analytic": "problems.analytic",
+    "problems._batch": "problems.problem",
+    "problems._classification": "problems.classification",
+    "problems._linear_model": "problems.linear_model",
+    "problems._log_sum_exp": "problems.analytic",
+    "problems._problem": "problems.problem",
+    "problems._quadratic": "problems.quadratics",
+    "problems._regression": "problems.regression",
+}
 
 # These pickles give a NamedTuple's fields by position. So each path has its tag, and its fields in
 # the order that they had.
@@ -179,12 +190,16 @@ _GONE = {
 
 def register() -> None:
     """Call this after the package's own modules have been imported."""
-    for old, new in _MOVED_MODULES.items():
-        sys.modules[f"graal_jax.{old}"] = importlib.import_module(f"graal_jax.{new}")
+    _alias(_MOVED_MODULES)
     for path, thing in stand_ins().items():
         module, _, name = f"graal_jax.{path}".rpartition(".")
         vars(sys.modules.setdefault(module, ModuleType(module, __doc__))).setdefault(name, thing)
     Result.__setstate__ = _fill_result  # type: ignore[attr-defined]
+
+
+def register_problems() -> None:
+    """`problems` is slow to import, so it calls this itself. A pickle imports that package first."""
+    _alias(_MOVED_PROBLEMS)
 
 
 def stand_ins() -> dict[str, Any]:
@@ -196,6 +211,11 @@ def stand_ins() -> dict[str, Any]:
         "drivers.result.Result": Result,
         "drivers.result.Status": Status,
     }
+
+
+def _alias(moved: dict[str, str]) -> None:
+    for old, new in moved.items():
+        sys.modules[f"graal_jax.{old}"] = importlib.import_module(f"graal_jax.{new}")
 
 
 def _stand_in(tag: str | None, fields: str) -> type:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.experimental.sparse import BCOO
 
 from graal_jax.base import checks
-from graal_jax.problems._data import Matrix
+from graal_jax.problems.inputs import Matrix
 
 # Up to this order, an eigendecomposition takes a fraction of a second and a few megabytes.
 SMALL_ORDER = 1000
@@ -18,7 +18,7 @@ SMALL_ORDER = 1000
 _POWER_ITERATIONS = 30
 
 
-def on_host(compute: Callable[..., Any], shape: tuple[int, ...], *arrays: Any) -> Array:
+def on_host(compute: Callable[..., Any], shape: tuple[int, ...], *arrays: Matrix) -> Array:
     """`compute` of float64 copies of `arrays`, in the first one's dtype, also while tracing."""
     dtype = arrays[0].dtype
 

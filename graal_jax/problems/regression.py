@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 
 from graal_jax.base.tree import Tree
 from graal_jax.data.sparse import is_sparse
-from graal_jax.problems import _data as data
-from graal_jax.problems import _linear_model as model
-from graal_jax.problems._data import Matrix
-from graal_jax.problems._problem import Problem
-from graal_jax.problems._spectrum import largest_squared_row, on_host
+from graal_jax.problems import inputs
+from graal_jax.problems import linear_model as model
+from graal_jax.problems.inputs import Matrix
+from graal_jax.problems.problem import Problem
+from graal_jax.problems.spectrum import largest_squared_row, on_host
 
 
 def least_squares(
@@ -94,7 +94,7 @@ def huber_regression(
     """
     samples = model.as_samples(features, sample_weight, targets=targets)
     targets = samples.finite(samples.read_targets("targets", targets))
-    threshold = data.as_scalar("delta", delta, samples.features.dtype)
+    threshold = inputs.as_scalar("delta", delta, samples.features.dtype)
     return Problem(
         _huber,
         model.zero_params(samples.features, intercept),
@@ -130,7 +130,7 @@ def poisson_regression(
     """
     samples = model.as_samples(features, sample_weight, counts=counts)
     counts = samples.read_targets("counts", counts)
-    counts = data.non_negative(counts, "being counts or rates", samples.ignored)
+    counts = inputs.non_negative(counts, "being counts or rates", samples.ignored)
     return Problem(
         _poisson,
         model.zero_params(samples.features, intercept),

@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from graal_jax.base import checks
 from graal_jax.base.tree import Tree
 from graal_jax.data.tables import require_aligned
-from graal_jax.problems import _data as data
-from graal_jax.problems._data import Matrix
-from graal_jax.problems._problem import Problem
-from graal_jax.problems._spectrum import squared_norm
+from graal_jax.problems import inputs
+from graal_jax.problems.inputs import Matrix
+from graal_jax.problems.problem import Problem
+from graal_jax.problems.spectrum import squared_norm
 
 PER_ROW = "row of `features`"
 
@@ -27,39 +28,39 @@ class Samples(NamedTuple):
     weights: Array
     ignored: Any  # whether each row has weight 0; None if there are no weights
 
-    def read_targets(self, name: str, targets: Any) -> data.Entries:
-        return data.read_vector(name, targets, self.features.shape[0], per=PER_ROW)
+    def read_targets(self, name: str, targets: Any) -> inputs.Entries:
+        return inputs.read_vector(name, targets, self.features.shape[0], per=PER_ROW)
 
-    def finite(self, targets: data.Entries) -> Array:
-        return data.as_measurements(targets, self.features.dtype, self.ignored)
+    def finite(self, targets: inputs.Entries) -> Array:
+        return inputs.as_measurements(targets, self.features.dtype, self.ignored)
 
-    def args(self, targets: Array, l2: Any) -> tuple[Any, ...]:
-        penalty = data.as_scalar("l2", l2, self.features.dtype, or_zero=True)
+    def args(self, targets: Array, l2: ArrayLike) -> tuple[Matrix, Array, Array, Array]:
+        penalty = inputs.as_scalar("l2", l2, self.features.dtype, or_zero=True)
         return self.features, targets, self.weights, penalty
 
 
 def as_samples(features: Any, sample_weight: Any, **per_row: Any) -> Samples:
     """`per_row` holds the targets under their name. They are only checked for their order here."""
     require_aligned(features=features, **per_row, sample_weight=sample_weight)
-    matrix = data.read_matrix("features", features)
-    rows, dtype = matrix.shape[0], data.float_dtype(matrix)
+    matrix = inputs.read_matrix("features", features)
+    rows, dtype = matrix.shape[0], inputs.float_dtype(matrix)
     if sample_weight is None:
-        return Samples(data.as_measurements(matrix, dtype), _equal_weights(rows, dtype), None)
-    given = data.read_vector("sample_weight", sample_weight, rows, per=PER_ROW)
-    given = data.non_negative(given, "or the objective is not convex")
+        return Samples(inputs.as_measurements(matrix, dtype), _equal_weights(rows, dtype), None)
+    given = inputs.read_vector("sample_weight", sample_weight, rows, per=PER_ROW)
+    given = inputs.non_negative(given, "or the objective is not convex")
     values = given.values
-    if data.is_readable(values):
+    if inputs.is_readable(values):
         values = np.asarray(values, float)
         if not values.any():
             raise ValueError("`sample_weight` is zero everywhere. Give some row a positive weight.")
         if not isinstance(given.values, jax.Array):
             # Only ratios matter, and a power of two brings them into range without rounding.
             given = given._replace(values=np.ldexp(values, -np.frexp(values.max())[1]))
-    weights, ignored = data.as_finite(given, dtype), values == 0
-    return Samples(data.as_measurements(matrix, dtype, ignored), weights / weights.sum(), ignored)
+    weights, ignored = inputs.as_finite(given, dtype), values == 0
+    return Samples(inputs.as_measurements(matrix, dtype, ignored), weights / weights.sum(), ignored)
 
 
-def _equal_weights(rows: int, dtype: Any) -> Array:
+def _equal_weights(rows: int, dtype: DTypeLike) -> Array:
     share = 1 / jnp.asarray(rows).astype(dtype) if jax.export.is_symbolic_dim(rows) else 1 / rows
     return jnp.full(rows, share, dtype)
 
@@ -86,7 +87,7 @@ def predict(params: Tree, features: Matrix, *, ndim: int = 1) -> Array:
             f"Coefficients of shape {coef.shape} do not fit `features` of shape {features.shape}. "
             "Start from `problem.x0`, or from parameters shaped like it."
         )
-    scores = data.product(features, coef)
+    scores = inputs.product(features, coef)
     if not has_intercept(params):
         return scores
     return scores + jnp.broadcast_to(params["intercept"], scores.shape)

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental.sparse import BCOO
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 from graal_jax.base import checks, meshes
+from graal_jax.base.tree import Tree
 from graal_jax.data import arrays
 from graal_jax.data.ellpack import by_entries
 from graal_jax.data.sparse import Triplets, as_triplets, is_sparse
@@ -27,7 +28,7 @@ def default_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def is_readable(data: Any) -> bool:
+def is_readable(data: Tree) -> bool:
     """Whether the entries can be checked: they are not traced, nor held by other processes."""
     return checks.is_concrete(data) and all(
         leaf.is_fully_addressable for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array)
@@ -225,7 +226,7 @@ def product(matrix: Matrix, operand: Array) -> Array:
     return by_entries(matrix.data, matrix.indices, operand, matrix.shape, transposed=False)
 
 
-def as_point(x: Any, dimension: int) -> Array:
+def as_point(x: ArrayLike, dimension: int) -> Array:
     """The argument of an objective. One of another shape would broadcast without complaint."""
     point = jnp.asarray(x)
     if point.shape != (dimension,):

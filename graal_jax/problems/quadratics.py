@@ -10,10 +10,10 @@ from jax.typing import ArrayLike
 from graal_jax.base import checks
 from graal_jax.data.sparse import is_sparse
 from graal_jax.data.tables import require_aligned
-from graal_jax.problems import _data as data
-from graal_jax.problems._data import Matrix
-from graal_jax.problems._problem import Problem
-from graal_jax.problems._spectrum import SMALL_ORDER, on_host, squared_norm, to_host
+from graal_jax.problems import inputs
+from graal_jax.problems.inputs import Matrix
+from graal_jax.problems.problem import Problem
+from graal_jax.problems.spectrum import SMALL_ORDER, on_host, squared_norm, to_host
 
 # A matrix computed in floating point is symmetric and semidefinite only to so many roundings.
 _ROUNDINGS = 100
@@ -38,7 +38,10 @@ def quadratic(hessian: Any, linear: Any = None) -> Problem:
     return Problem(
         _quadratic,
         jnp.ones(dimension, dtype),
-        args=(hessian, data.as_vector("linear", linear, dimension, dtype, per="row of `hessian`")),
+        args=(
+            hessian,
+            inputs.as_vector("linear", linear, dimension, dtype, per="row of `hessian`"),
+        ),
         name="quadratic",
         lipschitz=_quadratic_lipschitz,
         solution=_quadratic_solution,
@@ -46,17 +49,17 @@ def quadratic(hessian: Any, linear: Any = None) -> Problem:
 
 
 def _quadratic(x: Array, hessian: Matrix, linear: Array) -> Array:
-    x = data.as_point(x, len(linear))
-    image = hessian * x if hessian.ndim == 1 else data.product(hessian, x)
+    x = inputs.as_point(x, len(linear))
+    image = hessian * x if hessian.ndim == 1 else inputs.product(hessian, x)
     return jnp.sum(x * (image / 2 - linear))
 
 
 def _checked_hessian(hessian: Any) -> Matrix:
     if not is_sparse(hessian):
-        diagonal = data.read("hessian", hessian)
+        diagonal = inputs.read("hessian", hessian)
         if len(diagonal.shape) == 1 and diagonal.shape != (0,):
-            return data.as_finite(data.non_negative(diagonal, "or the objective is not convex"))
-    matrix = data.as_matrix("hessian", hessian)
+            return inputs.as_finite(inputs.non_negative(diagonal, "or the objective is not convex"))
+    matrix = inputs.as_matrix("hessian", hessian)
     if matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"`hessian` must be square, but its shape is {matrix.shape}.")
     if checks.is_concrete(matrix):
@@ -117,11 +120,11 @@ def worst_case(dimension: int, *, lipschitz: ArrayLike = 1.0) -> Problem:
     Reference:
       Nesterov, "Lectures on Convex Optimization", section 2.1.2.
     """
-    dtype = data.default_dtype()
+    dtype = inputs.default_dtype()
     return Problem(
         _worst_case,
         jnp.zeros(checks.require_count("dimension", dimension), dtype),
-        args=(data.as_scalar("lipschitz", lipschitz, dtype),),
+        args=(inputs.as_scalar("lipschitz", lipschitz, dtype),),
         name="worst_case",
         lipschitz=_worst_case_lipschitz,
         solution=_worst_case_solution,
@@ -129,7 +132,7 @@ def worst_case(dimension: int, *, lipschitz: ArrayLike = 1.0) -> Problem:
 
 
 def _worst_case(x: Array, lipschitz: Array) -> Array:
-    x = data.as_point(x, np.size(x))
+    x = inputs.as_point(x, np.size(x))
     return lipschitz / 8 * (jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) - 2 * x[0])
 
 
