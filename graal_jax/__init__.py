@@ -8,8 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from graal_jax import prox
-from graal_jax.comparing.compare import compare
-from graal_jax.comparing.comparison import Comparison
+from graal_jax.comparing import Comparison, compare
 from graal_jax.drivers.inverse_hessian import inverse_hessian
 from graal_jax.drivers.minimize import minimize
 from graal_jax.drivers.path import path

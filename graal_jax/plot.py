@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from graal_jax.base.extras import require
-from graal_jax.comparing.comparison import Comparison
+from graal_jax.comparing import Comparison
 from graal_jax.solver.result import Result, Trace
 
 if TYPE_CHECKING:

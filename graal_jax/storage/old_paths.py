@@ -16,8 +16,9 @@ from graal_jax.storage import migration
 
 # Of classes that have no tag, such as `Prox` and `Smoothness`, and of functions.
 _MOVED_MODULES = {
-    "_comparison": "comparing.comparison",
+    "_comparison": "comparing",
     "_smoothness": "methods.shared.smoothness",
+    "comparing.comparison": "comparing",
     "numerics.smoothness": "methods.shared.smoothness",
 }
 # A pickled problem names its class, its objective and the functions that compute its facts.

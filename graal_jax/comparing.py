@@ -1,9 +1,9 @@
-"""`compare`: several methods on one problem, at equal numbers of evaluations."""
+"""Runs several methods on one problem at equal numbers of evaluations, and tabulates them."""
 
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,8 +14,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from graal_jax.base import checks
+from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
-from graal_jax.comparing.comparison import Comparison
 from graal_jax.drivers.inputs import checked_inputs, checked_method
 from graal_jax.methods.ac_fgm import ac_fgm
 from graal_jax.methods.accelerated_graal import accelerated_graal
@@ -34,6 +34,50 @@ from graal_jax.solver.objective import Gradient
 from graal_jax.solver.result import Result
 from graal_jax.solver.run import Run, RunState
 from graal_jax.solver.setup import Task
+
+
+@stored_as("comparison")
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Several methods on one problem. It prints as a table; `gj.plot.comparison` draws it.
+
+    Attributes:
+      values: for each label, an array whose entry n is the objective at the method's answer after
+        n evaluations. Entry 0 is that of the start.
+      optimal_value: f* as given, or None. Gaps are then measured from the least value seen.
+      target: the fraction of the first gap that `evaluations` is about.
+      results: for each label, the `Result` of its run.
+    """
+
+    values: dict[str, np.ndarray]
+    optimal_value: float | None
+    target: float
+    results: dict[str, Result]
+
+    @property
+    def gaps(self) -> dict[str, np.ndarray]:
+        """`values`, less the optimal value."""
+        floor = self.optimal_value
+        if floor is None:
+            floor = min(np.min(values[np.isfinite(values)]) for values in self.values.values())
+        return {label: values - floor for label, values in self.values.items()}
+
+    @property
+    def evaluations(self) -> dict[str, int | None]:
+        """The evaluations after which each gap first met the target; None if it never did."""
+        reached = {label: gaps <= self.target * gaps[0] for label, gaps in self.gaps.items()}
+        return {label: int(met.argmax()) if met.any() else None for label, met in reached.items()}
+
+    def __repr__(self) -> str:
+        counts, rows = self.evaluations, []
+        for label, gaps in self.gaps.items():
+            count = f"> {len(gaps) - 1}" if counts[label] is None else str(counts[label])
+            final = gaps[-1] / gaps[0] if gaps[0] > 0 else gaps[-1]
+            rows.append((label, count, format_gap(final, _resolution(gaps))))
+        title = f"Evaluations until f - f* <= {self.target:g} (f(x0) - f*) at each method's answer"
+        if self.optimal_value is None:
+            title += ",\nwith the least value seen in place of f*"
+        return f"{title}\n\n{text_table(('method', 'evaluations', 'final relative gap'), rows)}"
 
 
 def compare(
@@ -207,3 +251,16 @@ def _warn_below_optimum(comparison: Comparison) -> None:
                 stacklevel=3,
             )
             return
+
+
+def _resolution(gaps: np.ndarray) -> float:
+    return 1e-14 if gaps.dtype == np.float64 else 1e-7
+
+
+def format_gap(gap: float, resolution: float = 1e-14) -> str:
+    return f"< {resolution:.0e}" if gap < resolution else f"{gap:.0e}"
+
+
+def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join("   ".join(map(str.rjust, line, widths)) for line in (header, *rows))
