@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from graal_jax.base import checks
-from graal_jax.base.flax_registry import KnownToFlax
-from graal_jax.base.formats import stored_as
+from graal_jax.base.formats import KnownToFlax, stored_as
 from graal_jax.base.tree import Tree
 from graal_jax.solver import messages
 from graal_jax.solver.monitor import Monitor

@@ -1,6 +1,6 @@
 """Stores results and optimiser states, and opens those of earlier releases."""
 
-from graal_jax.base import flax_registry
+from graal_jax.base import formats
 from graal_jax.storage import migration, old_paths, old_proxes, stamps
 from graal_jax.storage.checkpoints import load, save
 
@@ -10,4 +10,4 @@ __all__ = ["load", "save"]
 stamps.register()
 old_paths.register()
 old_proxes.register()
-flax_registry.migrations["Result"] = migration.from_flax
+formats.FLAX_MIGRATIONS["Result"] = migration.from_flax

@@ -16,7 +16,6 @@ from graal_jax.methods.lbfgs.steps import guarded_lbfgs
 from graal_jax.solver.monitor import Monitor, first_monitor
 from graal_jax.solver.result import Result, Trace
 from graal_jax.storage.batches import over_batch
-from graal_jax.storage.folders import is_key
 
 # The keys that lead to a leaf. They are the same in a tree and in Orbax's dicts and lists for it.
 Address: TypeAlias = tuple[str, ...]
@@ -177,3 +176,7 @@ def _under(leaves: Leaves, head: Address) -> Leaves:
 
 def _is_result(node: Any) -> bool:
     return isinstance(node, Result)
+
+
+def is_key(leaf: Any) -> bool:
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

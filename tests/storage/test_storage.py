@@ -272,7 +272,7 @@ def test_a_pickle_first_names_what_release_d66f53c_needs_to_refuse_it():
 @pytest.mark.parametrize("name", catalogue.OPTIMISERS)
 def test_a_state_of_a_newer_format_says_to_upgrade(name, tmp_path, monkeypatch):
     state = catalogue.OPTIMISERS[name].init(catalogue.START)
-    for module in ("folders", "stamps"):
+    for module in ("checkpoints", "stamps"):
         monkeypatch.setattr(f"graal_jax.storage.{module}.FORMAT_VERSION", FORMAT_VERSION + 1)
     gj.save(tmp_path / "newer", state)
     with pytest.raises(ValueError, match="upgrade"):
