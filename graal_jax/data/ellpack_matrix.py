@@ -4,6 +4,8 @@
 over the tree can leave them out of step. A matrix that was rebuilt from leaves therefore compares a
 fingerprint of `data` and `indices` before a product, and does without segments if it differs. XLA
 lifts that comparison out of a solver's loop.
+
+A subclass stands for SciPy's `*_matrix` classes, whose `*` and `**` are not entrywise.
 """
 
 import math
@@ -311,7 +313,7 @@ def _mixed(words: Any, places: Any) -> Any:
 
 @jax.tree_util.register_pytree_node_class
 class SpmatrixBCOO(EllpackBCOO):
-    """Stands for one of SciPy's `*_matrix` classes. Refuses `*` and `**`, which differ there."""
+    """Refuses the operators whose meaning would change."""
 
     def __pow__(self, other: Any) -> Any:
         raise _ambiguous("**", "a matrix power")

@@ -199,7 +199,7 @@ def register() -> None:
 
 
 def register_problems() -> None:
-    """`problems` is slow to import, so it calls this itself. A pickle imports that package first."""
+    """`problems` is slow to import, so it calls this itself. Unpickling imports it first."""
     _alias(_MOVED_PROBLEMS)
 
 
