@@ -5,15 +5,14 @@ has <J'y, x - u> >= <y, c(x) - p>. So if that margin is positive and J'y = 0, th
 empty set the multipliers grow towards such a y.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.base import tree
-from graal_jax.base.tree import Tree
-from graal_jax.constraints.lagrangian import into_domain
+from graal_jax.base.vector import Vector, vectors
+from graal_jax.constraints.lagrangian import block_means, into_domain, stepsizes_of
+from graal_jax.constraints.rounds import Round
 from graal_jax.constraints.scaling import Jacobian
 from graal_jax.prox import Prox
 
@@ -24,36 +23,43 @@ _SHARE = 1e-2  # of the proof, for which a term is named
 
 
 def conflicts(
-    jacobian: Jacobian, prox: Prox, own: Any, multipliers: Tree, weights: Tree, roundings: Tree
+    jacobian: Jacobian, this: Round, *, prox: Prox, own_prox: Prox | None, roundings: Vector
 ) -> tuple[Array, Array]:
-    """Whether each term of `prox`, and last the solver's `own` prox, is part of a contradiction.
+    """Whether each term of `prox`, and last the solver's `own_prox`, is part of a contradiction.
 
-    Also how far J'y is from 0, as a cosine.
+    The second result is how far J'y is from 0: the largest cosine between y and a column of J.
     """
-    stepsizes = jax.tree.map(tree.reciprocal, weights)
-    shifted = tree.add(jacobian.c, tree.times(stepsizes, multipliers))
-    nearest = into_domain(prox, shifted, stepsizes)
-    outside = tree.sub(shifted, nearest)
-    y = tree.times(weights, outside)
-    slope, margin = jacobian.transposed(y), tree.dot(y, tree.sub(jacobian.c, nearest))
+    x, c = jacobian.x, jacobian.c
+    multipliers, rho = vectors(this.multipliers, this.weights)
+    stepsizes = stepsizes_of(rho)
+    z = c + stepsizes * multipliers
+    p = into_domain(prox, z, stepsizes)
+    outside = z - p
+    y = rho * outside
+    slope, margin = jacobian.transposed(y), y @ (c - p)
 
-    # J'y counts as 0 if y is nearly orthogonal to each column, in the norm of the weights.
-    roots = jax.tree.map(lambda out, w: jnp.where(out == 0, 0, jnp.sqrt(w)), outside, weights)
-    lengths = jnp.stack([tree.norm(part) for part in tree.times(roots, outside)])
-    length = tree.norm(lengths)
-    most = tree.scale(length, jacobian.column_sizes(roots))
+    # J'y counts as 0 if y is nearly orthogonal to each column, in the norm that rho gives.
+    roots = jax.tree.map(lambda out, rho: jnp.where(out == 0, 0, jnp.sqrt(rho)), outside, rho)
+    term_lengths = jnp.stack([tree.norm(term) for term in (roots * outside).tree])
+    length = tree.norm(term_lengths)
+    slope_bound = length * jacobian.column_sizes(roots)  # by Cauchy and Schwarz
+
     # A variable's size is at least a small part of the move that could end the violation.
-    x = jacobian.x
-    sizes = jax.tree.map(lambda x, m: jnp.abs(x) + _SHORT_STEP * tree.divide(margin, m), x, most)
-    held = jnp.asarray(False)
-    if own is not None:
-        steps = tree.over(*map(own.block_means, (tree.scale(_SHORT_STEP, sizes), most)))
-        move = tree.sub(x, into_domain(own, tree.sub(x, tree.times(steps, slope)), steps))
-        margin -= tree.dot(slope, move)
-        held = tree.peak(tree.over(tree.sub(slope, tree.over(move, steps)), most)) > _SHARE
-        slope = tree.over(move, steps)
-    noise = tree.norm(tree.times(roots, roundings)) / length
-    cosine = tree.peak(tree.over(slope, most))
-    cancels = cosine <= max(_ROUNDINGS * tree.epsilon(x), _LEAST_COSINE) + noise
-    proven = cancels & (_FAR * tree.dot(sizes, tree.magnitudes(slope)) < margin)
-    return proven & jnp.append(lengths > _SHARE * length, held), cosine
+    ending_move = jax.tree.map(lambda bound: tree.divide(margin, bound), slope_bound)
+    sizes = jax.tree.map(lambda x, move: jnp.abs(x) + _SHORT_STEP * move, x, ending_move)
+
+    own_takes_part = jnp.asarray(False)
+    if own_prox is not None:  # Its constraints may hold a part of J'y, as a projected step shows.
+        t = block_means(own_prox, _SHORT_STEP * sizes) / block_means(own_prox, slope_bound)
+        move = x - into_domain(own_prox, x - t * slope, t)
+        margin -= slope @ move
+        projected_slope = move / t
+        own_takes_part = tree.peak((slope - projected_slope) / slope_bound) > _SHARE
+        slope = projected_slope
+
+    noise = tree.norm(roots * roundings) / length
+    cosine = tree.peak(slope / slope_bound)
+    is_orthogonal = cosine <= max(_ROUNDINGS * tree.epsilon(x), _LEAST_COSINE) + noise
+    separates = _FAR * (sizes @ abs(slope)) < margin
+    takes_part = jnp.append(term_lengths > _SHARE * length, own_takes_part)
+    return is_orthogonal & separates & takes_part, cosine

@@ -1,4 +1,4 @@
-"""How near a point is to a solution of the whole problem, with each row in its own scale."""
+"""The KKT residuals of the whole problem at a point, with each row in its own scale."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.base import tree
-from graal_jax.base.tree import Tree
+from graal_jax.base.vector import Vector, vectors
 from graal_jax.constraints import lagrangian
-from graal_jax.constraints.lagrangian import Rows, exceeds
+from graal_jax.constraints.lagrangian import Rows, block_means, exceeds, into_domain, stepsizes_of
 from graal_jax.constraints.rounds import Round
 from graal_jax.constraints.scaling import Jacobian
 from graal_jax.prox import Prox
@@ -25,20 +25,20 @@ _DUAL_POWER = 0.29  # of the precision: 1% in float32
 
 
 class Scales(NamedTuple):
-    """Of each row."""
+    """The amounts against which each row's residual is measured."""
 
-    sizes: Tree  # for a row at 0, one that does not fall with its residual
-    tolerances: Tree
-    roundings: Tree
-    least: Tree  # the part of both that is left if everything vanishes
+    sizes: Vector  # for a row at 0, one that does not fall with its residual
+    tolerances: Vector
+    roundings: Vector
+    least: Vector  # the part of both that is left if everything vanishes
 
 
 class KktResiduals(NamedTuple):
     value: Array
-    multipliers: Tree
-    residuals: Tree  # their magnitudes
+    multipliers: Vector
+    residuals: Vector  # their magnitudes
     scales: Scales
-    typical: Tree  # the largest size of each variable so far
+    typical: Vector  # the largest size of each variable so far
     dual_error: Array  # of the multipliers, over the most that is allowed
     ceiling: Array  # on the least value, if the point is feasible
     feasible: Array
@@ -46,93 +46,145 @@ class KktResiduals(NamedTuple):
     accurate: Array  # the value is known well enough
 
 
+class _Iterate(NamedTuple):
+    """A point of the whole problem, with the multipliers y that follow from it."""
+
+    value: Array  # with all the penalties
+    y: Vector
+    landing: Vector  # prox(c + y / rho), with the round's own multipliers
+    residuals: Vector  # |c - landing|
+    violations: Vector  # the distance of each row from the domain
+    gap: Array  # the duality gap, and what the violations buy
+
+    @property
+    def level(self) -> Array:
+        """The value, in the precision of the rows."""
+        return tree.scalar(self.value, self.landing)
+
+    @property
+    def size(self) -> Array:
+        return jnp.abs(self.level)
+
+
 def kkt_residuals(
     setup: Setup, rows: Rows, this: Round, state: SolverState, jacobian: Jacobian
 ) -> KktResiduals:
-    """Of the best point of `state`, at which the `jacobian` is taken."""
-    c, prox, stepsizes = jacobian.c, rows.prox, jax.tree.map(tree.reciprocal, this.weights)
-    _, multipliers, residuals = lagrangian.envelope(prox, c, this.multipliers, this.weights)
-    landing, nearest = tree.sub(c, residuals), lagrangian.into_domain(prox, c, stepsizes)
-    penalty, value = prox.penalty(nearest), state.best_point.aux.smooth_value
-    value += (state.best.penalty + penalty).astype(value.dtype)
-    level = tree.scalar(value, c)
-    size, slopes, residuals = tree.magnitudes((level, multipliers, residuals))
-    violations = tree.magnitudes(tree.sub(c, nearest))
-    typical = tree.maximum(this.typical, jacobian.magnitudes)
-    doubling_move = jax.tree.map(lambda slope: jnp.where(slope > 0, size / slope, jnp.inf), slopes)
-    scales = _scales(prox, jacobian, landing, typical, doubling_move, this.rtol, setup.epsilon)
-    feasible = ~exceeds(violations, scales.tolerances)
+    """The residuals at the best point of `state`, at which the `jacobian` is taken."""
+    now = _iterate(rows.prox, this, state, jacobian.c)
+    typical = tree.maximum(Vector(this.typical), jacobian.magnitudes)
+    scales = _scales(rows.prox, jacobian, now, typical, rtol=this.rtol, epsilon=setup.epsilon)
 
-    # The value may be above the least by the duality gap, or below it by what violations buy.
-    gap = jnp.abs(penalty - prox.penalty(landing)) + tree.dot(slopes, residuals)
-    # Near the dtype's floor, a slow round means that larger weights would mostly add rounding.
-    share = jnp.where(this.slow > 0, _SLOW_GAP_RTOLS, _GAP_RTOLS).astype(gap.dtype) * this.rtol
-    closed = gap <= share * jnp.minimum(size, tree.dot(slopes, jacobian.own_sizes))
-    met = (feasible & closed | ~exceeds(residuals, scales.tolerances)) & ~this.is_first
+    feasible = ~exceeds(now.violations, scales.tolerances)
+    within_tolerance = ~exceeds(now.residuals, scales.tolerances)
+    gap_is_closed = _gap_is_closed(this, now, jacobian)
+    primal_met = (within_tolerance | (feasible & gap_is_closed)) & ~this.is_first
 
-    def quadratic(moves: Tree) -> Array:
-        active = jax.tree.map(lambda slope, move: jnp.where(slope == 0, 0, move), slopes, moves)
-        return tree.dot(tree.times(this.weights, active), active)
+    rounding = _value_rounding(this, now, scales)
+    is_zero = now.size + now.gap <= rounding
 
-    linear = tree.dot(slopes, scales.roundings)
-    rounding = _ZERO_ROUNDINGS * linear + quadratic(scales.tolerances)
-    is_zero = size + gap <= rounding
-    # A multiplier is off by its weight times the rounding of its row.
-    allowed = linear / _MULTIPLIER_ROUNDINGS + setup.epsilon * size
-    dual_error = tree.divide(quadratic(scales.roundings), allowed)
-    # With very large weights Newton's step is short at any corner, so the gradient is checked too.
-    imbalance = _imbalance(setup, state, jacobian, multipliers, size) / setup.epsilon**_DUAL_POWER
-    cornered = this.raised & state.termination.converged & met & (imbalance > 1)
-    dual_error = jnp.where(is_zero, 0, jnp.where(cornered, imbalance, dual_error))
-    met &= dual_error <= 1
+    # With a very large rho Newton's step is short at any corner, so the gradient is checked too.
+    imbalance = _imbalance(setup, state, jacobian, now) / setup.epsilon**_DUAL_POWER
+    seems_solved = state.termination.converged & primal_met
+    cornered = this.raised & seems_solved & (imbalance > 1)
+    dual_error = jnp.where(cornered, imbalance, _multiplier_error(this, now, scales, setup.epsilon))
+    dual_error = jnp.where(is_zero, 0, dual_error)
 
-    # A point that drifts along a redundant column inflates its rounding, until any value passes.
-    highest = this.ceiling + _MOST_GAP * size + _ZERO_ROUNDINGS * tree.dot(slopes, scales.least)
-    accurate = ((gap <= _MOST_GAP * size) | is_zero) & (level <= highest)
-    ceiling = level + 2 * tree.dot(slopes, violations) + jnp.where(is_zero, rounding, 0)
+    gap_is_small = (now.gap <= _MOST_GAP * now.size) | is_zero
     return KktResiduals(
-        value, multipliers, residuals, scales, typical, dual_error, ceiling, feasible, met, accurate
+        value=now.value,
+        multipliers=now.y,
+        residuals=now.residuals,
+        scales=scales,
+        typical=typical,
+        dual_error=dual_error,
+        ceiling=now.level + 2 * (abs(now.y) @ now.violations) + jnp.where(is_zero, rounding, 0),
+        feasible=feasible,
+        met=primal_met & (dual_error <= 1),
+        accurate=gap_is_small & _is_under_ceiling(this, now, scales),
+    )
+
+
+def _iterate(prox: Prox, this: Round, state: SolverState, c: Vector) -> _Iterate:
+    envelope = lagrangian.envelope(prox, c.tree, this.multipliers, this.weights)
+    y, residuals = vectors(envelope.multipliers, envelope.residuals)
+    landing = c - residuals
+    nearest = into_domain(prox, c, stepsizes_of(Vector(this.weights)))
+    penalty, smooth_value = prox.penalty(nearest.tree), state.best_point.aux.smooth_value
+    return _Iterate(
+        value=smooth_value + (state.best.penalty + penalty).astype(smooth_value.dtype),
+        y=y,
+        landing=landing,
+        residuals=abs(residuals),
+        violations=abs(c - nearest),
+        gap=jnp.abs(penalty - prox.penalty(landing.tree)) + abs(y) @ abs(residuals),
     )
 
 
 def _scales(
-    prox: Prox,
-    jacobian: Jacobian,
-    landing: Tree,
-    typical: Tree,
-    doubling_move: Tree,
-    rtol: Array,
-    epsilon: float,
+    prox: Prox, jacobian: Jacobian, now: _Iterate, typical: Vector, *, rtol: Array, epsilon: float
 ) -> Scales:
     """A row that is held at 0 may have no size of its own.
 
-    It keeps a part of its earlier one, shrunk as the whole point has since, and at most its
-    `doubling_move`: the move that would change the value by its own magnitude.
+    It keeps a part of its earlier one, shrunk as the whole point has since. Its tolerance counts no
+    more of that than the move that would change the value by its own magnitude.
     """
-    own = tree.add(jacobian.own_sizes, tree.maximum(*tree.magnitudes((jacobian.c, landing))))
-    own = prox.block_means(own)
-    at_zero = jax.tree.map(lambda u: u == 0, prox.block_means(tree.magnitudes(landing)))
-    earlier = tree.times(at_zero, prox.block_means(jacobian.row_sizes(typical)))
-    kept = tree.scale(relative_length(jacobian.x, typical), earlier)
-    least = tree.scale(rtol * max(epsilon, _LEAST_SHARE), earlier)
-    judged_by = tree.add_scaled(own, _ZERO_SIZE, jax.tree.map(jnp.minimum, kept, doubling_move))
-    tolerances, roundings = (
-        tree.add_scaled(least, rtol, judged_by),
-        tree.add_scaled(least, epsilon, own),
+    own = block_means(prox, jacobian.own_sizes + tree.maximum(abs(jacobian.c), abs(now.landing)))
+    at_zero = jax.tree.map(lambda u: u == 0, block_means(prox, abs(now.landing)))
+    earlier = at_zero * block_means(prox, jacobian.row_sizes(typical))
+    kept = relative_length(jacobian.x, typical) * earlier
+    least = rtol * max(epsilon, _LEAST_SHARE) * earlier
+    doubling_move = jax.tree.map(lambda y: jnp.where(y > 0, now.size / y, jnp.inf), abs(now.y))
+    counted = own + _ZERO_SIZE * jax.tree.map(jnp.minimum, kept, doubling_move)
+    return Scales(
+        sizes=own + kept,
+        tolerances=least + rtol * counted,
+        roundings=least + epsilon * own,
+        least=least,
     )
-    return Scales(tree.add(own, kept), tolerances, roundings, least)
 
 
-def _imbalance(
-    setup: Setup, state: SolverState, jacobian: Jacobian, multipliers: Tree, size: Array
-) -> Array:
+def _gap_is_closed(this: Round, now: _Iterate, jacobian: Jacobian) -> Array:
+    """Whether the gap is negligible beside both the value and the multipliers' terms."""
+    # Near the dtype's floor, a slow round means that a larger rho would mostly add rounding.
+    rtols = jnp.where(this.slow > 0, _SLOW_GAP_RTOLS, _GAP_RTOLS).astype(now.gap.dtype)
+    return now.gap <= rtols * this.rtol * jnp.minimum(now.size, abs(now.y) @ jacobian.own_sizes)
+
+
+def _is_under_ceiling(this: Round, now: _Iterate, scales: Scales) -> Array:
+    """Whether no earlier feasible point was clearly lower.
+
+    A point that drifts along a redundant column inflates its rounding, until any gap passes.
+    """
+    least_rounding = _ZERO_ROUNDINGS * (abs(now.y) @ scales.least)
+    return now.level <= this.ceiling + _MOST_GAP * now.size + least_rounding
+
+
+def _value_rounding(this: Round, now: _Iterate, scales: Scales) -> Array:
+    """How much of the value the rows' rounding and tolerances can account for."""
+    linear = abs(now.y) @ scales.roundings
+    return _ZERO_ROUNDINGS * linear + _quadratic_term(this, now, scales.tolerances)
+
+
+def _multiplier_error(this: Round, now: _Iterate, scales: Scales, epsilon: float) -> Array:
+    """A multiplier is off by rho times the rounding of its row. Above 1, that is too much."""
+    allowed = abs(now.y) @ scales.roundings / _MULTIPLIER_ROUNDINGS + epsilon * now.size
+    return tree.divide(_quadratic_term(this, now, scales.roundings), allowed)
+
+
+def _quadratic_term(this: Round, now: _Iterate, moves: Vector) -> Array:
+    """The sum of rho move^2 over the active rows, which are those with a multiplier."""
+    active = jax.tree.map(lambda y, move: jnp.where(y == 0, 0, move), abs(now.y), moves)
+    return (Vector(this.weights) * active) @ active
+
+
+def _imbalance(setup: Setup, state: SolverState, jacobian: Jacobian, now: _Iterate) -> Array:
     """The gradient of the Lagrangian as a share of its terms, with each variable by its size."""
-    x, g, prox = jacobian.x, state.best.gradient, setup.prox
-    own = tree.magnitudes(tree.sub(g, jacobian.transposed(multipliers)))
-    terms = tree.add(own, jacobian.column_sizes(tree.magnitudes(multipliers)))
+    x, prox = jacobian.x, setup.prox
+    g, sizes = vectors(state.best.gradient, state.sizes)
+    smooth_gradient = g - jacobian.transposed(now.y)
+    terms = abs(smooth_gradient) + jacobian.column_sizes(abs(now.y))
     if prox is not None:
-        stepsizes = short_stepsizes(prox, x, g)
-        landing = prox.apply(tree.sub(x, tree.times(stepsizes, g)), stepsizes)
-        g = tree.over(tree.sub(x, landing), stepsizes)
-    left, whole = (tree.dot(state.sizes, each) for each in (tree.magnitudes(g), terms))
-    return tree.divide(left, whole + size)
+        t = Vector(short_stepsizes(prox, x.tree, g.tree))
+        landing = Vector(prox.apply((x - t * g).tree, t.tree))
+        g = (x - landing) / t
+    return tree.divide(sizes @ abs(g), sizes @ terms + now.size)

@@ -1,12 +1,12 @@
 """The augmented Lagrangian of f(x) + h(x) + g(c(x)), with h left to the proximal step.
 
-The outputs of all the maps c are the *rows*. Each has a multiplier and a weight rho. With
-z = c(x) + multiplier / rho, the term g(c(x)) becomes the Moreau envelope of g at z. That is
-smooth, and its gradient rho (z - prox(z)) is the next multiplier.
+The outputs of all the maps c are the *rows*. Each has a multiplier y and a penalty parameter rho.
+With z = c(x) + y / rho, the term g(c(x)) becomes the Moreau envelope of g at z. That is smooth, and
+its gradient rho (z - prox(z)) is the next multiplier.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from graal_jax.base import tree
 from graal_jax.base.closures import hoist, sparse_jvp, with_jvp
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
+from graal_jax.base.vector import Vector, vectors
 from graal_jax.prox import Prox, per_leaf
 from graal_jax.prox.active_set import ProxActiveSet
 from graal_jax.prox.terms import Term
@@ -33,14 +34,14 @@ class Rows(NamedTuple):
 class Aux(NamedTuple):
     """What an evaluation of the augmented Lagrangian gives besides its value."""
 
-    given: Any  # the user's own `aux`
+    given: Tree  # the user's own `aux`
     smooth_value: Array
     residual: Array  # the sum of rho r^2, for the part of each residual r beyond its tolerance
 
 
 class Envelope(NamedTuple):
     value: Array
-    multipliers: Tree
+    multipliers: Tree  # the next ones, which are its gradient
     residuals: Tree  # c(x) - prox(z)
 
 
@@ -55,7 +56,7 @@ def rows_of(terms: tuple[Term, ...], layout: Layout) -> Rows:
 
 
 def rows_of_map(map: Callable[[Tree], Tree], x: Tree) -> Tree:
-    """Its output, in the precision of the solve."""
+    """The output of `map` at `x`, in the precision of the solve."""
     real = tree.scalar_dtype(x)
 
     def as_row(leaf: ArrayLike) -> Array:
@@ -64,66 +65,94 @@ def rows_of_map(map: Callable[[Tree], Tree], x: Tree) -> Tree:
     return jax.tree.map(as_row, map(tree.widen(x)))
 
 
-def envelope(prox: Prox, c: Tree, multipliers: Tree, weights: Tree) -> Envelope:
-    stepsizes = jax.tree.map(tree.reciprocal, weights)
-    shifted = tree.add(c, tree.times(stepsizes, multipliers))
-    landing = prox.apply(shifted, stepsizes)
-    new = tree.times(weights, tree.sub(shifted, landing))
+def envelope(prox: Prox, c: Tree, multipliers: Tree, rho: Tree) -> Envelope:
+    """The Moreau envelope of the prox's penalty, at z = c + multipliers / rho."""
+    c, y, rho = vectors(c, multipliers, rho)
+    t = stepsizes_of(rho)
+    z = c + t * y
+    landing = Vector(prox.apply(z.tree, t.tree))
+    new_y = rho * (z - landing)
     if prox.is_built_in:  # Far from a kink, that difference has lost the slope's digits.
-        exact = ProxActiveSet(prox, c, tree.scale(-1, multipliers), stepsizes).subgradient.tree
-        new = tree.add(new, jax.lax.stop_gradient(tree.sub(exact, new)))
-    value = prox.penalty(landing) + tree.dot(new, tree.times(stepsizes, new)) / 2
-    return Envelope(value, new, tree.sub(c, landing))
+        exact = ProxActiveSet(prox, c.tree, (-y).tree, t.tree).subgradient
+        new_y += jax.lax.stop_gradient(exact - new_y)
+    value = prox.penalty(landing.tree) + new_y @ (t * new_y) / 2
+    return Envelope(value, multipliers=new_y.tree, residuals=(c - landing).tree)
 
 
 def augmented(
     objective: Objective,
     rows: Rows,
+    *,
     multipliers: Tree,
-    weights: Tree,
+    rho: Tree,
     tolerances: Tree,
     damping: float = 0.0,
 ) -> Objective:
-    """Weights of 0 leave the terms out.
+    """The objective plus the envelope of the rows. If all of `rho` is 0, that is left out.
 
-    `damping` gives every row that share of its weight as curvature, in the Hessian alone.
+    Every row also gets the curvature `damping * rho`, in the Hessian alone.
     """
-    pure, closed = hoist(lambda *xs: envelope(rows.prox, *xs), multipliers, multipliers, weights)
-
-    def rule(_: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
-        """The derivative in the multipliers is left out: at a solution that of the value is 0."""
-        closed, c, *duals = primals
-        new = pure(closed, c, *duals)
-        change = sparse_jvp(lambda c: tree.dot(new.multipliers, c), c, tangents[1])
-        change += sparse_jvp(lambda own: pure(own, c, *duals).value, closed, tangents[0])
-        return (new.value, new.residuals), (change, tree.zeros_like(new.residuals))
-
-    smoothed = with_jvp(lambda *inputs: pure(*inputs)[::2], rule)
+    envelope_at = _differentiable_envelope(rows.prox, multipliers, rho)
 
     def smooth(params: Tree) -> tuple[Array, Aux]:
         value, aux = objective.smooth(params)
-        extra, residuals = smoothed(closed, c := rows.of(params), multipliers, weights)
+        c = Vector(rows.of(params))
+        extra, residuals = envelope_at(c.tree)
         if damping:
-            move = tree.sub(c, jax.lax.stop_gradient(c))
-            extra += damping / 2 * tree.dot(tree.times(weights, move), move)
-        beyond = tree.sub(tree.magnitudes(residuals), tolerances)
-        beyond = tree.maximum(beyond, tree.zeros_like(beyond))
-        residual = tree.dot(tree.times(weights, beyond), beyond)
-        total = tree.scalar(value, (params, value))
-        extra = jnp.where(tree.peak(weights) == 0, 0, extra)
-        return total + extra.astype(total.dtype), Aux(aux, total, residual)
+            move = c - jax.lax.stop_gradient(c)
+            extra += damping / 2 * ((Vector(rho) * move) @ move)
+        excess = abs(Vector(residuals)) - Vector(tolerances)
+        excess = tree.maximum(excess, tree.zeros_like(excess))
+        residual = (Vector(rho) * excess) @ excess
+        value = tree.scalar(value, (params, value))
+        extra = jnp.where(tree.peak(rho) == 0, 0, extra)
+        return value + extra.astype(value.dtype), Aux(aux, smooth_value=value, residual=residual)
 
     return objective._replace(smooth=smooth)
 
 
-def into_domain(prox: Prox, z: Tree, stepsizes: Tree) -> Tree:
+def _differentiable_envelope(
+    prox: Prox, multipliers: Tree, rho: Tree
+) -> Callable[[Tree], tuple[Array, Tree]]:
+    """The envelope's value and residuals as a function of c, whose gradient is the next multiplier.
+
+    The derivative in the multipliers is left out: at a solution that of the value is 0.
+    """
+    pure, closed = hoist(lambda *inputs: envelope(prox, *inputs), multipliers, multipliers, rho)
+
+    def value_and_residuals(*inputs: Tree) -> tuple[Array, Tree]:
+        new = pure(*inputs)
+        return new.value, new.residuals
+
+    def rule(_: Callable[..., Tree], primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
+        closed, c, *duals = primals
+        closed_tangent, c_tangent = tangents[:2]
+        new = pure(closed, c, *duals)
+        change = sparse_jvp(lambda c: tree.dot(new.multipliers, c), c, c_tangent)
+        change += sparse_jvp(lambda own: pure(own, c, *duals).value, closed, closed_tangent)
+        return (new.value, new.residuals), (change, tree.zeros_like(new.residuals))
+
+    smoothed = with_jvp(value_and_residuals, rule)
+    return lambda c: smoothed(closed, c, multipliers, rho)
+
+
+def stepsizes_of(rho: Vector) -> Vector:
+    """1 / rho for each row, and 0 where rho is 0."""
+    return jax.tree.map(tree.reciprocal, rho)
+
+
+def block_means(prox: Prox, amounts: Vector) -> Vector:
+    return Vector(prox.block_means(amounts.tree))
+
+
+def into_domain(prox: Prox, z: Vector, stepsizes: Vector) -> Vector:
     """The nearest point of the prox's domain, in the norm that the stepsizes give."""
     vanishing = float(jnp.finfo(tree.scalar_dtype(z)).tiny) ** 0.5
     factor = vanishing * tree.reciprocal(tree.peak(stepsizes)) if prox.is_oblique else 0
-    return prox.apply(z, tree.scale(factor, stepsizes))
+    return Vector(prox.apply(z.tree, (factor * stepsizes).tree))
 
 
 def exceeds(amounts: Tree, limits: Tree) -> Array:
-    """Whether any entry does."""
+    """Whether any entry of `amounts` is above its limit."""
     masks = jax.tree.leaves(jax.tree.map(jnp.greater, amounts, limits))
     return jnp.any(jnp.array([jnp.any(mask) for mask in masks], bool))

@@ -1,16 +1,20 @@
 """The answer of a solve with multipliers, and what its result says of each term."""
 
 import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from graal_jax.base import tree
+from graal_jax.base import control, tree
 from graal_jax.base.tree import Tree
-from graal_jax.constraints import lagrangian
+from graal_jax.base.vector import Vector, vectors
+from graal_jax.constraints import lagrangian, rounds
+from graal_jax.constraints.lagrangian import Rows, exceeds, into_domain, stepsizes_of
 from graal_jax.constraints.rounds import Duals
+from graal_jax.prox import Prox
 from graal_jax.prox.active_set import short_stepsizes
 from graal_jax.prox.chains import chain_order
 from graal_jax.prox.terms import Term
@@ -22,83 +26,120 @@ from graal_jax.solver.state import Point, SolverState
 _LABEL_BYTES = 48
 
 
+class _Candidate(NamedTuple):
+    """A point that may be returned, measured against the rows."""
+
+    point: Point
+    violations: tuple[Tree, ...]  # of each mapped term
+    broken: Array  # whether each is violated beyond its tolerance
+
+
+class _Entry(NamedTuple):
+    """One term's part of a `TermReport`."""
+
+    multipliers: Tree
+    violations: Tree
+    broken: Array
+    conflicts: Array
+
+
 def answer(
     setup: Setup, terms: tuple[Term, ...], state: SolverState, closing: Point
 ) -> tuple[Point, TermReport]:
-    """`closing` is the best point of the last round after the step that makes its zeros exact.
+    """The point that the solve returns, and the report on its terms.
 
-    That step must not make a solution infeasible. A solve that has failed returns an earlier
-    feasible point if it is lower, with each violation priced at its multiplier.
+    `closing` is the best point of the last round after the step that makes its zeros exact. That
+    step must not make a solution infeasible. A solve that has failed returns an earlier feasible
+    point if it is lower, with each violation priced at its multiplier.
     """
-    duals, rows, prox = state.outer, lagrangian.rows_of(terms, setup.layout), setup.prox
-    following, converged = duals.following, state.termination.converged
-    stepsizes = jax.tree.map(tree.reciprocal, following.weights)
+    rows = lagrangian.rows_of(terms, setup.layout)
+    closed, best, incumbent = _candidates(setup.prox, rows, state, closing)
+    solution = control.select(closed.broken.any(), best, closed)
 
-    def measured(params: Tree) -> tuple[Array, Tree, Array]:
-        c = rows.of(params)
-        nearest = lagrangian.into_domain(rows.prox, c, stepsizes)
-        violations = tree.magnitudes(tree.sub(c, nearest))
-        beyond = zip(violations, following.tolerances, strict=True)
-        broken = jnp.stack([lagrangian.exceeds(*pair) for pair in beyond])
-        penalty = rows.prox.penalty(nearest) + (0 if prox is None else prox.penalty(params))
-        return penalty, violations, broken
+    y, violations = vectors(state.outer.following.multipliers, closed.violations)
+    priced_value = closed.point.value + (abs(y) @ violations).astype(closed.point.value.dtype)
+    is_feasible = (incumbent.point.value < jnp.inf) & ~incumbent.broken.any()
+    is_lower = ~(priced_value <= incumbent.point.value)  # also if that is NaN
+    after_failure = control.select(is_feasible & is_lower, incumbent, closed)
 
-    latest = [
-        Point(p.params, None, p.aux.smooth_value, p.grad_norm, p.aux.given, None)
-        for p in (closing, state.best_point)
-    ]
-    points = tree.stacked([*latest, following.incumbent])
-    penalties, violations, broken = jax.vmap(measured)(points.params)
-    values = points.value + (penalties * jnp.array([1, 1, 0], penalties.dtype)).astype(
-        points.value.dtype
-    )
-    price = tree.dot(tree.magnitudes(following.multipliers), tree.row(violations, 0))
-    lower = (values[2] < jnp.inf) & ~(values[0] + price.astype(values.dtype) <= values[2])
-    choice = jnp.where(converged, broken[0].any(), 2 * (lower & ~broken[2].any()))
-    point, violations, broken = jax.tree.map(
-        lambda each: jax.lax.select_n(choice.astype(jnp.int32), *each),
-        (points._replace(value=values), violations, broken),
-    )
-    return point, _report(setup, terms, state, violations, broken)
+    chosen = control.select(state.termination.converged, solution, after_failure)
+    return chosen.point, _report(setup, terms, state, chosen)
+
+
+def _candidates(
+    prox: Prox | None, rows: Rows, state: SolverState, closing: Point
+) -> list[_Candidate]:
+    """The closing point, the best point and the incumbent, each with all penalties in its value."""
+    next_round = state.outer.following
+    stepsizes = stepsizes_of(Vector(next_round.weights))
+
+    def measured(point: Point, lacks_penalty: Array) -> _Candidate:
+        c = Vector(rows.of(point.params))
+        nearest = into_domain(rows.prox, c, stepsizes)
+        violations = abs(c - nearest).tree
+        by_term = zip(violations, next_round.tolerances, strict=True)
+        broken = jnp.stack([exceeds(*term) for term in by_term])
+        own_penalty = 0 if prox is None else prox.penalty(point.params)
+        penalty = rows.prox.penalty(nearest.tree) + own_penalty
+        lacking = penalty * lacks_penalty.astype(penalty.dtype)
+        value = point.value + lacking.astype(point.value.dtype)
+        return _Candidate(point._replace(value=value), violations, broken)
+
+    latest = [rounds.candidate(p, p.aux.smooth_value) for p in (closing, state.best_point)]
+    points = tree.stacked([*latest, next_round.incumbent])
+    # One batch, so that the user's maps are traced once.
+    candidates = jax.vmap(measured)(points, jnp.array([True, True, False]))
+    return [tree.row(candidates, place) for place in range(3)]
 
 
 def _report(
-    setup: Setup, terms: tuple[Term, ...], state: SolverState, violations: Tree, broken: Array
+    setup: Setup, terms: tuple[Term, ...], state: SolverState, chosen: _Candidate
 ) -> TermReport:
-    duals, direct = state.outer, iter(_direct_multipliers(setup, terms, state))
-    mapped = zip(duals.following.multipliers, violations, broken, duals.conflicts[:-1], strict=True)
+    """The mapped terms and the direct ones, merged in their written order."""
+    duals = state.outer
+    *conflicts, own_conflict = duals.conflicts
+    mapped = map(_Entry, duals.following.multipliers, chosen.violations, chosen.broken, conflicts)
+    direct = iter(_direct_multipliers(setup, terms, state))
 
-    def of_direct(multipliers: Tree, is_constraint: bool) -> tuple[Tree, ...]:
-        none = tree.magnitudes(tree.zeros_like(multipliers))
-        return multipliers, none, jnp.asarray(False), duals.conflicts[-1] & is_constraint
+    def direct_entry(term: Term, multipliers: Tree) -> _Entry:
+        is_constraint = not term.prox.is_finite
+        return _Entry(
+            multipliers=multipliers,
+            violations=tree.magnitudes(tree.zeros_like(multipliers)),
+            broken=jnp.asarray(False),
+            conflicts=own_conflict & is_constraint,
+        )
 
-    each = [
-        next(mapped) if term.map else of_direct(next(direct), not term.prox.is_finite)
-        for term in terms
-    ]
-    multipliers, violations, *flags = zip(*each, strict=True)
+    entries = [next(mapped) if term.map else direct_entry(term, next(direct)) for term in terms]
     names = [term.label.encode()[:_LABEL_BYTES].ljust(_LABEL_BYTES) for term in terms]
-    labels = jnp.asarray(np.array([list(name) for name in names], np.uint8))
-    return TermReport(multipliers, violations, jnp.stack(flags[0]), jnp.stack(flags[1]), labels)
+    return TermReport(
+        multipliers=tuple(entry.multipliers for entry in entries),
+        violations=tuple(entry.violations for entry in entries),
+        broken=jnp.stack([entry.broken for entry in entries]),
+        conflicts=jnp.stack([entry.conflicts for entry in entries]),
+        labels=jnp.asarray(np.array([list(name) for name in names], np.uint8)),
+    )
 
 
 def _direct_multipliers(setup: Setup, terms: tuple[Term, ...], state: SolverState) -> list[Tree]:
     """The terms with no map cancel what is left of the gradient. Their proxes share it out."""
-    parts = [term.prox for term in terms if term.map is None]
     if setup.prox is None:
         return []
-    x, g = state.best.point, state.best.gradient
-    stepsizes = short_stepsizes(setup.prox, x, g)
-    x, stepsizes = setup.layout.unpack((tree.sub(x, tree.times(stepsizes, g)), stepsizes))
+    parts = [term.prox for term in terms if term.map is None]
+    x, g = vectors(state.best.point, state.best.gradient)
+    t = Vector(short_stepsizes(setup.prox, x.tree, g.tree))
+    z, t = vectors(*setup.layout.unpack(((x - t * g).tree, t.tree)))
     multipliers = {}
     for place in chain_order(parts):
-        before, x = x, parts[place].apply(x, stepsizes)
-        multipliers[place] = tree.over(tree.sub(before, x), stepsizes)
-    return [multipliers[place] for place in range(len(parts))]
+        landing = Vector(parts[place].apply(z.tree, t.tree))
+        multipliers[place] = (z - landing) / t
+        z = landing
+    return [multipliers[place].tree for place in range(len(parts))]
 
 
 def reported(result: Result, duals: Duals, report: TermReport) -> Result:
-    """What the last round has found of its own gap says nothing of the problem's."""
+    """`result` with the multipliers, the report on its terms, and the status that this implies."""
+    # What the last round has found of its own gap says nothing of the problem's.
     old = result.monitor.summary
     summary = old._replace(gain=old.gain + jnp.inf, gap=GapBound.unknown(old.gain))
     status = jnp.where(report.conflicts.any(), int(Status.INFEASIBLE), result.status)

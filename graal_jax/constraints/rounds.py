@@ -27,18 +27,18 @@ class Round(NamedTuple):
     """What stays fixed during a round."""
 
     multipliers: Tree
-    weights: Tree  # 0 in the first round, which is one evaluation of the smooth part alone
+    weights: Tree  # the penalty parameters rho; 0 in the first round, which only evaluates f
     tolerances: Tree  # of the rows' residuals
     residuals: Tree  # their magnitudes when it began
     typical: Tree  # the largest size that each variable has had
     rtol: Array
     closing: Array  # the rows ask for no more, so it runs on to the convergence test
     retreats: Array  # it starts where the round before it did
-    raised: Array  # the weights are no longer the first ones
+    raised: Array  # the penalty parameters are no longer the first ones
     ceiling: Array  # on the least value, from the feasible points so far
     slow: Array  # rounds in a row in which the worst residual did not fall enough
     stalls: Array  # rounds in a row that stalled
-    plunges: Array  # rounds in all whose value fell as if there were no minimiser
+    plunges: Array  # rounds in all that seemed unbounded
     incumbent: Point  # the lowest feasible point at which a round has ended, or a value of inf
 
     @property
@@ -74,13 +74,25 @@ def init(setup: Setup, rows: Rows, x0: Tree) -> Duals:
         slow=count,
         stalls=count,
         plunges=count,
-        incumbent=Point(x0, None, value, jnp.zeros_like(rtol), tree.zeros_like(aux), None),
+        incumbent=Point(
+            params=x0,
+            gradient=None,
+            value=value,
+            grad_norm=jnp.zeros_like(rtol),
+            aux=tree.zeros_like(aux),
+            stepsize=None,
+        ),
     )
-    return Duals(first, first, no, jnp.zeros(len(c) + 1, bool))
+    return Duals(current=first, following=first, over=no, conflicts=jnp.zeros(len(c) + 1, bool))
+
+
+def candidate(point: Point, value: Array) -> Point:
+    """A point of a round as an answer to the whole problem: with `value`, and the user's `aux`."""
+    return point._replace(gradient=None, value=value, aux=point.aux.given, stepsize=None)
 
 
 def warm(fresh: Duals, earlier: Round, wanted: Array) -> Duals:
-    """With the multipliers and the weights of a like problem, if they are `wanted`."""
+    """`fresh` with the multipliers and penalty parameters of a like problem, if `wanted`."""
     new = fresh.current._replace(
         multipliers=earlier.multipliers, weights=earlier.weights, raised=earlier.raised
     )
@@ -89,19 +101,26 @@ def warm(fresh: Duals, earlier: Round, wanted: Array) -> Duals:
 
 
 def subproblem(setup: Setup, rows: Rows, this: Round) -> Setup:
-    """Between kinks there is no curvature, so undamped, Newton's step would follow rounding."""
-    damping = setup.epsilon**_DAMPING_POWER
+    """The problem of a round, which is to minimise the augmented Lagrangian."""
     objective = lagrangian.augmented(
-        setup.objective, rows, this.multipliers, this.weights, this.tolerances, damping
+        setup.objective,
+        rows,
+        multipliers=this.multipliers,
+        rho=this.weights,
+        tolerances=this.tolerances,
+        # Between kinks there is no curvature, so undamped, Newton's step would follow rounding.
+        damping=setup.epsilon**_DAMPING_POWER,
     )
     return setup._replace(objective=objective, ends_early=partial(ends_early, this))
 
 
 def ends_early(this: Round, state: SolverState) -> Array:
-    return this.is_first | has_plunged(state) | ~this.closing & _is_solved(this, state)
+    """Whether the round ends without passing the convergence test."""
+    is_solved_enough = ~this.closing & _is_solved(this, state)
+    return this.is_first | seems_unbounded(state) | is_solved_enough
 
 
-def has_plunged(state: SolverState) -> Array:
+def seems_unbounded(state: SolverState) -> Array:
     return state.termination.divergence.has_plunged(state.best.loss)
 
 
@@ -122,7 +141,10 @@ def _is_solved(this: Round, state: SolverState) -> Array:
 
 
 def opened(setup: Setup, rows: Rows, old: SolverState) -> SolverState:
-    """If the round is over, the next one. It keeps the metric, and starts at the best point."""
+    """The start of the next round if this one is over, and else `old`.
+
+    The next round keeps the metric and starts at the best point, unless it retreats.
+    """
     duals, best = old.outer, old.best_point.params
     retreats = duals.following.retreats
     x = control.select(retreats, tree.cast_like(old.monitor.origin, best), best)

@@ -1,121 +1,157 @@
-"""Gives the verdict after a round, and sets up the next one. docs/constraints.md has the rules."""
+"""Ends a round: tests the whole problem, and updates the multipliers and the penalty parameters.
+
+docs/constraints.md has the rules.
+"""
 
 import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.base import control, tree
 from graal_jax.base.tree import Tree
-from graal_jax.constraints import infeasibility, lagrangian, rounds, scaling
+from graal_jax.base.vector import Vector
+from graal_jax.constraints import infeasibility, rounds, scaling
 from graal_jax.constraints.kkt import KktResiduals, kkt_residuals
-from graal_jax.constraints.lagrangian import Rows
+from graal_jax.constraints.lagrangian import Rows, exceeds
 from graal_jax.constraints.rounds import Duals, Round
+from graal_jax.constraints.scaling import Jacobian
 from graal_jax.solver.setup import Setup
 from graal_jax.solver.state import Point, SolverState
+from graal_jax.solver.termination import Termination
 
 _ENOUGH_FALL, _GROWTH, _TIGHTENING = 0.5, 10.0, 4.0
 _UNMOVED, _UNOPPOSED, _FAST_GROWTH = 1e-2, 0.1, 100.0
 _GROSS = 1e-3  # a residual, as a share of its row's size
-_MOST_SLOW, _MOST_STALLS, _MOST_PLUNGES = 30, 3, 16
+_MOST_SLOW, _MOST_STALLS, _MOST_UNBOUNDED = 30, 3, 16  # rounds
 
 
 def judged(setup: Setup, rows: Rows, state: SolverState) -> SolverState:
-    """With the verdict on the whole problem, and with the round that would follow."""
-    this = state.outer.current
-    termination, best = state.termination, state.best_point
-    jacobian = scaling.Jacobian(rows, best.params)
-    now = kkt_residuals(setup, rows, this, state, jacobian)
+    """`state` with the termination of the whole problem, and with the round that would follow."""
+    this, best = state.outer.current, state.best_point
+    jacobian = Jacobian(rows, best.params)
+    kkt = kkt_residuals(setup, rows, this, state, jacobian)
     conflicts, cosine = infeasibility.conflicts(
-        jacobian,
-        rows.prox,
-        setup.prox,
-        this.multipliers,
-        this.weights,
-        now.scales.roundings,
-    )
-    following = _following(this, state, now, cosine, jacobian.row_lengths, setup.epsilon)
-    opening = this._replace(
-        weights=scaling.first_weights(rows, jacobian, best.value, best.gradient),
-        tolerances=now.scales.tolerances,
-        ceiling=following.ceiling,
-        incumbent=following.incumbent,
-    )
-    following = control.select(this.is_first, opening, following)
-    following = following._replace(
-        weights=scaling.in_range(rows.prox.block_means(following.weights))
+        jacobian, this, prox=rows.prox, own_prox=setup.prox, roundings=kkt.scales.roundings
     )
 
-    conflicts &= termination.settled & (following.slow >= rounds.SUSPECT)
-    conflicts &= following.incumbent.value == jnp.inf  # no point so far was feasible
+    updated = _updated(this, state, kkt, jacobian, cosine=cosine, epsilon=setup.epsilon)
+    # The first round only measures the start, so it leaves the multipliers as they are.
+    after_first = this._replace(
+        weights=scaling.first_penalty_parameters(rows, jacobian, best.value, best.gradient).tree,
+        tolerances=kkt.scales.tolerances.tree,
+        ceiling=updated.ceiling,
+        incumbent=updated.incumbent,
+    )
+    next_round = control.select(this.is_first, after_first, updated)
+    rho = scaling.in_range(rows.prox.block_means(next_round.weights))
+    next_round = next_round._replace(weights=rho)
+
+    round_has_ended = state.termination.settled
+    conflicts &= round_has_ended & _may_be_infeasible(this, next_round, jacobian)
+    termination = _termination(state.termination, kkt, next_round, infeasible=conflicts.any())
+    duals = Duals(
+        current=this,
+        following=next_round,
+        over=round_has_ended & ~termination.settled,
+        conflicts=conflicts,
+    )
+    return state.with_monitor(termination=termination)._replace(outer=duals)
+
+
+def _may_be_infeasible(this: Round, next_round: Round, jacobian: Jacobian) -> Array:
+    """Whether the rounds so far bear out a certificate of infeasibility."""
+    stays_slow = next_round.slow >= rounds.SUSPECT
+    never_feasible = next_round.incumbent.value == jnp.inf
     # A point that still moves outwards may be on its way along a narrow wedge.
-    conflicts &= ~lagrangian.exceeds(jacobian.magnitudes, tree.scale(2, this.typical))
-    unbounded = (following.plunges >= _MOST_PLUNGES) | termination.divergence.certain & now.met
-    hopeless = conflicts.any() | unbounded | termination.converged & following.closing
-    hopeless |= (following.slow >= _MOST_SLOW) | (following.stalls >= _MOST_STALLS)
-    converged = termination.converged & now.met & now.accurate
-    stalled = termination.settled & hopeless & ~converged
-    verdict = termination._replace(
+    moves_outwards = exceeds(jacobian.magnitudes, 2 * Vector(this.typical))
+    return stays_slow & never_feasible & ~moves_outwards
+
+
+def _termination(
+    inner: Termination, kkt: KktResiduals, next_round: Round, infeasible: Array
+) -> Termination:
+    """The termination state of the whole problem, from the `inner` one of the round."""
+    converged = inner.converged & kkt.met & kkt.accurate
+    unbounded = (next_round.plunges >= _MOST_UNBOUNDED) | (inner.divergence.certain & kkt.met)
+    nothing_to_tighten = inner.converged & next_round.closing
+    no_progress = (next_round.slow >= _MOST_SLOW) | (next_round.stalls >= _MOST_STALLS)
+    hopeless = infeasible | unbounded | nothing_to_tighten | no_progress
+    stalled = inner.settled & hopeless & ~converged
+    return inner._replace(
         converged=converged,
         stalled=stalled,
-        failed=termination.failed | ~jnp.isfinite(now.value),
-        divergence=termination.divergence._replace(certain=unbounded & stalled),
+        failed=inner.failed | ~jnp.isfinite(kkt.value),
+        divergence=inner.divergence._replace(certain=unbounded & stalled),
     )
-    duals = Duals(this, following, termination.settled & ~verdict.settled, conflicts)
-    return state.with_monitor(termination=verdict)._replace(outer=duals)
 
 
-def _following(
-    this: Round, state: SolverState, now: KktResiduals, cosine: Array, lengths: Tree, epsilon: float
+def _updated(
+    this: Round,
+    state: SolverState,
+    kkt: KktResiduals,
+    jacobian: Jacobian,
+    *,
+    cosine: Array,
+    epsilon: float,
 ) -> Round:
-    worst, before = (tree.peak(tree.over(each.residuals, now.scales.sizes)) for each in (now, this))
-    slow = ~now.met & (worst > _ENOUGH_FALL * before)
+    """The round after `this`. A small `cosine` means that the rows oppose each other."""
+    worst = tree.peak(kkt.residuals / kkt.scales.sizes)
+    worst_before = tree.peak(Vector(this.residuals) / kkt.scales.sizes)
+    slow = ~kkt.met & (worst > _ENOUGH_FALL * worst_before)
     gross = worst > _GROSS
-    # If the point has not yielded though no other row holds it, the weights are far too low.
-    far_too_low = gross & (jnp.abs(worst / before - 1) < _UNMOVED) & (cosine > _UNOPPOSED)
+    unmoved = jnp.abs(worst / worst_before - 1) < _UNMOVED
+    # If the point has not yielded though no other row holds it, rho is far too low.
+    far_too_low = gross & unmoved & (cosine > _UNOPPOSED)
     growth = jnp.where(far_too_low, _FAST_GROWTH, _GROWTH)
-    coarse = now.met & ~now.accurate & (this.rtol > epsilon)
-    tightening = jnp.where(coarse, _TIGHTENING, 1)
+
+    too_coarse = kkt.met & ~kkt.accurate & (this.rtol > epsilon)
+    tightening = jnp.where(too_coarse, _TIGHTENING, 1)
     stalled = state.termination.stalled & ~rounds.ends_early(this, state)
-    plunged = rounds.has_plunged(state) | state.termination.divergence.certain
-    best = state.best_point
-    point = Point(best.params, None, now.value, best.grad_norm, best.aux.given, None)
-    lower = now.feasible & (now.value < this.incumbent.value)
+    unbounded = rounds.seems_unbounded(state) | state.termination.divergence.certain
     onward = Round(
-        multipliers=now.multipliers,
-        weights=_adapted_weights(this, now, slow, growth, lengths),
-        tolerances=tree.scale(1 / tightening, now.scales.tolerances),
-        residuals=now.residuals,
-        typical=now.typical,
+        multipliers=kkt.multipliers.tree,
+        weights=_penalty_update(this, kkt, jacobian, slow=slow, growth=growth),
+        tolerances=(1 / tightening * kkt.scales.tolerances).tree,
+        residuals=kkt.residuals.tree,
+        typical=kkt.typical.tree,
         rtol=this.rtol / tightening,
-        closing=now.met & ~coarse,
+        closing=kkt.met & ~too_coarse,
         retreats=jnp.zeros_like(slow),
         raised=this.raised | slow,
-        ceiling=jnp.where(now.feasible, jnp.fmin(this.ceiling, now.ceiling), this.ceiling),
+        ceiling=jnp.where(kkt.feasible, jnp.fmin(this.ceiling, kkt.ceiling), this.ceiling),
         slow=jnp.where(slow, this.slow + 1, 0),
         stalls=jnp.where(stalled & ~far_too_low, this.stalls + 1, 0),
-        plunges=this.plunges + plunged.astype(this.plunges.dtype),
-        incumbent=control.select(lower, point, this.incumbent),
+        plunges=this.plunges + unbounded.astype(this.plunges.dtype),
+        incumbent=_incumbent(this.incumbent, state.best_point, kkt),
     )
-    # Without convexity, low weights may not hold the point near the set at all.
-    back = this._replace(
+    # Without convexity, a low rho may not hold the point near the set at all.
+    repeated = this._replace(
         weights=tree.scale(_GROWTH, this.weights),
         closing=jnp.zeros_like(slow),
         retreats=jnp.ones_like(slow),
         raised=jnp.ones_like(slow),
         plunges=onward.plunges,
     )
-    return control.select(plunged & gross, back, tree.cast_like(onward, this))
+    return control.select(unbounded & gross, repeated, tree.cast_like(onward, this))
 
 
-def _adapted_weights(
-    this: Round, now: KktResiduals, slow: Array, growth: Array, lengths: Tree
+def _incumbent(old: Point, best: Point, kkt: KktResiduals) -> Point:
+    """The round's `best` point if it is feasible and lower, and else the `old` one."""
+    is_better = kkt.feasible & (kkt.value < old.value)
+    return control.select(is_better, rounds.candidate(best, kkt.value), old)
+
+
+def _penalty_update(
+    this: Round, kkt: KktResiduals, jacobian: Jacobian, *, slow: Array, growth: Array
 ) -> Tree:
-    """The rows of a term grow together, since unequal weights make a round harder."""
-    limits = tree.maximum(now.scales.tolerances, tree.scale(_ENOUGH_FALL, this.residuals))
-    otherwise = jnp.where(now.dual_error > 1, 1 / _GROWTH, 1)
+    """The next rho. The rows of a term grow together, since unequal ones make a round harder."""
+    limits = tree.maximum(kkt.scales.tolerances, _ENOUGH_FALL * Vector(this.residuals))
+    may_grow = slow & (_GROWTH * kkt.dual_error <= 1)
+    shrinkage = jnp.where(kkt.dual_error > 1, 1 / _GROWTH, 1)
 
-    def of_term(weights: Tree, residuals: Tree, limits: Tree, sizes: Tree, lengths: Tree) -> Tree:
-        grows = slow & lagrangian.exceeds(residuals, limits) & (_GROWTH * now.dual_error <= 1)
-        grown = tree.scale(growth, scaling.evened(weights, sizes, lengths))
-        return control.select(grows, grown, tree.scale(otherwise, weights))
+    def of_term(rho: Tree, residuals: Tree, limits: Tree, sizes: Tree, lengths: Tree) -> Tree:
+        grows = may_grow & exceeds(residuals, limits)
+        grown = tree.scale(growth, scaling.evened(rho, sizes, lengths))
+        return control.select(grows, grown, tree.scale(shrinkage, rho))
 
-    return tuple(map(of_term, this.weights, now.residuals, limits, now.scales.sizes, lengths))
+    by_term = kkt.residuals.tree, limits.tree, kkt.scales.sizes.tree, jacobian.row_lengths.tree
+    return tuple(map(of_term, this.weights, *by_term))
