@@ -203,7 +203,7 @@ def _measured(task: Task, params: Tree, state: optax.OptState) -> tuple[Array, A
     return value if task.prox is None else value + task.prox.penalty(answer), _cost(state)
 
 
-def _cost(state: Any) -> Array:
+def _cost(state: optax.OptState) -> Array:
     """The evaluations of the update that led to `state`."""
     cost = jnp.int32(1)
     for search in _searches(state):
@@ -211,13 +211,13 @@ def _cost(state: Any) -> Array:
     return cost
 
 
-def _reuses_trials(state: Any) -> bool:
+def _reuses_trials(state: optax.OptState) -> bool:
     """The zoom search ends with the value and the gradient that the next update starts from."""
     return any(isinstance(search, optax.ZoomLinesearchInfo) for search in _searches(state))
 
 
-def _searches(state: Any) -> list[Any]:
-    def is_search(node: Any) -> bool:
+def _searches(state: optax.OptState) -> list[Any]:
+    def is_search(node: object) -> bool:
         return hasattr(node, "num_linesearch_steps")
 
     return list(filter(is_search, jax.tree.leaves(state, is_leaf=is_search)))
@@ -233,7 +233,7 @@ def _countable(method: optax.GradientTransformation) -> optax.GradientTransforma
         )
 
     @functools.wraps(method.update)  # so that an error can name it
-    def update(updates: Tree, state: Any, params: Tree = None, **extras: Any) -> Any:
+    def update(updates: Tree, state: optax.OptState, params: Tree = None, **extras: Any) -> Any:
         if not _searches(state):
             extras["value_fn"] = refuse
         return optax.with_extra_args_support(method).update(updates, state, params, **extras)

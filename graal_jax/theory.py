@@ -314,7 +314,7 @@ def _by_iteration(trace: Trace, constants: tuple[Any, Any, Any], count: int) -> 
     return Sequences._make((*kept, theta, gamma, nu))
 
 
-def _pick(stacked: Tree, indices: Any) -> Tree:
+def _pick(stacked: Tree, indices: Array) -> Tree:
     return jax.tree.map(lambda leaf: leaf[indices], stacked)
 
 

@@ -71,7 +71,7 @@ def require_count(name: str, number: Any, *, least: int = 1) -> int:
     return count
 
 
-def require_choice(name: str, choice: Any, choices: Collection[Any]) -> None:
+def require_choice(name: str, choice: object, choices: Collection[object]) -> None:
     if choice not in choices:
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"`{name}` must be one of {listed}, but it is {choice!r}.")

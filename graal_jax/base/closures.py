@@ -5,13 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from graal_jax.base.checks import is_concrete
 from graal_jax.base.jaxprs import without_constants
+from graal_jax.base.tree import Tree
 
 
-def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Any]]:
+def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Array]]:
     """Trace `function` once. Return `(pure, closed)`, with `pure(closed, *xs) == function(*xs)`.
 
     `jax.closure_convert` hoists only what may be differentiated; batching needs integers too.
@@ -22,7 +24,7 @@ def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., A
     )
     jaxpr, structure = without_constants(traced), jax.tree.structure(shapes)
 
-    def pure(closed: list[Any], *xs: Any) -> Any:
+    def pure(closed: list[Array], *xs: Any) -> Any:
         return jax.tree.unflatten(
             structure, jax.core.eval_jaxpr(jaxpr, closed, *jax.tree.leaves(xs))
         )
@@ -60,7 +62,7 @@ def with_jvp(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable
     return wrapped
 
 
-def sparse_jvp(function: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
+def sparse_jvp(function: Callable[[Any], Any], primals: Tree, tangents: Tree) -> Any:
     """The tangent of `function`, with no work spent on inputs whose tangent is a symbolic zero."""
     leaves, structure = jax.tree.flatten(primals)
     moving = {

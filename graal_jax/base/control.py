@@ -13,13 +13,14 @@ from jax.typing import ArrayLike
 
 from graal_jax.base import meshes
 from graal_jax.base.closures import gate, hoist, sparse_jvp, with_jvp
+from graal_jax.base.tree import Tree
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
 
 
 def while_loop(
-    goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], first: Carry
+    goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], first: Carry
 ) -> Carry:
     place = partial(meshes.placed_like, first)
     return jax.lax.while_loop(goes_on, lambda carry: place(body(carry)), place(first))
@@ -46,16 +47,16 @@ def scan(
 
 
 def bounded_while(
-    goes_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], first: Carry, most: int
+    goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], first: Carry, most: int
 ) -> Carry:
     """`while_loop`, for a loop that ends within `most` turns. Reverse mode gets through it."""
     first = meshes.placed_like(first, first)
     (test, test_inputs), (step, step_inputs) = hoist(goes_on, first), hoist(body, first)
 
-    def looped(test_inputs: list[Any], step_inputs: list[Any], first: Carry) -> Carry:
+    def looped(test_inputs: list[Array], step_inputs: list[Array], first: Carry) -> Carry:
         return while_loop(partial(test, test_inputs), partial(step, step_inputs), first)
 
-    def scanned(inputs: tuple[list[Any], list[Any], Carry]) -> Carry:
+    def scanned(inputs: tuple[list[Array], list[Array], Carry]) -> Carry:
         test_inputs, step_inputs, first = inputs
 
         def turn(carry: Carry) -> tuple[Carry, None]:
@@ -66,7 +67,7 @@ def bounded_while(
 
         return scan(turn, first, most)[0]
 
-    def rule(itself: Callable[..., Carry], primals: Any, tangents: Any) -> tuple[Carry, Carry]:
+    def rule(itself: Callable[..., Carry], primals: Tree, tangents: Tree) -> tuple[Carry, Carry]:
         return itself(*primals), sparse_jvp(scanned, primals, tangents)
 
     return with_jvp(looped, rule)(test_inputs, step_inputs, first)
@@ -127,10 +128,10 @@ def in_turn(function: Callable[[], Output]) -> Output:
     return call(jax.lax.stop_gradient(closed))
 
 
-def _sequential(pure: Callable[[list[Any]], Output]) -> Callable[[list[Any]], Output]:
+def _sequential(pure: Callable[[list[Array]], Output]) -> Callable[[list[Array]], Output]:
     """Not JAX's `sequential_vmap`, whose rule is a reference cycle that keeps the user's trace."""
 
-    def rule(_: int, batched: Any, closed: list[Any]) -> tuple[Output, Output]:
+    def rule(_: int, batched: Any, closed: list[Array]) -> tuple[Output, Output]:
         def of_member(own: dict[int, Any]) -> Output:
             return _sequential(pure)([own.get(index, leaf) for index, leaf in enumerate(closed)])
 

@@ -19,7 +19,7 @@ _IS_ONE_CLASS = hasattr(Jaxpr, "consts")
 _CLASSES = Jaxpr if _IS_ONE_CLASS else (Jaxpr, jax.extend.core.ClosedJaxpr)
 
 
-def is_jaxpr(thing: Any) -> bool:
+def is_jaxpr(thing: object) -> bool:
     return isinstance(thing, _CLASSES)
 
 
@@ -33,12 +33,12 @@ def without_constants(traced: Any) -> Jaxpr:
     return traced.with_consts([]) if _IS_ONE_CLASS else body(traced)
 
 
-def is_host_array(constant: Any) -> bool:
+def is_host_array(constant: object) -> bool:
     """JAX 0.9 wraps the NumPy arrays of a trace in a class that is no subclass of theirs."""
     return isinstance(constant, np.ndarray) or type(constant).__name__ == "TypedNdArray"
 
 
-def is_array(constant: Any) -> bool:
+def is_array(constant: object) -> bool:
     return isinstance(constant, jax.Array) or is_host_array(constant)
 
 

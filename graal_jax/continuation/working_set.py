@@ -50,6 +50,18 @@ class _Problem(NamedTuple):
     gradient: Gradient
 
 
+class _Rounds(NamedTuple):
+    estimate: Estimate
+    done: Array
+    wants_another: Array
+
+
+class _Descent(NamedTuple):
+    point: Array
+    state: steps.LbfgsState
+    evals: Array
+
+
 def applies(objective: Objective, x0: Tree) -> bool:
     return _problem(objective, x0) is not None
 
@@ -94,20 +106,19 @@ def narrowed(setup: Setup, start: Estimate, budget: Array) -> Estimate:
         fits = jnp.sum(_flat(estimate.point) != 0) < problem.width
         return fits & (estimate.evals + 1 < limit)
 
-    def one_round(loop: tuple[Estimate, Array, Array]) -> tuple[Estimate, Array, Array]:
-        estimate, rounds, _ = loop
-        chosen = _chosen(problem, estimate)
-        estimate = _solved_on(chosen, problem, estimate, setup.tol, limit - 1)
+    def one_round(loop: _Rounds) -> _Rounds:
+        chosen = _chosen(problem, loop.estimate)
+        estimate = _solved_on(chosen, problem, loop.estimate, setup.tol, limit - 1)
         gradient = setup.objective.sample(estimate.point).gradient
         wants_in = (_violation(problem, gradient) > 1).at[chosen].set(False)
         estimate = estimate._replace(gradient=gradient, evals=estimate.evals + 1)
-        return estimate, rounds + 1, jnp.any(wants_in) & has_room(estimate)
+        return _Rounds(estimate, loop.done + 1, jnp.any(wants_in) & has_room(estimate))
 
-    return control.while_loop(
-        lambda loop: loop[2] & (loop[1] < _MOST_ROUNDS),
-        one_round,
-        (start, jnp.int32(0), has_room(start)),
-    )[0]
+    def goes_on(loop: _Rounds) -> Array:
+        return loop.wants_another & (loop.done < _MOST_ROUNDS)
+
+    first = _Rounds(start, done=jnp.int32(0), wants_another=has_room(start))
+    return control.while_loop(goes_on, one_round, first).estimate
 
 
 def _violation(problem: _Problem, gradient: Tree) -> Array:
@@ -172,21 +183,23 @@ def _descended(
     """The fast steps alone, with no test: they stop at `tol`, or at the rounding of the slope."""
     state = steps.warm_started(steps.init(start, None, len(known.coupling), False), known)
 
-    def step(loop: tuple[Array, steps.LbfgsState, Array]) -> tuple[Array, steps.LbfgsState, Array]:
+    def step(loop: _Descent) -> _Descent:
         point, state, evals = loop
         value, gradient = evaluate(point)
         new = Evaluation(point, gradient, tree.scalar(value, point))
         epsilon = tree.epsilon((value, point))
-        return *steps.advance(state, new, prox, epsilon, trusted=True, given=False), evals + 1
+        point, state = steps.advance(state, new, prox, epsilon, trusted=True, given=False)
+        return _Descent(point, state, evals + 1)
 
-    def goes_on(loop: tuple[Array, steps.LbfgsState, Array]) -> Array:
-        best, evals = loop[1].best, loop[2]
+    def goes_on(loop: _Descent) -> Array:
+        best, evals = loop.state.best, loop.evals
         floor = _ROUNDINGS * tree.epsilon(start) * best.grad_norm
         enough = floor if tol is None else _MARGIN * tree.scalar(tol, start)
         gains = (best.progress.least_norm > enough) & (best.progress.idle < _PATIENCE)
         return (evals < limit) & gains & (best.started | (evals == 0))
 
-    return control.while_loop(goes_on, step, (start, state, jnp.int32(0)))[1:]
+    last = control.while_loop(goes_on, step, _Descent(start, state, jnp.int32(0)))
+    return last.state, last.evals
 
 
 def _mapped(function: Callable[[Tree], Tree], known: Metric) -> Metric:

@@ -45,7 +45,7 @@ def refuse_numpy_matrices(**inputs: Tree) -> None:
                 )
 
 
-def is_text(leaf: Any) -> bool:
+def is_text(leaf: object) -> bool:
     """Whether a converted argument is an array of strings or objects, which JAX cannot take."""
     return isinstance(leaf, np.ndarray) and leaf.dtype.kind in "OUS"
 

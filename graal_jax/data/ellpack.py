@@ -24,6 +24,7 @@ from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 
 from graal_jax.base import control
+from graal_jax.base.tree import Tree
 from graal_jax.data.arrays import aligned_empty
 
 Shape: TypeAlias = tuple[int, ...]
@@ -182,7 +183,7 @@ def _type(
     return ShapedArray((shape[transposed], *operand.shape[1:]), operand.dtype)
 
 
-def _jvp(primals: Any, tangents: Any, *, structure: PyTreeDef, **form: Any) -> tuple[Array, Any]:
+def _jvp(primals: Tree, tangents: Tree, *, structure: PyTreeDef, **form: Any) -> tuple[Array, Any]:
     (operand, *leaves), (of_operand, of_entries, *_) = primals, tangents
     matrix = jax.tree.unflatten(structure, leaves)
     image, parts = by_segments(matrix, operand, **form), []

@@ -154,7 +154,7 @@ class EllpackBCOO(BCOO):
         return from_entries, (self.data, self.indices, self.shape)
 
 
-def _is_layout_leaf(node: Any) -> bool:
+def _is_layout_leaf(node: object) -> bool:
     """JAX puts placeholders, None among them, in the place of arrays."""
     return not isinstance(node, _Layout | Ellpack)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,15 +20,15 @@ class Solution(NamedTuple):
 
     params: Tree
     value: Array  # with the penalty
-    aux: Any
+    aux: Tree
 
 
 class _Data(NamedTuple):
     """The values that each function of a problem closes over. Derivatives are taken in these."""
 
-    objective: list[Any]
-    prox: list[Any]
-    block_means: list[Any]
+    objective: list[Array]
+    prox: list[Array]
+    block_means: list[Array]
 
 
 class _Problem(NamedTuple):
@@ -37,7 +37,9 @@ class _Problem(NamedTuple):
     The derivative rule outlives the trace that made it, so it must hold no traced value.
     """
 
-    objective: Callable[..., tuple[Array, Array, Any]]  # the smooth value, the whole value, and aux
+    objective: Callable[
+        ..., tuple[Array, Array, Tree]
+    ]  # the smooth value, the whole value, and aux
     prox: Callable[..., Tree] | None
     block_means: Callable[..., Tree] | None
     hides_aux: bool
@@ -46,8 +48,8 @@ class _Problem(NamedTuple):
         raw = jax.grad(lambda y: self.objective(data.objective, y)[0])(x)
         return tree.widen(jax.tree.map(jnp.conj, raw))
 
-    def value_and_aux(self, data: _Data, x: Tree) -> tuple[Array, Any]:
-        def at(y: Tree) -> tuple[Array, Any]:
+    def value_and_aux(self, data: _Data, x: Tree) -> tuple[Array, Tree]:
+        def at(y: Tree) -> tuple[Array, Tree]:
             _, value, aux = self.objective(data.objective, y)
             return value, aux
 
@@ -63,7 +65,7 @@ class _Problem(NamedTuple):
 
 
 def differentiable(
-    smooth: Callable[[Tree], tuple[Array, Any]],
+    smooth: Callable[[Tree], tuple[Array, Tree]],
     prox: Prox | None,
     answer: Solution,
     solved: Array,
@@ -79,7 +81,7 @@ def differentiable(
     """
     answer = jax.lax.stop_gradient(answer)
 
-    def objective(params: Tree) -> tuple[Array, Array, Any]:
+    def objective(params: Tree) -> tuple[Array, Array, Tree]:
         value, aux = smooth(params)
         total = tree.scalar(value, answer.value)
         if prox is not None:

@@ -17,9 +17,9 @@ from graal_jax.base import meshes, tree
 from graal_jax.base.closures import sparse_jvp
 from graal_jax.base.tree import Tree
 
-Output = tuple[Array, Any]  # the value and aux
-Pure = Callable[[list[Any], Tree], Output]  # of the closed-over values and the parameters
-PureWithGradient = Callable[[list[Any], Tree], tuple[Output, Tree]]
+Output = tuple[Array, Tree]  # the value and aux
+Pure = Callable[[list[Array], Tree], Output]  # of the closed-over values and the parameters
+PureWithGradient = Callable[[list[Array], Tree], tuple[Output, Tree]]
 
 # Each hint goes with a phrase of JAX's error.
 _HINTS = {
@@ -56,7 +56,7 @@ def naming_the_mode() -> Iterator[None]:
 
 
 def in_forward_mode(pure: Pure) -> Pure:
-    def both(closed: list[Any], params: Tree) -> tuple[Output, Tree]:
+    def both(closed: list[Array], params: Tree) -> tuple[Output, Tree]:
         return value_and_forward_grad(lambda x: pure(closed, x), params)
 
     return _with_rule(pure, both)
@@ -99,7 +99,7 @@ def _no_second_derivative(error: Exception) -> Exception:
     )
 
 
-def value_and_forward_grad(function: Function, point: Tree) -> tuple[tuple[Array, Any], Tree]:
+def value_and_forward_grad(function: Function, point: Tree) -> tuple[tuple[Array, Tree], Tree]:
     """`jax.value_and_grad(function, has_aux=True)(point)`, in forward mode."""
     value, slopes, aux = _jacobian(function, point)
     gradient = jax.grad(lambda x: _along(slopes, _coordinates(x)[0]))(point)

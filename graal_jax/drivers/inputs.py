@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.tree_util import KeyPath
 from jax.typing import ArrayLike
 
 from graal_jax.base import checks, formats, jaxprs, meshes, tree
@@ -133,7 +134,7 @@ def _with_floating_value(fun: Callable[..., Any]) -> Callable[..., Any]:
 
 def checked_inputs(
     fun: Any,
-    x0: Any,
+    x0: Tree,
     args: Any,
     prox: Any,
     tol: Any = None,
@@ -227,7 +228,7 @@ def _checked_result(result: Result) -> Result:
     return result
 
 
-def _checked_start(x0: Any) -> Tree:
+def _checked_start(x0: Tree) -> Tree:
     if isinstance(x0, list) and x0 and all(isinstance(item, int | float) for item in x0):
         x0 = np.asarray(x0)
     if not jax.tree.leaves(x0):
@@ -235,7 +236,7 @@ def _checked_start(x0: Any) -> Tree:
     return jax.tree.map_with_path(_as_floating, x0)
 
 
-def _as_floating(path: Any, leaf: Any) -> Any:
+def _as_floating(path: KeyPath, leaf: Any) -> Any:
     array: Any = leaf
     if not isinstance(leaf, jax.Array):
         name = "x0" + jax.tree_util.keystr(path)

@@ -33,7 +33,7 @@ def minimize(
     has_aux: bool = False,
     gradient: Gradient = "reverse",
     progress: bool = False,
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
     callback_every: int = 1,
     max_seconds: float | None = None,
 ) -> Result:

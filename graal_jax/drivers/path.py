@@ -42,10 +42,10 @@ from graal_jax.solver.setup import Setup, Task
 def path(
     fun: Callable[..., Any],
     x0: Tree,
-    strengths: Any,
+    strengths: Tree,
     *,
     args: Any = (),
-    prox: Prox | Callable[[Any], Prox] | None = None,
+    prox: Prox | Callable[[Tree], Prox] | None = None,
     method: optax.GradientTransformation | None = None,
     tol: ArrayLike | None = None,
     max_evals: int = 10_000,
@@ -115,7 +115,7 @@ def _check_signature(inputs: Inputs) -> None:
 def _traced(
     inputs: Inputs,
     method: optax.GradientTransformation | None,
-    family: Callable[[Any], Prox] | None,
+    family: Callable[[Tree], Prox] | None,
     example: Prox,
 ) -> tuple[Task, tuple[Term, ...], Family | tuple[Term, ...] | None]:
     """The task, its terms if they are fixed, and what depends on the strength if not `fun`."""

@@ -36,7 +36,7 @@ def strength_grid(
     fun: Callable[..., Any],
     x0: Tree,
     *,
-    prox: Callable[[Any], Prox],
+    prox: Callable[[Tree], Prox],
     args: Any = (),
     num: int = 100,
     ratio: float = 1e-3,

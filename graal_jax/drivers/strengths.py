@@ -22,7 +22,7 @@ from graal_jax.prox.user_defined import Opaque
 from graal_jax.runtime.tracing import Traced, trace
 
 
-def checked_strengths(strengths: Any) -> Any:
+def checked_strengths(strengths: Tree) -> Any:
     if not isinstance(strengths, jax.Array):
         if not checks.is_concrete(strengths):
             strengths = jnp.asarray(strengths)
@@ -49,7 +49,7 @@ def is_family(prox: Any) -> bool:
     return callable(prox) and not isinstance(prox, Prox)
 
 
-def example_of(family: Callable[[Any], Prox], strengths: Any) -> Prox:
+def example_of(family: Callable[[Tree], Prox], strengths: Tree) -> Prox:
     """A member of the family. The factory checks the extreme strengths, if they can be read."""
     readable = checks.is_concrete(strengths) and getattr(strengths, "is_fully_addressable", True)
     ends = (np.min(np.asarray(strengths)), np.max(np.asarray(strengths))) if readable else (1, 1)
@@ -84,7 +84,7 @@ class Family(NamedTuple):
 
 
 def traced_family(
-    family: Callable[[Any], Prox], example: Prox, params: Tree, strength: Tree
+    family: Callable[[Tree], Prox], example: Prox, params: Tree, strength: Tree
 ) -> Family:
     """`params` and `strength` are types."""
     if example.is_built_in:
@@ -101,7 +101,7 @@ def traced_family(
 
 
 def traced_terms(
-    family: Callable[[Any], Prox], example: Prox, params: Tree, strength: Tree
+    family: Callable[[Tree], Prox], example: Prox, params: Tree, strength: Tree
 ) -> tuple[Term, ...]:
     """Each has a `Family` for its prox, and its map takes the strength too."""
     params = types_of(tree.widen, params)

@@ -29,7 +29,7 @@ from graal_jax.solver.result import Result
 from graal_jax.solver.run import Recorder, Run, Vmapped
 from graal_jax.solver.setup import Task
 
-Factory = Callable[[Any], optax.GradientTransformation]
+Factory = Callable[[Array], optax.GradientTransformation]
 
 
 @interrupts_with_result()

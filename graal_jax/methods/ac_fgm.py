@@ -1,6 +1,6 @@
 """The auto-conditioned fast gradient method of Li and Lan."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -19,6 +19,7 @@ from graal_jax.methods.shared.self_starting import (
     latest_iterate,
     self_starting,
 )
+from graal_jax.prox import Prox
 from graal_jax.prox.proximal import proximal_step
 
 _LARGEST_AVERAGING = 1 - 6**0.5 / 3
@@ -90,7 +91,7 @@ def ac_fgm(
         inertia = jnp.where(arrival.first, 1, raised)
         return state._replace(stepsize=eta, inertia=inertia, previous_inertia=tau)
 
-    def move(state: AcFgmState, prox: Any) -> tuple[Tree, AcFgmState]:
+    def move(state: AcFgmState, prox: Prox | None) -> tuple[Tree, AcFgmState]:
         x, gradient, _ = state.progress.last
         beta = jnp.where(state.progress.count == 0, 0, tree.scalar(averaging, x))
         z = proximal_step(prox, state.anchor, gradient, state.stepsize)

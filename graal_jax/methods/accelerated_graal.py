@@ -199,7 +199,7 @@ def accelerated_graal(
     return as_transformation("accelerated_graal", init, advance, needs_value=uses_values)
 
 
-def _initial_state(x0: Tree, eta: Array, certified: Any) -> AcceleratedState:
+def _initial_state(x0: Tree, eta: Array, certified: Array | bool) -> AcceleratedState:
     zero = jnp.zeros_like(eta)
     return AcceleratedState(
         count=jnp.int32(0),

@@ -1,6 +1,6 @@
 """Adaptive gradient descent of Malitsky and Mishchenko (2020, 2024), and its momentum heuristic."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -19,6 +19,7 @@ from graal_jax.methods.shared.self_starting import (
     latest_iterate,
     self_starting,
 )
+from graal_jax.prox import Prox
 from graal_jax.prox.proximal import proximal_step
 
 # The 2020 rule allows any second stepsize if the gradient did not change. We allow this factor.
@@ -95,7 +96,7 @@ def adgd(
         growth = tree.divide(stepsize, state.stepsize)
         return state._replace(stepsize=stepsize, stepsize_growth=growth)
 
-    def move(state: AdgdState, prox: Any) -> tuple[Tree, AdgdState]:
+    def move(state: AdgdState, prox: Prox | None) -> tuple[Tree, AdgdState]:
         x, gradient, _ = state.progress.last
         return proximal_step(prox, x, gradient, state.stepsize), state
 

@@ -1,6 +1,6 @@
 """Accelerated proximal gradient descent (FISTA) with backtracking and an optional restart."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -13,6 +13,7 @@ from graal_jax.base.tree import Tree
 from graal_jax.methods.shared import adaptation
 from graal_jax.methods.shared.contract import as_transformation
 from graal_jax.methods.shared.curvature import Evaluation, blank_evaluation, bregman_curvature
+from graal_jax.prox import Prox
 from graal_jax.prox.proximal import proximal_step
 
 # The point at which the next gradient is taken: x_0, y or the trial for x_{k+1}.
@@ -96,7 +97,7 @@ def backtracking_agd(
         )
 
     def advance(
-        state: BacktrackingAgdState, new: Evaluation, prox: Any, epsilon: float
+        state: BacktrackingAgdState, new: Evaluation, prox: Prox | None, epsilon: float
     ) -> tuple[Tree, BacktrackingAgdState]:
         finite, at_start = adaptation.is_finite(new), state.phase == AT_START
         new = control.select(finite, new, state.accepted)
@@ -123,7 +124,7 @@ def _long_step(state: BacktrackingAgdState) -> Array:
 def _judge(
     state: BacktrackingAgdState,
     trial: Evaluation,
-    prox: Any,
+    prox: Prox | None,
     epsilon: float,
     growth: Array,
     restart: bool,
@@ -159,7 +160,7 @@ def _judge(
 
 
 def _next_point(
-    state: BacktrackingAgdState, new: Evaluation, at_base: Array, prox: Any
+    state: BacktrackingAgdState, new: Evaluation, at_base: Array, prox: Prox | None
 ) -> tuple[Tree, BacktrackingAgdState]:
     """y, or the trial step from it if y has been evaluated, as it has when z_k is x_k."""
     x = state.accepted.point

@@ -4,7 +4,7 @@ The momentum steps are Accelerated GRAAL with one gradient an iteration, restart
 the first stepsize. The gradient at x-bar is not evaluated but averaged like x-bar itself, which is
 exact on quadratics. Letters and line numbers are those of Algorithm 1; see `accelerated_graal`.
 
-A safeguard chooses how bold they may be. Stagnation is a record low of the gradient norm, or a point
+A safeguard chooses how bold they may be. Progress is a record low of the gradient norm, or a point
 that convexity proves better than the best so far. Without it the method goes back to the best point
 and down one level. It returns to the top once the gradient norm has fallen tenfold, so either that
 norm tends to 0 or the level settles.

@@ -19,6 +19,7 @@ from graal_jax.methods.shared.self_starting import (
     latest_iterate,
     self_starting,
 )
+from graal_jax.prox import Prox
 from graal_jax.prox.proximal import proximal_step
 
 
@@ -91,7 +92,7 @@ def graal(
         anchor = tree.mix(1 - 1 / phi, arrival.new.point, state.anchor)
         return state._replace(anchor=anchor, stepsize=stepsize, previous_stepsize=state.stepsize)
 
-    def move(state: GraalState, prox: Any) -> tuple[Tree, GraalState]:
+    def move(state: GraalState, prox: Prox | None) -> tuple[Tree, GraalState]:
         gradient = state.progress.last.gradient
         return proximal_step(prox, state.anchor, gradient, state.stepsize), state
 

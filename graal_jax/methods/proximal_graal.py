@@ -32,6 +32,7 @@ from graal_jax.methods.shared.curvature import (
 )
 from graal_jax.methods.shared.minibatches import Fallback
 from graal_jax.methods.shared.stretches import Launch, StretchState
+from graal_jax.prox import Prox
 from graal_jax.prox.proximal import projected, proximal_step
 
 GROWTH = 4 / 3
@@ -160,7 +161,7 @@ def proximal_graal(
         return stretches.init(x0, state) if probes or restart else state
 
     def advance(
-        state: Any, new: Evaluation, prox: Any, epsilon: float | None = None
+        state: Any, new: Evaluation, prox: Prox | None, epsilon: float | None = None
     ) -> tuple[Tree, Any]:
         step = functools.partial(_update, prox=prox, epsilon=epsilon)
         moved: tuple[Tree, Any]
@@ -179,7 +180,7 @@ def proximal_graal(
 
 
 def _update(
-    state: ProximalGraalState, new: Evaluation, prox: Any, epsilon: float | None
+    state: ProximalGraalState, new: Evaluation, prox: Prox | None, epsilon: float | None
 ) -> tuple[Tree, ProximalGraalState]:
     """The algorithm, up to its next evaluation. `epsilon` is the values' precision, if any."""
     finite, running = is_finite(new), state.phase == AT_U
@@ -192,7 +193,7 @@ def _update(
     return control.select(goes_on, (u, current), (state.mean.point, _step_back(state)))
 
 
-def _start(state: ProximalGraalState, x0: Evaluation, prox: Any) -> ProximalGraalState:
+def _start(state: ProximalGraalState, x0: Evaluation, prox: Prox | None) -> ProximalGraalState:
     eta = representable_stepsize(state.stepsize, tree.norm(x0.gradient))
     z = proximal_step(prox, x0.point, x0.gradient, eta)
     penalty, zero = _penalty(prox, x0.point), jnp.zeros_like(eta)
@@ -222,7 +223,7 @@ def _alpha(state: ProximalGraalState) -> Array:
 
 
 def _iteration(
-    state: ProximalGraalState, u: Evaluation, prox: Any, epsilon: float | None
+    state: ProximalGraalState, u: Evaluation, prox: Prox | None, epsilon: float | None
 ) -> ProximalGraalState:
     """From the evaluation at u to the next x, z and means."""
     x, z, mean, eta, A = state.iterate, state.lookahead, state.mean, state.stepsize, state.weight
@@ -313,7 +314,7 @@ def _longest_useful_stepsize(state: ProximalGraalState, grad_norm: Array) -> Arr
     return jnp.where(is_undone_by_the_prox & hides_the_move, state.stepsize, jnp.inf)
 
 
-def _penalty(prox: Any, x: Tree) -> Array:
+def _penalty(prox: Prox | None, x: Tree) -> Array:
     return tree.scalar(0 if prox is None else prox.penalty(x), x)
 
 
@@ -342,7 +343,7 @@ def _restart(run: ProximalGraalState, new: Evaluation) -> Launch:
 
 
 def _from_a_feasible_start(
-    state: Any, new: Evaluation, prox: Any, moved: tuple[Tree, Any]
+    state: Any, new: Evaluation, prox: Prox | None, moved: tuple[Tree, Any]
 ) -> tuple[Tree, Any]:
     """`moved`, unless the start lies outside the prox's domain. Then ask for its projection."""
 

@@ -1,7 +1,7 @@
 """The similar triangles method, and two forms of it for generalised smoothness."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
@@ -21,6 +21,7 @@ from graal_jax.methods.shared.smoothness import (
     require_affine,
     require_subquadratic,
 )
+from graal_jax.prox import Prox
 from graal_jax.prox.proximal import proximal_step
 
 
@@ -56,7 +57,9 @@ def agd(stepsize: ArrayLike) -> optax.GradientTransformationExtraArgs:
     checks.require_positive("stepsize", stepsize)
     stepsize = plain(stepsize)
 
-    def advance(state: TrianglesState, y: Evaluation, prox: Any) -> tuple[Tree, TrianglesState]:
+    def advance(
+        state: TrianglesState, y: Evaluation, prox: Prox | None
+    ) -> tuple[Tree, TrianglesState]:
         return _iterate(state, y, tree.scalar(stepsize, y.point), _nesterov_weight, prox=prox)
 
     return as_transformation("agd", _init, advance, takes_prox=True)
@@ -163,7 +166,7 @@ def _iterate(
     y: Evaluation,
     stepsize: Array,
     weight: Callable[[TrianglesState], Array],
-    prox: Any = None,
+    prox: Prox | None = None,
 ) -> tuple[Tree, TrianglesState]:
     """Step z along the gradient at y, average it into x, and return the next y."""
     z, x = control.select(state.count == 0, (y.point, y.point), (state.iterate, state.average))

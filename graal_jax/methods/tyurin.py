@@ -196,7 +196,7 @@ def _largest_warm_gap(ell: Smoothness, gradient_bound: Any) -> Any:
     return jnp.minimum(near, jnp.min(ell.psi(peak * reach)))
 
 
-def _check_region(radius: Any, domain: Any) -> None:
+def _check_region(radius: Any, domain: Prox | None) -> None:
     checks.require_positive("radius", radius)
     if domain is not None and not isinstance(domain, Prox):
         raise TypeError(

@@ -244,7 +244,7 @@ def _require_alike(members: Sequence[Problem]) -> None:
             )
 
 
-def _is_sparse(node: Any) -> bool:
+def _is_sparse(node: object) -> bool:
     return isinstance(node, BCOO)
 
 

@@ -4,6 +4,7 @@ A traced setting cannot be checked up front, so an invalid one yields NaN, and w
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -46,7 +47,7 @@ def over_slices(
     return jax.tree.map(of_leaf, params, stepsizes)
 
 
-def leafwise(function: Callable[..., Array], params: Tree, *settings: Any) -> Tree:
+def leafwise(function: Callable[..., Array], params: Tree, *settings: Tree) -> Tree:
     def apply(leaf: Array, *own: Any) -> Array:
         return function(leaf, *(jnp.asarray(setting, leaf.real.dtype) for setting in own))
 
@@ -110,7 +111,7 @@ def mobilities(stepsizes: Tree, params: Tree, coupled: Array) -> Array:
     return jnp.where(coupled & (shortest < longest), ratios, 1)
 
 
-def for_each_entry(setting: Any, params: Tree, xp: Any = jnp) -> Any:
+def for_each_entry(setting: Tree, params: Tree, xp: ModuleType = jnp) -> Any:
     """A setting as a vector that goes with `joined(params)`. With NumPy as `xp`, on the host."""
 
     def repeated(leaf: Array, own: Any) -> Any:
@@ -121,7 +122,7 @@ def for_each_entry(setting: Any, params: Tree, xp: Any = jnp) -> Any:
     return xp.concatenate(jax.tree.leaves(jax.tree.map(repeated, params, spread(setting, params))))
 
 
-def coefficients(name: str, setting: Any, params: Tree, xp: Any = jnp) -> Any:
+def coefficients(name: str, setting: Tree, params: Tree, xp: ModuleType = jnp) -> Any:
     """`for_each_entry` for the vector of an inner product, where a repeated array is a mistake."""
     pairs = zip(jax.tree.leaves(spread(setting, params)), jax.tree.leaves(params), strict=True)
     is_repeated = jax.tree_util.all_leaves([setting]) and len(jax.tree.leaves(params)) > 1

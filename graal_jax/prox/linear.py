@@ -46,7 +46,7 @@ class Halfspace(Prox):
 
 
 @keeps_labels
-def halfspace(normal: Any, offset: ArrayLike) -> Prox:
+def halfspace(normal: Tree, offset: ArrayLike) -> Prox:
     """The constraint <normal, x> <= offset.
 
     Args:

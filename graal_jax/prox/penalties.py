@@ -36,7 +36,7 @@ class L1(Prox):
 
 
 @keeps_labels
-def l1(strength: Any) -> Prox:
+def l1(strength: Tree) -> Prox:
     """The lasso penalty, sum(strength * |x|).
 
     Args:
@@ -67,7 +67,7 @@ class NonNegativeL1(Prox):
 
 
 @keeps_labels
-def non_negative_l1(strength: Any) -> Prox:
+def non_negative_l1(strength: Tree) -> Prox:
     """The penalty sum(strength * x) with the constraint x >= 0. `strength` is as for `l1`."""
     return NonNegativeL1(as_weights("strength", strength))
 
@@ -92,7 +92,7 @@ class ElasticNet(Prox):
 
 
 @keeps_labels
-def elastic_net(l1: Any, l2: Any) -> Prox:
+def elastic_net(l1: Tree, l2: Tree) -> Prox:
     """The penalty sum(l1 * |x| + l2 * x^2 / 2). Each weight is given as for `l1`."""
     return ElasticNet(as_weights("l1", l1), as_weights("l2", l2))
 
@@ -130,7 +130,7 @@ def _pinball_slopes(x: Array, quantile: Array, strength: Array) -> tuple[Array, 
 
 
 @keeps_labels
-def pinball(quantile: Any, strength: Any = 1.0) -> Prox:
+def pinball(quantile: Tree, strength: Tree = 1.0) -> Prox:
     """The penalty sum(strength * max(quantile * x, (quantile - 1) * x)).
 
     On the residuals, as in `pinball(0.9).of(lambda w: y - X @ w)`, it is the loss of quantile
@@ -223,7 +223,7 @@ class LabelledGroupLasso(Prox):
 
 
 @keeps_labels
-def group_lasso(strength: Any, groups: Any = None, *, axis: int | None = None) -> Prox:
+def group_lasso(strength: Tree, groups: Any = None, *, axis: int | None = None) -> Prox:
     """The sum over groups of strength * (the group's Euclidean norm). By default a leaf is a group.
 
     Args:

@@ -173,7 +173,7 @@ class BoxSection(Prox):
 
 
 @keeps_labels
-def box_section(lower: Any, upper: Any, weights: Any, total: ArrayLike) -> Prox:
+def box_section(lower: Tree, upper: Tree, weights: Tree, total: ArrayLike) -> Prox:
     """The constraint lower <= x <= upper and <weights, x> = total, as in the dual of an SVM.
 
     Args:

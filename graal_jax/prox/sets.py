@@ -1,7 +1,6 @@
 """The projections onto a box and onto a Euclidean ball."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -39,7 +38,7 @@ class Box(Prox):
 
 
 @keeps_labels
-def box(lower: Any = None, upper: Any = None) -> Prox:
+def box(lower: Tree = None, upper: Tree = None) -> Prox:
     """The constraint lower <= x <= upper.
 
     Args:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath
 
 from graal_jax.base import checks
 from graal_jax.base.formats import stored_as
@@ -29,18 +30,18 @@ class Row:
         return repr(self.values)
 
 
-def as_setting(name: str, setting: Any, *, none: float | None = None) -> Any:
+def as_setting(name: str, setting: Tree, *, none: float | None = None) -> Any:
     """A setting with floating leaves, and with `none`, if given, in the place of None."""
     if isinstance(setting, list) and all(map(_is_number, setting)):
         return _floats(name, setting)
 
-    def is_entry(item: Any) -> bool:
+    def is_entry(item: object) -> bool:
         return _is_number(item) or (item is None and none is not None)
 
-    def is_row(node: Any) -> bool:
+    def is_row(node: Tree) -> bool:
         return type(node) in (tuple, list) and bool(node) and all(map(is_entry, node))
 
-    def convert(path: Any, node: Any) -> Any:
+    def convert(path: KeyPath, node: Any) -> Any:
         label = name + jax.tree_util.keystr(path)
         if is_row(node):
             return Row(_floats(label, [none if item is None else item for item in node]))
@@ -56,7 +57,7 @@ def as_setting(name: str, setting: Any, *, none: float | None = None) -> Any:
     )
 
 
-def as_weights(name: str, setting: Any) -> Any:
+def as_weights(name: str, setting: Tree) -> Any:
     weights = as_setting(name, setting)
     leaves = jax.tree.leaves(weights)
     concrete = [np.asarray(leaf) for leaf in leaves if checks.is_concrete(leaf)]
@@ -65,7 +66,7 @@ def as_weights(name: str, setting: Any) -> Any:
     return weights
 
 
-def as_coefficients(name: str, setting: Any) -> Any:
+def as_coefficients(name: str, setting: Tree) -> Any:
     """The vector of an inner product with the parameters."""
     coefficients = as_setting(name, setting)
     leaves = jax.tree.leaves(coefficients)
@@ -76,13 +77,13 @@ def as_coefficients(name: str, setting: Any) -> Any:
     return coefficients
 
 
-def is_spelt_out(setting: Any) -> bool:
+def is_spelt_out(setting: Tree) -> bool:
     """Whether it has a number for each entry, and none that may stand for many."""
     parts = jax.tree.leaves(setting, is_leaf=lambda node: node is None or isinstance(node, Row))
     return all(np.ndim(part) > 0 for part in parts)
 
 
-def as_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
+def as_bounds(lower: Tree, upper: Tree) -> tuple[Any, Any]:
     sides = lower, upper
     # A list with None is a Row, and the other side must be read in the same way.
     if any(isinstance(side, list) and any(item is None for item in side) for side in sides):
@@ -98,7 +99,7 @@ def as_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-def spread(setting: Any, params: Tree) -> Tree:
+def spread(setting: Tree, params: Tree) -> Tree:
     """A setting given for all of the parameters, or for subtrees, repeated for each leaf."""
     if not _is_node(setting):
         return jax.tree.map(lambda _: setting, params)
@@ -112,7 +113,7 @@ def spread(setting: Any, params: Tree) -> Tree:
     return _children(params)[1].unflatten([spread(own, part) for own, part in pairs])
 
 
-def as_array(setting: Any) -> Any:
+def as_array(setting: Tree) -> Any:
     """A setting for one array, which may be written as nested tuples or lists."""
     if isinstance(setting, Row):
         return setting.values
@@ -128,11 +129,11 @@ def as_array(setting: Any) -> Any:
     return setting
 
 
-def _is_number(item: Any) -> bool:
+def _is_number(item: object) -> bool:
     return isinstance(item, numbers.Number | np.bool_)
 
 
-def _is_bound(item: Any) -> bool:
+def _is_bound(item: object) -> bool:
     return item is None or _is_number(item)
 
 
@@ -154,7 +155,7 @@ def _is_sequence(tree: Tree) -> bool:
     return type(tree) in (Row, tuple, list)
 
 
-def _structure(setting: Any) -> Any:
+def _structure(setting: Tree) -> Any:
     return (
         f"({len(setting.values)} numbers)" if type(setting) is Row else jax.tree.structure(setting)
     )
@@ -172,7 +173,7 @@ def _paired(first: Tree, second: Tree) -> list[tuple[Any, Any]] | None:
     return list(zip(ours, theirs, strict=True)) if alike and len(ours) == len(theirs) else None
 
 
-def are_ordered(lower: Any, upper: Any) -> bool:
+def are_ordered(lower: Tree, upper: Tree) -> bool:
     """False if the box is empty whatever the parameters; the operator turns other cases to NaN."""
     sides = lower, upper
     if all(isinstance(side, Row) or not _is_node(side) for side in sides):

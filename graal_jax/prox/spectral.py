@@ -257,7 +257,7 @@ class NuclearNorm(Prox):
         return entries.along((-2, -1), amounts)
 
 
-def nuclear_norm(strength: Any) -> Prox:
+def nuclear_norm(strength: Tree) -> Prox:
     """The penalty strength * (the sum of the singular values), which favours a low rank.
 
     Each leaf is a matrix, real or complex, or a stack of them along its leading axes.

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+from jax.tree_util import PyTreeDef
 
 from graal_jax.base.tree import Tree
 from graal_jax.prox import maps
@@ -58,7 +59,7 @@ def _flattened(prox: Prox) -> list[Term]:
 
 def _of_leaves(prox: PerLeaf) -> list[Term]:
     """What `per_leaf` can apply itself is one term, and the others follow it."""
-    structure: Any
+    structure: PyTreeDef
     owners, structure = jax.tree.flatten_with_path(prox.proxes, is_leaf=is_prox_or_none)
     direct, mapped = [], []
     for place, (path, owner) in enumerate(owners):

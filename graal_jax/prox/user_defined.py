@@ -147,7 +147,7 @@ class PerLeaf(Composite):
 
     def paired(self, params: Tree) -> tuple[list[tuple[Prox | None, Tree]], PyTreeDef]:
         """Each prox or None with its part of the parameters, and the tree that they form."""
-        structure: Any
+        structure: PyTreeDef
         owners, structure = jax.tree.flatten(self.proxes, is_leaf=is_prox_or_none)
         try:
             return list(zip(owners, structure.flatten_up_to(params), strict=True)), structure
@@ -187,7 +187,7 @@ class PerLeaf(Composite):
         return [(prox, x) for prox, x in self.paired(params)[0] if prox is not None]
 
 
-def is_prox_or_none(node: Any) -> bool:
+def is_prox_or_none(node: object) -> bool:
     return node is None or isinstance(node, Prox)
 
 

@@ -40,7 +40,7 @@ class Driver(NamedTuple):
 
 class Control(NamedTuple):
     progress: bool = False
-    callback: Callable[[Result], Any] | None = None
+    callback: Callable[[Result], object] | None = None
     callback_every: int = 1
     max_seconds: float = math.inf
 
@@ -182,7 +182,7 @@ def _quota(rate: float, seconds_left: float, most: int) -> int:
     return int(max(1, min(rate * min(_SLICE_SECONDS, seconds_left), most)))
 
 
-def _says_stop(callback: Callable[[Result], Any], result: Result) -> bool:
+def _says_stop(callback: Callable[[Result], object], result: Result) -> bool:
     try:
         return bool(callback(result))
     except StopIteration:

@@ -31,7 +31,7 @@ class UnkeyableError(Exception):
     """No key could tell when a program made from this may be used again."""
 
 
-def atom_key(thing: Any) -> Key:
+def atom_key(thing: object) -> Key:
     """The key of an immutable value, which tells 1 from True and 0.0 from -0.0; else None."""
     if isinstance(thing, _ATOMS):
         return type(thing), thing

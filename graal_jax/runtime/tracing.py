@@ -59,7 +59,7 @@ def is_data(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | float | complex)
 
 
-def is_input(item: Any) -> bool:
+def is_input(item: object) -> bool:
     """A BCOO or BCSR matrix is mapped whole: mapping its leaves would keep the batched shape."""
     return is_data(item) or is_jax_sparse(item)
 
@@ -195,7 +195,7 @@ def _replayed(
     return jax.tree.unflatten(outputs, jax.core.eval_jaxpr(jaxpr, closed, *inputs))
 
 
-def _is_inexact(leaf: Any) -> bool:
+def _is_inexact(leaf: object) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
 
 

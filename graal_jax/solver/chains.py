@@ -18,13 +18,15 @@ from graal_jax.methods.shared.states import (
     method_states,
 )
 
-Update = Callable[[Tree, Any, Tree], tuple[Tree, Any]]  # (gradient, state, params)
+Update = Callable[
+    [Tree, optax.OptState, Tree], tuple[Tree, optax.OptState]
+]  # (gradient, state, params)
 
 
 class Chain:
     """An optimiser that is not just one of our methods, studied at trace time."""
 
-    def __init__(self, update: Update, state: Any, params: Tree) -> None:
+    def __init__(self, update: Update, state: optax.OptState, params: Tree) -> None:
         self._update, self._state = update, state
         self._frozen = _constant_outputs(lambda g, s, x: update(g, s, x)[0], params, state, params)
         outlines = [Outline() for _ in method_states(state)]
@@ -54,7 +56,7 @@ class Chain:
             is_leaf=is_method_state,
         )
 
-    def received(self, state: Any, gradient: Tree) -> Tree:
+    def received(self, state: optax.OptState, gradient: Tree) -> Tree:
         """`gradient` as it reached our methods, and 0 in the leaves that never move."""
         for interceptor in _interceptors(state):
             gradient = _merged(interceptor.called, interceptor.gradient, gradient)
@@ -79,7 +81,7 @@ class Chain:
         return jnp.where(jnp.isfinite(decay), decay, 0)
 
 
-def altered(state: Any, updates: Tree) -> Array:
+def altered(state: optax.OptState, updates: Tree) -> Array:
     """Whether the chain's `updates` differ from those of our methods."""
     ours = updates
     for interceptor in _interceptors(state):
@@ -87,17 +89,17 @@ def altered(state: Any, updates: Tree) -> Array:
     return tree.peak(tree.sub(ours, updates)) > 0
 
 
-def unwrapped(state: Any) -> Any:
+def unwrapped(state: optax.OptState) -> Any:
     return jax.tree.map(
         lambda node: node.state if _is_interceptor(node) else node, state, is_leaf=_is_interceptor
     )
 
 
-def _is_interceptor(node: Any) -> bool:
+def _is_interceptor(node: object) -> bool:
     return isinstance(node, Interceptor)
 
 
-def _interceptors(state: Any) -> list[Interceptor]:
+def _interceptors(state: optax.OptState) -> list[Interceptor]:
     return list(filter(_is_interceptor, jax.tree.leaves(state, is_leaf=_is_interceptor)))
 
 

@@ -14,6 +14,7 @@ from graal_jax.base import tree
 from graal_jax.base.closures import frozen
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
+from graal_jax.base.vector import Vector
 from graal_jax.methods.shared.best import Best
 from graal_jax.prox import Prox
 from graal_jax.prox.proximal import feasible
@@ -57,13 +58,15 @@ def tested(
     # On a tail Newton's step is never short, so only its gain counts.
     nothing_left = old.suspected & (gain <= _BARELY_VISIBLE * best.step.noise)
     # A value that has all but vanished on the way out can pass for an exact fit.
-    vanished = tolerance.value <= tolerance.epsilon**2 * tolerance.fall
-    vanished &= passed & (gain > tolerance.value / 4) & (old.steps >= _LEAST_STEPS)
+    is_nearly_zero = tolerance.value <= tolerance.epsilon**2 * tolerance.fall
+    goes_on_falling = (gain > tolerance.value / 4) & (old.steps >= _LEAST_STEPS)
+    vanished = passed & is_nearly_zero & goes_on_falling
     # Along a straight line the fall grows as the distance, and the rounding as its square.
     room = tolerance.fall / (_LINE_ROUNDINGS * tolerance.epsilon * rise)
     plunged = old.has_plunged(best.loss)
     depth = jnp.where(plunged, jnp.fmax(room, 2) * tolerance.value, old.depth)
-    return old._replace(certain=nothing_left | vanished | plunged & (room < 1), depth=depth)
+    sinks_into_rounding = plunged & (room < 1)
+    return old._replace(certain=nothing_left | vanished | sinks_into_rounding, depth=depth)
 
 
 def init(zero: Array) -> Divergence:
@@ -72,22 +75,31 @@ def init(zero: Array) -> Divergence:
 
 def observe(old: Divergence, best: Best, typical: Tree, tolerance: Tolerance) -> Divergence:
     """`typical` holds the largest size of each variable before the latest evaluation."""
-    step, limits = best.step, jnp.finfo(best.step.descent.dtype)
-    growth = tree.peak(tree.over(tree.magnitudes(best.point), typical)) - 1
-    curved = _LEAST_CURVATURE * step.descent < step.curvature
-    stopped_short = step.curvature < _MOST_CURVATURE * step.descent
-    on_tail = best.accepted & curved & stopped_short & (growth > _LEAST_GROWTH)
+    step, on_tail = best.step, _is_a_step_along_a_tail(best, typical)
     # Noise can spoil a step on a long tail, so the count is only halved.
     steps = jnp.where(on_tail, old.steps + 1, jnp.where(best.accepted, old.steps >> 1, old.steps))
-    marked = on_tail & (steps >= _LEAST_STEPS)
+    on_long_tail = on_tail & (steps >= _LEAST_STEPS)
+
     invisible = tolerance.epsilon**_INVISIBLE_POWER * jnp.minimum(tolerance.value, tolerance.fall)
-    underflows = tolerance.value < float(limits.tiny) ** 0.7
-    vanishing = marked & (step.descent <= invisible)
+    gains_vanish = on_long_tail & (step.descent <= invisible)
     fell_visibly = best.accepted & (step.change < -_BARELY_VISIBLE * step.noise)
-    suspected = vanishing | old.suspected & ~fell_visibly
+    suspected = gains_vanish | (old.suspected & ~fell_visibly)
+
+    limits = jnp.finfo(step.descent.dtype)
+    underflows = (tolerance.value < float(limits.tiny) ** 0.7) & (best.loss > 0)
     overflows = jnp.maximum(tree.peak(best.point), -best.loss) > float(limits.max) ** 0.7
-    certain = old.certain | overflows | marked & underflows & (best.loss > 0)
+    certain = old.certain | overflows | (on_long_tail & underflows)
+
     # The start's value, or the first step's descent.
     scale = jnp.maximum(jnp.abs(best.loss.astype(old.depth.dtype) + tolerance.fall), step.descent)
     depth = jnp.where((old.depth == 0) & (step.descent > 0), _PLUNGE * scale, old.depth)
     return Divergence(steps, suspected, certain, depth)
+
+
+def _is_a_step_along_a_tail(best: Best, typical: Tree) -> Array:
+    """An accepted step that grew the point, and after which the slope is less but still falls."""
+    step = best.step
+    growth = tree.peak(abs(Vector(best.point)) / Vector(typical)) - 1
+    curved = _LEAST_CURVATURE * step.descent < step.curvature
+    stopped_short = step.curvature < _MOST_CURVATURE * step.descent
+    return best.accepted & curved & stopped_short & (growth > _LEAST_GROWTH)

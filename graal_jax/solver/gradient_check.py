@@ -1,4 +1,4 @@
-"""Whether a gradient that the user supplies goes with the values.
+"""Whether a gradient that the user supplies agrees with the values.
 
 A solve takes a change of value that the slopes do not explain for noise, so it can accept the
 zero of a wrong gradient. This check walks a short line from the answer, in stretches of unequal
@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 
 from graal_jax.base import control, tree
 from graal_jax.base.tree import Tree
+from graal_jax.base.vector import Vector, vectors
 from graal_jax.methods.shared.best import Secant, measure_secant, value_rounding
 from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.prox import Prox
@@ -117,11 +118,14 @@ def advance(check: Check, line: Line, new: Evaluation, tol: ArrayLike | None) ->
     errors = jnp.where(jnp.arange(_STRETCHES) == check.place - 1, error, check.errors)
 
     resize = jnp.where(first & (check.resizings < _MOST_RESIZINGS), _resizing(step), 0)
-    cleared = first & (resize == 0) & (jnp.abs(step.model_error) <= allowed)
+    agrees_at_once = first & (resize == 0) & (jnp.abs(step.model_error) <= allowed)
+
     pattern, scatter = _fit(errors)
     doubt = _CLOSE_FIT * (scatter + epsilon * jnp.abs(new.loss))
-    disagrees = last & (pattern > doubt) & (pattern > allowed) & ~_is_a_ripple(check, pattern)
-    cleared |= last & (doubt <= epsilon ** (1 / 3) * effect)
+    pattern_stands_out = (pattern > doubt) & (pattern > allowed)
+    disagrees = last & pattern_stands_out & ~_is_a_ripple(check, pattern)
+    an_error_would_have_shown = last & (doubt <= epsilon ** (1 / 3) * effect)
+    cleared = agrees_at_once | an_error_would_have_shown
 
     power = 2 * resize + jnp.where(last, _retry(check, scatter, new.loss), 0)
     lines, rate = check.lines + last, tree.norm(errors) / check.length
@@ -176,18 +180,20 @@ def _random_like(point: Tree) -> Tree:
 def _feasible_step(prox: Prox, start: Tree, step: Tree) -> Tree:
     """An entry that a constraint stops goes the other way: a wrong gradient may have pinned it."""
 
-    def projected(step: Tree) -> Tree:
-        return tree.sub(prox(tree.add(start, step), tree.scalar(0, start)), start)
+    x, step = vectors(start, step)
+
+    def projected(step: Vector) -> Vector:
+        return Vector(prox((x + step).tree, tree.scalar(0, x))) - x
 
     def freer(ahead: Array, back: Array) -> Array:
         return jnp.where(2 * jnp.abs(ahead) >= jnp.abs(back), ahead, back)
 
-    return projected(jax.tree.map(freer, projected(step), projected(tree.scale(-1, step))))
+    return projected(jax.tree.map(freer, projected(step), projected(-step))).tree
 
 
 def _stretch(check: Check, new: Evaluation, epsilon: float) -> Secant:
     old, new = tree.widen((check.last, new))
-    s, y = tree.sub(new[:2], old[:2])
+    s, y = tree.sub(new.point, old.point), tree.sub(new.gradient, old.gradient)
     noise = value_rounding(old.loss, epsilon)
     step = measure_secant(old.gradient, s, y, new.loss - old.loss, noise)
     return jax.tree.map(lambda number: number.astype(check.length.dtype), step)

@@ -1,14 +1,16 @@
 """Why a solve ended, and what to do about it, read from its monitor on the host."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.best import is_noisy
 from graal_jax.solver.monitor import Monitor, Summary, TermReport
 from graal_jax.solver.termination import Fault
+
+_Mask = Array | np.ndarray  # one flag for each solve of a batch
 
 CONVERGED = "The tolerance was met."
 STATIONARY_START = (
@@ -114,13 +116,13 @@ _BROKEN = (
 
 def after_failure(
     monitor: Monitor,
-    params: Any,
-    value: Any,
+    params: Tree,
+    value: Array,
     *,
-    stalled: Any,
-    non_finite: Any,
-    unfinished: Any,
-    stopped: Any,
+    stalled: _Mask,
+    non_finite: _Mask,
+    unfinished: _Mask,
+    stopped: _Mask,
 ) -> list[str]:
     """One message for each cause among the solves of a batch, whose statuses the masks give."""
     termination, summary, value = jax.device_get((monitor.termination, monitor.summary, value))
@@ -136,6 +138,8 @@ def after_failure(
     # With a `tol`, no test stops an unbounded fall before it ends in noise.
     swamped = (value < -1e4 * abs(termination.first_loss)) & (summary.noise > -1e-3 * value)
     swamped &= termination.divergence.depth == 0
+    had_moved = (termination.tests.not_before > 0) & (value < termination.first_loss)
+    underflows = np.maximum(abs(termination.first_loss), abs(value)) < tiny / epsilon**2
     causes = [
         (stopped, _STOPPED),
         (termination.fault == Fault.WRONG_GRADIENT, _WRONG_GRADIENT),
@@ -143,18 +147,12 @@ def after_failure(
         (termination.fault == Fault.PENALTY, _NO_PENALTY),
         (termination.diverges & ~termination.altered, _NO_MINIMISER),
         (non_finite & in_gradient, _GRADIENT_NAN),
-        (
-            non_finite & (termination.tests.not_before > 0) & (value < termination.first_loss),
-            _BLOCKED,
-        ),
+        (non_finite & had_moved, _BLOCKED),
         (non_finite, _NON_FINITE),
         (termination.altered, _ALTERED),
         (stalled & in_gradient, _GRADIENT_BLOCKED),
         (stalled & (termination.fault == Fault.VALUE), _BLOCKED),
-        (
-            stalled & (np.maximum(abs(termination.first_loss), abs(value)) < tiny / epsilon**2),
-            _UNDERFLOW,
-        ),
+        (stalled & underflows, _UNDERFLOW),
         (stalled & swamped, _NO_MINIMISER),
         (stalled & termination.has_kink, _KINK),
         (stalled & is_noisy(summary.noise, value, epsilon), _NOISY),
@@ -173,7 +171,7 @@ def after_failure(
     return messages + [_UNCONFIRMED_GRADIENT] * bool(np.any(doubted))
 
 
-def _what_is_left(summary: Summary, value: Any, has_kink: Any) -> str:
+def _what_is_left(summary: Summary, value: Array, has_kink: Array) -> str:
     """A quadratic model says nothing at a kink, nor of a fall that is larger than the value."""
     gain, tested = summary.gain, summary.tested
     if has_kink or not 0 < gain <= abs(value):
@@ -182,12 +180,12 @@ def _what_is_left(summary: Summary, value: Any, has_kink: Any) -> str:
     return f" By {source}, the value can fall by another {float(gain):.2g}, as a rough guess."
 
 
-def of_terms(report: TermReport, infeasible: Any, failed: Any) -> list[str]:
+def of_terms(report: TermReport, infeasible: _Mask, failed: _Mask) -> list[str]:
     """For a batch, the terms that are at fault in any member."""
     conflicts, broken, labels = jax.device_get((report.conflicts, report.broken, report.labels))
     count = conflicts.shape[-1]
 
-    def named(flags: np.ndarray, members: Any) -> str:
+    def named(flags: np.ndarray, members: _Mask) -> str:
         places = np.flatnonzero((flags & np.asarray(members)[..., None]).reshape(-1, count).any(0))
         rows = labels.reshape(-1, *labels.shape[-2:])
         names = (bytes(rows[0, place]).decode(errors="ignore").strip() for place in places)

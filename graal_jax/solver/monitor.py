@@ -22,7 +22,7 @@ class Reading(NamedTuple):
 
     value: Array
     grad_norm: Array  # with a prox, of the residual
-    aux: Any
+    aux: Tree
     stepsize: Array | None  # with which that residual was measured
 
 
@@ -77,7 +77,7 @@ class Monitor(NamedTuple):
 
 
 def first_monitor(
-    x0: Tree, value: Array, aux: Any, has_prox: bool, keeps_best: bool, tests: bool
+    x0: Tree, value: Array, aux: Tree, has_prox: bool, keeps_best: bool, tests: bool
 ) -> Monitor:
     """`value` and `aux` are zeros of the objective's types."""
     x0 = tree.widen(x0)

@@ -26,7 +26,7 @@ class Sample(NamedTuple):
     smooth_value: Array  # fun alone
     penalty: Array  # the prox's share of the value
     gradient: Tree
-    aux: Any
+    aux: Tree
 
     @property
     def value(self) -> Array:
@@ -34,7 +34,7 @@ class Sample(NamedTuple):
 
 
 class Objective(NamedTuple):
-    smooth: Callable[[Tree], tuple[Array, Any]]  # params -> (value, aux)
+    smooth: Callable[[Tree], tuple[Array, Tree]]  # params -> (value, aux)
     prox: Prox | None
     gradient: Gradient
     # In the other modes `smooth` hides `fun` behind a rule. This is `fun` itself, checked.
@@ -88,11 +88,11 @@ def objective_of(
     return Objective(partial(smooth, closed), prox, gradient, partial(pure, closed))
 
 
-def _is_pair(output: Any) -> bool:
+def _is_pair(output: object) -> bool:
     return isinstance(output, tuple | list) and len(output) == 2
 
 
-def _checked_pair(output: Any, params: Tree, has_aux: bool) -> tuple[tuple[Array, Any], Tree]:
+def _checked_pair(output: Any, params: Tree, has_aux: bool) -> tuple[tuple[Array, Tree], Tree]:
     if not _is_pair(output) or _is_pair(output[0]) != has_aux:
         raise TypeError(
             'With `gradient="returned"`, `fun` must return `(value, gradient)`, or '
@@ -124,7 +124,7 @@ def _shapes(values: Tree) -> Tree:
     return jax.tree.map(jnp.shape, values)
 
 
-def _checked_output(output: Any, has_aux: bool) -> tuple[Array, Any]:
+def _checked_output(output: Any, has_aux: bool) -> tuple[Array, Tree]:
     if has_aux and not _is_pair(output):
         raise TypeError("With `has_aux=True`, `fun` must return a pair `(value, aux)`.")
     value, aux = output if has_aux else (output, None)

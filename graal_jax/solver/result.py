@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
 from jax import Array
 
 from graal_jax.base import checks
@@ -71,9 +72,9 @@ class Result(metaclass=KnownToFlax):
     grad_norm: Array
     num_evals: Array
     status: Array
-    state: Any
+    state: optax.OptState
     trace: Trace | None
-    aux: Any
+    aux: Tree
     next_params: Tree
     monitor: Monitor
 
@@ -184,7 +185,7 @@ class Result(metaclass=KnownToFlax):
         return f"Result: {head}{advice}"
 
 
-def _is_readable(field: Any) -> bool:
+def _is_readable(field: object) -> bool:
     if isinstance(field, jax.core.Tracer):
         return False
     if isinstance(field, jax.Array):

@@ -141,7 +141,7 @@ def _sampler(objective: Objective, example: Tree) -> Callable[[Tree], Sample]:
     """`objective.sample`, except that a non-finite evaluation adds nothing to any derivative."""
     pure, closed = hoist(objective.sample, example)
 
-    def sample_jvp(sample: Any, primals: Any, tangents: Any) -> tuple[Sample, Sample]:
+    def sample_jvp(sample: Any, primals: Tree, tangents: Tree) -> tuple[Sample, Sample]:
         new = sample(*primals)
         finite = jnp.isfinite(new.value) & jnp.isfinite(tree.norm(new.gradient))
         return new, sparse_jvp(lambda inputs: pure(*gate(finite, inputs)), primals, tangents)

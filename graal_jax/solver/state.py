@@ -26,7 +26,7 @@ class Point(NamedTuple):
     gradient: Tree  # as it reaches the method
     value: Array
     grad_norm: Array
-    aux: Any
+    aux: Tree
     stepsize: Array | None
 
 

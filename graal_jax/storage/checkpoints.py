@@ -159,7 +159,7 @@ def _damaged(folder: Path, sign: str) -> ValueError:
     )
 
 
-def _is_whole(leaf: Any) -> bool:
+def _is_whole(leaf: object) -> bool:
     """Whether it is an array of which this process holds all."""
     return isinstance(leaf, np.ndarray) or getattr(leaf, "is_fully_addressable", False)
 
@@ -198,7 +198,7 @@ def _name(path: KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def _is_empty(leaf: Any) -> bool:
+def _is_empty(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray) and not leaf.size
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AbstractMesh, NamedSharding
+from jax.tree_util import KeyPath
 
 from graal_jax.base import tree
 from graal_jax.base.formats import require_known
@@ -26,7 +27,7 @@ def filled(like: Tree, stored: Tree) -> Tree:
     """`like`, with the arrays of `stored` for leaves."""
     leaves = _leaves(stored)
 
-    def adapt(path: Any, node: Any) -> Any:
+    def adapt(path: KeyPath, node: Any) -> Any:
         return _adapted(node, _under(leaves, _address(path))) if _is_result(node) else node
 
     like = jax.tree.map_with_path(adapt, like, is_leaf=_is_result)
@@ -165,7 +166,7 @@ def _leaves(holder: Tree) -> Leaves:
     return {_address(path): leaf for path, leaf in jax.tree.leaves_with_path(holder)}
 
 
-def _address(path: Any) -> Address:
+def _address(path: KeyPath) -> Address:
     return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
 
 
@@ -174,9 +175,9 @@ def _under(leaves: Leaves, head: Address) -> Leaves:
     return {address[depth:]: leaf for address, leaf in leaves.items() if address[:depth] == head}
 
 
-def _is_result(node: Any) -> bool:
+def _is_result(node: object) -> bool:
     return isinstance(node, Result)
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: object) -> bool:
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

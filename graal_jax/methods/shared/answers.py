@@ -50,7 +50,7 @@ def _ends_the_search(node: Any) -> bool:
     return is_schedule_free or is_method_state(node) or _is_unpacked_state(node)
 
 
-def _is_unpacked_state(node: Any) -> bool:
+def _is_unpacked_state(node: object) -> bool:
     """As Orbax and Flax restore a state when they have no template."""
     states = (kind for kind in RECORDS.values() if hasattr(kind, "output"))
     fields = (set(getattr(kind, "_fields", ())) for kind in states)

@@ -70,7 +70,7 @@ def progress_after(
     weight: Array | float = 1.0,
     noisy: Array | bool = False,
 ) -> Stagnation:
-    """Stagnation is a point known to be `lower`, or a record low of the gradient's norm.
+    """Progress is a point known to be `lower`, or a record low of the gradient's norm.
 
     A `noisy` gradient sets small records by chance.
     """

@@ -7,11 +7,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from graal_jax.base import control, meshes, tree
 from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.methods.shared.states import Interceptor
+from graal_jax.prox import Prox
 
 State = TypeVar("State")
 
@@ -61,7 +63,12 @@ def as_transformation(
         return meshes.varying_along(meshes.axes_of(params), state)
 
     def step(
-        updates: Tree, state: State, params: Tree, value: Any, prox: Any, trusted: bool
+        updates: Tree,
+        state: State,
+        params: Tree,
+        value: ArrayLike | None,
+        prox: Prox | None,
+        trusted: bool,
     ) -> tuple[Tree, State]:
         if params is None and updates is not None:
             raise ValueError(f"{name} needs `params`. Call `{call}`.")
@@ -95,8 +102,8 @@ def as_transformation(
         state: State,
         params: Tree = None,
         *,
-        value: Any = None,
-        prox: Any = None,
+        value: ArrayLike | None = None,
+        prox: Prox | None = None,
         _trusted: bool = False,
         **ignored: Any,
     ) -> tuple[Tree, State]:

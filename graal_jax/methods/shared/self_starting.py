@@ -18,6 +18,7 @@ from graal_jax.base.tree import Tree
 from graal_jax.methods.shared import adaptation
 from graal_jax.methods.shared.contract import as_transformation
 from graal_jax.methods.shared.curvature import Evaluation, blank_evaluation, lipschitz_curvature
+from graal_jax.prox import Prox
 
 _MOST_PROBES = 10
 _PROBE_GROWTH = 30
@@ -68,7 +69,7 @@ def self_starting(
         return recurrence.begin(Startup(jnp.int32(0), probes_left, blank_evaluation(x0)), stepsize)
 
     def advance(
-        state: Any, new: Evaluation, prox: Any = None, epsilon: float = 0.0
+        state: Any, new: Evaluation, prox: Prox | None = None, epsilon: float = 0.0
     ) -> tuple[Tree, Any]:
         count, probes_left, last = state.progress
         finite, at_start = adaptation.is_finite(new), count == 0

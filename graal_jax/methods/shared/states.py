@@ -13,7 +13,7 @@ from graal_jax.base import tree
 from graal_jax.base.tree import Tree
 
 
-def is_method_state(node: Any) -> bool:
+def is_method_state(node: object) -> bool:
     return isinstance(node, tuple) and hasattr(node, "stepsize") and hasattr(node, "output")
 
 
@@ -21,7 +21,7 @@ def method_states(state: optax.OptState) -> list[Any]:
     return list(filter(is_method_state, jax.tree.leaves(state, is_leaf=is_method_state)))
 
 
-def is_masked(node: Any) -> bool:
+def is_masked(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 

@@ -13,6 +13,7 @@ from graal_jax.methods.shared import first_stepsize
 from graal_jax.methods.shared.adaptation import is_finite, probe_stepsize
 from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.methods.shared.first_stepsize import Probing
+from graal_jax.prox import Prox
 from graal_jax.prox.proximal import proximal_step
 
 Iterate = Callable[[Any, Evaluation], tuple[Tree, Any]]
@@ -69,7 +70,7 @@ def advance(
     restart: Callable[[Any, Evaluation], Launch] | None,
     probes: bool,
     provable: Array | bool,
-    prox: Any = None,
+    prox: Prox | None = None,
 ) -> tuple[Tree, StretchState]:
     """`iterate` is the method. With `probes`, the first stretch finds its own first stepsize."""
     stepsize = probe_stepsize(new) if probes else state.stepsize
@@ -86,7 +87,7 @@ def advance(
 
 
 def _launched(
-    state: StretchState, new: Evaluation, launch: Launch, iterate: Iterate, prox: Any
+    state: StretchState, new: Evaluation, launch: Launch, iterate: Iterate, prox: Prox | None
 ) -> tuple[Tree, StretchState]:
     """The method's first evaluation is the anchor's, which is not made again."""
     probed = first_stepsize.observe(state.probing, state.run.last, new)
