@@ -14,10 +14,9 @@ from hypothesis import strategies as st
 from support import long, optax_loop
 
 import graal_jax as gj
-from graal_jax.drivers.minimize import minimize
 from graal_jax.methods.lbfgs import guard
 from graal_jax.prox.proximal import feasible
-from graal_jax.solver import convergence
+from graal_jax.solver import convergence, minimize
 
 UNKNOWNS, EVALS, FIRST_HELD, STRENGTH = 24, 600, 50, 0.01
 PROXES = {"none": None, "box": gj.prox.box(-1.0, 1.0), "l1": gj.prox.l1(STRENGTH)}
@@ -333,7 +332,7 @@ def test_the_safe_steps_are_those_of_the_page(adversary, prox):
     st.sampled_from([-1, 0, 1]),
     st.sampled_from([np.float32, np.float64]),
 )
-@example(angle=0, decades=-2, first=-1, second=0, sign=-1)
+@example(angle=0, decades=-2, first=-1, second=0, sign=-1, dtype=np.float32)
 def test_the_best_weights_match_a_grid_search(angle, decades, first, second, sign, dtype):
     angle = min(angle, 3.1)  # Opposite slopes have an average of infinite quality.
     norms = np.array([1, 10**decades])
