@@ -10,7 +10,6 @@ from jax.custom_derivatives import SymbolicZero
 
 from graal_jax.base.checks import is_concrete
 from graal_jax.base.jaxprs import without_constants
-from graal_jax.base.tree import Tree
 
 
 def hoist(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Any], list[Array]]:
@@ -62,7 +61,7 @@ def with_jvp(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable
     return wrapped
 
 
-def sparse_jvp(function: Callable[[Any], Any], primals: Tree, tangents: Tree) -> Any:
+def sparse_jvp(function: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
     """The tangent of `function`, with no work spent on inputs whose tangent is a symbolic zero."""
     leaves, structure = jax.tree.flatten(primals)
     moving = {

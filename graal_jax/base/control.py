@@ -13,7 +13,6 @@ from jax.typing import ArrayLike
 
 from graal_jax.base import meshes
 from graal_jax.base.closures import gate, hoist, sparse_jvp, with_jvp
-from graal_jax.base.tree import Tree
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
@@ -67,7 +66,7 @@ def bounded_while(
 
         return scan(turn, first, most)[0]
 
-    def rule(itself: Callable[..., Carry], primals: Tree, tangents: Tree) -> tuple[Carry, Carry]:
+    def rule(itself: Callable[..., Carry], primals: Any, tangents: Any) -> tuple[Carry, Carry]:
         return itself(*primals), sparse_jvp(scanned, primals, tangents)
 
     return with_jvp(looped, rule)(test_inputs, step_inputs, first)
