@@ -73,7 +73,10 @@ _DRIVER = Driver("ablation", Keyed(lambda: _solver, "ablation"))
 def _results(fun, x0, args=(), prox=None):
     """One for each rule."""
     task = checked_inputs(fun, x0, args, prox).placed().task(None)
-    return [execute(_DRIVER, (task, np.int32(rule)), None, Control()) for rule in range(len(RULES))]
+    numbers = np.arange(len(RULES), dtype=np.int32)
+    results = [execute(_DRIVER, (task, rule), None, Control()) for rule in numbers]
+    mock.patch.stopall()
+    return results
 
 
 def _figures(identifiers):
@@ -86,7 +89,6 @@ def _figures(identifiers):
                 results = _results(case.fun, case.x0, case.args, case.prox)
             outcomes = [outcome_of(case, result) for result in results]
             figures[identifier] = [(o.failed, o.false_success, o.num_evals) for o in outcomes]
-    mock.patch.stopall()
     jax.clear_caches()
     return figures
 

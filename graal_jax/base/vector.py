@@ -37,16 +37,22 @@ class Vector:
         return tree.scale(number, self)
 
     def __mul__(self, other: "Vector") -> "Vector":
-        return tree.times(self, other)
+        return tree.times(self, _checked(other))
 
     def __truediv__(self, weights: "Vector") -> "Vector":
-        return tree.over(self, weights)
+        return tree.over(self, _checked(weights))
 
     def __matmul__(self, other: "Vector") -> Array:
         return tree.dot(self, other)
 
     def __abs__(self) -> "Vector":
         return tree.magnitudes(self)
+
+
+def _checked(operand: object) -> Vector:
+    if not isinstance(operand, Vector):
+        raise TypeError("`*` and `/` need a Vector on the right. To scale by c, write `c * x`.")
+    return operand
 
 
 def vectors(*trees: Tree) -> tuple[Vector, ...]:

@@ -89,7 +89,7 @@ def optimal_value(problem: Problem) -> float:
 
 
 def methods() -> dict[str, Callable[..., optax.GradientTransformation]]:
-    """Our factories that need only an initial stepsize, and two of Optax's for contrast."""
+    """Our factories whose initial stepsize is optional, and two of Optax's for contrast."""
     public = {name: getattr(graal_jax, name) for name in graal_jax.__all__}
     ours = {name: factory for name, factory in public.items() if _takes_a_stepsize(factory)}
     return ours | {"sgd": optax.sgd, "adam": optax.adam}
@@ -106,5 +106,5 @@ def _takes_a_stepsize(factory: Any) -> bool:
     if not inspect.isfunction(factory):
         return False
     parameters = list(inspect.signature(factory).parameters.values())
-    needs_more = any(other.default is other.empty for other in parameters[1:])
+    needs_more = any(parameter.default is parameter.empty for parameter in parameters)
     return bool(parameters) and parameters[0].name == "initial_stepsize" and not needs_more

@@ -20,7 +20,7 @@ class Stage(enum.IntEnum):
     NONE = enum.auto()  # it cannot be chained
     LASSO = enum.auto()
     RIDGE = enum.auto()
-    SEPARABLE = enum.auto()
+    SEPARABLE = enum.auto()  # any other function that is a sum over the entries
     GROUPS = enum.auto()
     BALL = enum.auto()
     BOX = enum.auto()

@@ -48,6 +48,8 @@ def over_slices(
 
 
 def leafwise(function: Callable[..., Array], params: Tree, *settings: Tree) -> Tree:
+    """`function(leaf, *settings)` for each leaf, with that leaf's own part of each setting."""
+
     def apply(leaf: Array, *own: Any) -> Array:
         return function(leaf, *(jnp.asarray(setting, leaf.real.dtype) for setting in own))
 
@@ -55,6 +57,7 @@ def leafwise(function: Callable[..., Array], params: Tree, *settings: Tree) -> T
 
 
 def fitting(setting: Array, like: Array) -> Array:
+    """The setting with as many axes as `like`, against which it must broadcast."""
     require_fit(setting.shape, like.shape)
     return jax.lax.expand_dims(setting, range(like.ndim - setting.ndim))
 
@@ -70,6 +73,7 @@ def require_fit(shape: tuple[int, ...], target: tuple[int, ...]) -> None:
 
 
 def weight(setting: Array, like: Array) -> Array:
+    """As `fitting`, with NaN where the setting is negative."""
     setting = fitting(setting, like)
     return jnp.where(setting >= 0, setting, jnp.nan)
 

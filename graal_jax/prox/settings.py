@@ -57,7 +57,8 @@ def as_setting(name: str, setting: Tree, *, none: float | None = None) -> Any:
     )
 
 
-def as_weights(name: str, setting: Tree) -> Any:
+def as_weights(name: str, setting: Tree) -> Tree:
+    """A setting that must be finite and not negative, such as a strength."""
     weights = as_setting(name, setting)
     leaves = jax.tree.leaves(weights)
     concrete = [np.asarray(leaf) for leaf in leaves if checks.is_concrete(leaf)]

@@ -30,6 +30,7 @@ DEFINITIONS = {
         prox.elastic_net(0.3, WEIGHTS),
         lambda x: 0.3 * sum(abs(x)) + WEIGHTS @ x**2 / 2,
     ),
+    "pinball": (prox.pinball(0.3, 2), lambda x: 2 * sum(np.maximum(0.3 * x, -0.7 * x))),
     "one group": (prox.group_lasso(2), lambda x: 2 * np.linalg.norm(x)),
     "labelled groups": (
         prox.group_lasso([1, 3], GROUPS),

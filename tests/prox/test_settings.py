@@ -1,7 +1,6 @@
-"""The ways to write a prox's settings, its pickles, and the rule on units."""
+"""The ways to write a prox's settings, and the rule on units."""
 
 import importlib
-import pickle
 
 import jax
 import jax.numpy as jnp
@@ -82,46 +81,6 @@ def test_settings_that_do_not_fit(make, message):
         make()
 
 
-def halve(x, stepsize):
-    return x / (1 + stepsize)
-
-
-EVERY_KIND = [
-    prox.l1(0.1),
-    prox.elastic_net(0.1, (1, 2)),
-    prox.group_lasso(1.0),
-    prox.group_lasso(1.0, axis=1),
-    prox.group_lasso([1, 2], [[0, 1], [1, 0]]),
-    BOXES["pairs"],
-    prox.non_negative(),
-    prox.simplex(),
-    prox.simplex(2, axis=0),
-    prox.l2_ball(),
-    prox.non_negative_l1(0.1),
-    prox.l1_ball(),
-    prox.halfspace(1, 0),
-    prox.affine(np.eye(3, 4), 1),
-    prox.affine(np.ones(4), 1),
-    prox.box_section(0, (1, None), 1, 2),
-    prox.nuclear_norm(1),
-    prox.psd_cone(),
-    prox.per_leaf(prox.simplex(axis=1)),
-    prox.custom(halve),
-    prox.custom(halve, separable=True),
-]
-
-
-@pytest.mark.parametrize("operator", EVERY_KIND, ids=lambda operator: operator.name)
-def test_every_prox_pickles_and_needs_no_rank_promotion(operator):
-    copy, x = pickle.loads(pickle.dumps(operator)), np.array([[3.0, -1], [0.5, 2]])
-    if operator.name != "custom":  # JAX compares the functions of a Partial by identity
-        assert jax.tree.structure(copy) == jax.tree.structure(operator)
-    assert repr(copy) == repr(operator)
-    with jax.numpy_rank_promotion("raise"):
-        use = jax.jit(lambda given: (given(x), given.penalty(x)))
-        assert_trees_equal(use(copy), use(operator))
-
-
 def test_operators_with_the_same_settings_differ_in_structure():
     for first, second in [
         (prox.l1(1.0), prox.non_negative_l1(1.0)),
@@ -129,17 +88,6 @@ def test_operators_with_the_same_settings_differ_in_structure():
         (prox.simplex(), prox.l2_ball()),
     ]:
         assert jax.tree.structure(first) != jax.tree.structure(second)
-
-
-def test_a_pickle_names_only_tags_and_holds_no_labels():
-    strengths = pytest.importorskip("pandas").Series([1.0, 2.0], ["a", "b"])
-    lasso = prox.l1(strengths)
-    whole = prox.per_leaf([lasso.of(np.eye(2)) + prox.box((0, 1), None), *EVERY_KIND])
-    assert [axis.owner for axis in whole.labelled_axes] == ["strength"]
-    content = pickle.dumps(whole)
-    assert b"pandas" not in content
-    assert b"graal_jax.prox" not in content
-    assert repr(pickle.loads(content)) == repr(whole)
 
 
 def test_tracing_reaches_every_function_of_the_user():

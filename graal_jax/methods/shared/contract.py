@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from graal_jax.base import control, meshes, tree
 from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.curvature import Evaluation
-from graal_jax.methods.shared.states import Interceptor
+from graal_jax.methods.shared.states import Interceptor, is_method_state
 from graal_jax.prox import Prox
 
 State = TypeVar("State")
@@ -56,10 +56,10 @@ def as_transformation(
                     f"{name} needs floating-point `params`, but one leaf is "
                     f"{jnp.result_type(leaf)}. Convert it with `jnp.asarray(leaf, float)`."
                 )
+        state = init(tree.widen(params))
+        assert is_method_state(state), f"The state of {name} needs `stepsize` and `output()`."
         # Copies, so that donating the parameters or the state frees no buffer twice.
-        state = jax.tree.map(
-            lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), init(tree.widen(params))
-        )
+        state = jax.tree.map(lambda leaf: jnp.array(leaf, jnp.result_type(leaf)), state)
         return meshes.varying_along(meshes.axes_of(params), state)
 
     def step(
