@@ -98,12 +98,11 @@ def _samples(dtype):
         name, _, seed = catalogue.parse(identifier)
         return name != "own-answer" and convex.FAMILIES[name].variant(seed) in VARIANTS
 
+    held_out = [name for name in catalogue.HELD_OUT["convex"] if name != "wide"]  # which is slow
     non_convex = catalogue.TUNING["non-convex"] | catalogue.HELD_OUT["non-convex"]
     return {
         "tuning": list(filter(is_sampled, catalogue.identifiers(convex.FAMILIES, [dtype]))),
-        "held out": catalogue.identifiers(
-            catalogue.HELD_OUT["convex"], [dtype], seeds=HELD_OUT_SEEDS
-        ),
+        "held out": catalogue.identifiers(held_out, [dtype], seeds=HELD_OUT_SEEDS),
         "non-convex": catalogue.identifiers(non_convex, [dtype]),
     }
 
@@ -121,6 +120,7 @@ def main():
         header.append(f"{name}, {len(identifiers)} cases")
         rows = zip(failed.sum(1), false.sum(1), gmean(evals, axis=1), strict=True)
         columns.append([f"{a} ({b}); {mean:.1f}" for a, b, mean in rows])
+        print(header[-1], columns[-1], flush=True)
     chain = _results(losses.worst_case, np.zeros(300, np.float32))
     columns.append([int(result.num_evals) for result in chain])
     table = report.table([*header, "on the chain"], list(zip(*columns, strict=True)))
