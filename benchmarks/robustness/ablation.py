@@ -4,6 +4,7 @@ Which rule is out is an input of the compiled solver, so all rules share one pro
 """
 
 import argparse
+import functools
 import pkgutil
 from unittest import mock
 
@@ -24,6 +25,7 @@ from graal_jax.solver.minimize import Minimize
 
 BUDGET, HELD_OUT_SEEDS = 2000, 60
 VARIANTS = "walls", "random shapes", convex.SMOOTH[2], convex.SMOOTH[3], convex.PENALISED[0]
+_NEAR_ZERO = "entries near 0"
 _STEPS, _TEST = "graal_jax.methods.lbfgs.", "graal_jax.solver.newton."
 _BEST = "graal_jax.methods.shared.best."
 
@@ -36,7 +38,6 @@ RULES = {
     "cutting scales that moved a variable far": {_STEPS + "scaling._TOO_FAR": np.inf},
     "conjugate pairs": {_STEPS + "metric._MOST_ASYMMETRY": -1.0},
     "not learning from an overshoot": {_STEPS + "steps._OVERSHOOT": np.inf},
-    "forgetting after a tiny fraction": {_STEPS + "steps._LEAST_FRACTION": 0.0},
     "growing after a flat step": {_STEPS + "trust_region._FLAT_GROWTH": 1.0},
     "further rounds on the proximal model": {_STEPS + "model._MOST_ROUNDS": 1},
     "going one edge at a time": {_STEPS + "model._BOLD_ROUNDS": 99},
@@ -44,7 +45,6 @@ RULES = {
     "letting slopes decide ties": {_BEST + "_MOST_OVERSHOOT": 0.0},
     "the test's Levenberg shift": {_TEST + "_SHIFT": 0.0},
     "the test's check of its residual": {_TEST + "_FORCING": np.inf},
-    "raising scales to the test's": {_TEST + "_LEAST_SCALE": 0.0},
     "the guard": {_STEPS + "guard.GRACE": 1e30, _STEPS + "guard._PATIENCE": 1e30},
 }
 
@@ -79,12 +79,22 @@ def _results(fun, x0, args=(), prox=None):
     return results
 
 
-def _figures(identifiers):
+def _with_entries_near_zero(case, seed):
+    """From near the solution, but with three entries in ten up to 14 decades too small."""
+    rng, shape = np.random.default_rng(seed), np.shape(case.solution)
+    near, tiny = 1 + rng.normal(size=shape) / 10, 10 ** rng.uniform(-14, 0, shape)
+    x0 = case.solution * np.where(rng.random(shape) < 0.3, tiny, near)
+    return case._replace(x0=x0.astype(case.dtype))
+
+
+def _figures(identifiers, near_zero):
     """For each case and rule: whether it failed, whether falsely converged, and its evaluations."""
     figures = {}
     with threadpool_limits(1):
         for identifier in identifiers:
             case = catalogue.build(identifier)
+            if near_zero:
+                case = _with_entries_near_zero(case, seed=len(figures))
             with precision(case.dtype):
                 results = _results(case.fun, case.x0, case.args, case.prox)
             outcomes = [outcome_of(case, result) for result in results]
@@ -100,8 +110,10 @@ def _samples(dtype):
 
     held_out = [name for name in catalogue.HELD_OUT["convex"] if name != "wide"]  # which is slow
     non_convex = catalogue.TUNING["non-convex"] | catalogue.HELD_OUT["non-convex"]
+    tuning = list(filter(is_sampled, catalogue.identifiers(convex.FAMILIES, [dtype])))
     return {
-        "tuning": list(filter(is_sampled, catalogue.identifiers(convex.FAMILIES, [dtype]))),
+        "tuning": tuning,
+        _NEAR_ZERO: [each for each in tuning if not each.startswith(("walls", "random"))][::2],
         "held out": catalogue.identifiers(held_out, [dtype], seeds=HELD_OUT_SEEDS),
         "non-convex": catalogue.identifiers(non_convex, [dtype]),
     }
@@ -115,7 +127,8 @@ def main():
     processes.compile_cheaply()
     header, columns = ["rule taken out"], [list(RULES)]
     for name, identifiers in _samples(options.dtype or "float32").items():
-        batches = processes.spread(_figures, catalogue.by_program(identifiers), options.jobs)
+        figures = functools.partial(_figures, near_zero=name == _NEAR_ZERO)
+        batches = processes.spread(figures, catalogue.by_program(identifiers), options.jobs)
         failed, false, evals = np.transpose([each for batch in batches for each in batch.values()])
         header.append(f"{name}, {len(identifiers)} cases")
         rows = zip(failed.sum(1), false.sum(1), gmean(evals, axis=1), strict=True)

@@ -247,7 +247,7 @@ def absorb(
     usable &= ~is_first
     s, y = control.select(usable, pair, tree.zeros_like(pair))
     metric = metrics.with_pair(metric, s.tree, y.tree, usable)
-    # A scale far below the test's own has frozen its variable. `fmax` ignores NaN.
+    # Any method but L-BFGS has no scales until it gets them here. `fmax` ignores NaN.
     scale = jax.tree.map(jnp.fmax, metric.scaling.scale, tree.scale(_LEAST_SCALE, new.scale))
     return new._replace(products=cg.products + 1), metric.with_scale(scale)
 

@@ -35,7 +35,6 @@ from graal_jax.prox.proximal import feasible, proximal_step
 
 _FEWEST_ROUNDINGS = 16
 _OVERSHOOT, _QUADRATIC_FIT = 100.0, 0.1
-_LEAST_FRACTION = 1e-9
 
 _LEAST_SMALL_MEMORY, _USUAL_MEMORY = 20, 30
 
@@ -220,11 +219,8 @@ def _next_step(
     target = feasible(prox, control.select(finite, x + t * p, x).tree)
 
     indefinite = ~(descent >= 0)
-    # A model whose own step is so far off, and gains nothing, has taken rounding for flatness.
-    far_too_long = (descent > 0) & (region.fraction < _LEAST_FRACTION)
-    misled = far_too_long & ~state.best.step.clearly_lower
     return target, state._replace(
-        metric=metrics.forgotten(state.metric, indefinite | misled),
+        metric=metrics.forgotten(state.metric, indefinite),
         region=region,
         penalty_change=active_set.penalty_change(Vector(target)),
     )
