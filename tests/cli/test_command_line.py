@@ -84,10 +84,11 @@ def test_every_problem_is_as_described(name):
         assert problem.args[0].shape == tuple(map(int, shape.groups()))
 
 
-def test_new_methods_are_offered_if_a_stepsize_is_all_they_need(monkeypatch):
+def test_new_methods_are_offered_if_they_need_no_argument(monkeypatch):
     factories = {
-        "simple": lambda initial_stepsize, option=1: None,
-        "demanding": lambda initial_stepsize, *, radius: None,
+        "simple": lambda initial_stepsize=None, option=1: None,
+        "unready": lambda initial_stepsize: None,
+        "demanding": lambda initial_stepsize=None, *, radius: None,
         "tuned": lambda lipschitz: None,
     }
     for name, factory in factories.items():
@@ -95,7 +96,7 @@ def test_new_methods_are_offered_if_a_stepsize_is_all_they_need(monkeypatch):
     monkeypatch.setattr(gj, "__all__", [*gj.__all__, *factories])
     offered = set(catalogue.methods())
     assert {"accelerated_graal", "fast_graal", "simple"} <= offered
-    assert not {"demanding", "tuned", "minimize"} & offered
+    assert not {"unready", "demanding", "tuned", "minimize"} & offered
 
 
 def test_help_lists_the_problems_and_methods(capsys):

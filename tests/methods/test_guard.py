@@ -333,6 +333,7 @@ def test_the_safe_steps_are_those_of_the_page(adversary, prox):
     st.sampled_from([np.float32, np.float64]),
 )
 @example(angle=0, decades=-2, first=-1, second=0, sign=-1, dtype=np.float32)
+@example(angle=1, decades=-4, first=0, second=3, sign=-1, dtype=np.float32)
 def test_the_best_weights_match_a_grid_search(angle, decades, first, second, sign, dtype):
     angle = min(angle, 3.1)  # Opposite slopes have an average of infinite quality.
     norms = np.array([1, 10**decades])
@@ -350,7 +351,7 @@ def test_the_best_weights_match_a_grid_search(angle, decades, first, second, sig
     assert weights.sum() == pytest.approx(1)
     # Nearly parallel slopes cancel in the closed form, which then keeps two thirds of the digits.
     epsilon = float(np.finfo(dtype).eps)
-    allowed = 2000 * epsilon + 100 * epsilon ** (2 / 3) * (angle < 0.01)
+    allowed = 200 * epsilon + 10 * epsilon ** (2 / 3) * (angle < 0.01)
     assert of(weights) >= of(grid).max() * (1 - allowed)
 
 

@@ -28,7 +28,6 @@ _ROUNDINGS = 4
 FAST, AT_Y, AT_Z = 0, 1, 2
 
 GRACE, PACE = 16, 8  # a fast step needs evals <= GRACE + PACE sqrt(A K)
-_PARALLEL = 0.99  # a cosine
 _PATIENCE = 30  # idle evaluations, after which the guard steps in if it can show progress
 _LINEAR_PATIENCE, _VISIBLE = 8, 100.0
 
@@ -76,18 +75,18 @@ def best_weights(old: Cut, new: Cut, allowance: Array) -> Array:
     heights = _pair(old.height, new.height) + allowance
 
     def unit(form: Array) -> tuple[Array, Array]:
-        """As whole numbers and a remainder: for parallel slopes, the former cancel in the sum."""
+        """The linear form at length 1, and the sum of the unit slopes that points along it."""
         form = tree.divide(form, jnp.max(jnp.abs(form)))
-        vector, spread = form - cosine * form[::-1], form - form[::-1]
+        vector = form - cosine * form[::-1]
         length = tree.sqrt(jnp.sum(form * vector))
-        whole = jnp.where(cosine > _PARALLEL, jnp.sign(spread), 0)
-        excess = tree.divide(2 * form * form[::-1], jnp.abs(spread) + length)
-        rest = jnp.where(whole == 0, vector, (1 - cosine) * (form[::-1] - whole * excess))
-        return whole, tree.divide(rest, length)
+        return tree.divide(form, length), tree.divide(vector, length)
 
-    m = tree.divide(inverse, jnp.max(inverse))
-    whole, rest = tree.add(unit(heights * m), unit(m))
-    weights = jnp.maximum(whole + rest, 0) * m
+    shares = tree.divide(inverse, jnp.max(inverse))
+    (d, along_d), (m, along_m) = unit(heights * shares), unit(shares)
+    # At an obtuse angle the two cancel in their sum. The bisector is also normal to d - m.
+    normal = jnp.sign(heights[0] - heights[1]) * _pair(m[1] - d[1], d[0] - m[0])
+    z = jnp.where(jnp.sum(d * along_m) < 0, normal, along_d + along_m)
+    weights = jnp.maximum(z, 0) * shares
     total = jnp.sum(weights)
     worthless = heights[0] < 0  # its A is 0, and it may be void
     alone = _pair(~worthless, worthless).astype(weights.dtype)
