@@ -13,28 +13,28 @@ from jax import Array
 from graal_jax.base import tree
 from graal_jax.base.closures import hoist, sparse_jvp, with_jvp
 from graal_jax.base.tree import Tree
-from graal_jax.constraints import lagrangian
+from graal_jax.constraints import lagrangian, report
 from graal_jax.constraints.lagrangian import Aux, Rows
 from graal_jax.diff import linear_solve
 from graal_jax.diff.implicit import Solution
 from graal_jax.diff.optimality import tied
+from graal_jax.prox.chains import chain_order
+from graal_jax.prox.terms import Term
+from graal_jax.solver import derivatives as plain
 from graal_jax.solver.setup import Setup
 
 
 def differentiable(
     setup: Setup, rows: Rows, answer: Solution, multipliers: Tree, weights: Tree, solved: Array
-) -> Solution:
-    """`answer` with its derivatives, which are NaN unless it is `solved`."""
+) -> tuple[Solution, Tree]:
+    """`answer` and `multipliers` with their derivatives, which are NaN unless it is `solved`."""
     answer, multipliers, rho = jax.lax.stop_gradient((answer, multipliers, weights))
 
     def minimiser(y: Tree) -> tuple[Solution, Tree]:
         """The minimiser of the augmented Lagrangian with the multipliers y, and its residuals."""
-        # The tolerances affect only `Aux.residual`, which is dropped, so any will do.
-        objective = lagrangian.augmented(
-            setup.objective, rows, multipliers=y, rho=rho, tolerances=rho
-        )
+        augmented = _augmented(setup, rows, y, rho)
         aux = Aux(answer.aux, smooth_value=answer.value, residual=tree.scalar(0, answer.params))
-        point = objective.differentiable(answer._replace(aux=aux), solved, strict=True)
+        point = plain.differentiable(augmented, answer._replace(aux=aux), solved, strict=True)
         envelope = lagrangian.envelope(rows.prox, rows.of(point.params), y, rho)
         return point._replace(aux=point.aux.given), envelope.residuals
 
@@ -58,4 +58,42 @@ def differentiable(
 
     multipliers = with_jvp(lambda closed, root, rho: root, rule)(closed, multipliers, rho)
     solution, _ = pure(closed, multipliers)
-    return solution
+    return solution, multipliers
+
+
+def _augmented(setup: Setup, rows: Rows, y: Tree, rho: Tree) -> Setup:
+    # The tolerances affect only `Aux.residual`, which is dropped, so any will do.
+    objective = lagrangian.augmented(setup.objective, rows, multipliers=y, rho=rho, tolerances=rho)
+    return setup._replace(objective=objective)
+
+
+def of_multipliers(
+    setup: Setup, terms: tuple[Term, ...], reported: tuple[Tree, ...], x: Tree, y: Tree, rho: Tree
+) -> tuple[Tree, ...]:
+    """The `reported` multipliers of all terms, with the derivatives that follow from x and y."""
+    augmented = _augmented(
+        setup, lagrangian.rows_of(terms, setup.layout), y, jax.lax.stop_gradient(rho)
+    )
+
+    def direct_multipliers() -> list[Tree]:
+        """The last is what the others leave, since a short step would round its change away."""
+        if setup.prox is None:
+            return []
+        gradient = tree.widen(plain.gradient_as_seen(augmented, x))
+        shares = report.direct_multipliers(setup, terms, tree.widen(x), gradient)
+        *others, last = chain_order([term.prox for term in terms if term.map is None])
+        shares[last] = tree.scale(-1, setup.layout.unpack(gradient))
+        for place in others:
+            shares[last] = tree.sub(shares[last], shares[place])
+        return shares
+
+    def in_written_order() -> tuple[Tree, ...]:
+        mapped, direct = iter(y), iter(direct_multipliers())
+        return tuple(next(mapped if term.map else direct) for term in terms)
+
+    pure, closed = hoist(in_written_order)
+
+    def rule(itself: Callable[..., Tree], primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
+        return itself(*primals), sparse_jvp(pure, primals[0], tangents[0])
+
+    return with_jvp(lambda closed, values: values, rule)(closed, jax.lax.stop_gradient(reported))

@@ -1,6 +1,7 @@
 """The answer of a solve with multipliers, and what its result says of each term."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from graal_jax.base import control, tree
+from graal_jax.base.closures import frozen
 from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector, vectors
 from graal_jax.constraints import lagrangian, rounds
@@ -99,7 +101,7 @@ def _report(
     duals = state.outer
     *conflicts, own_conflict = duals.conflicts
     mapped = map(_Entry, duals.following.multipliers, chosen.violations, chosen.broken, conflicts)
-    direct = iter(_direct_multipliers(setup, terms, state))
+    direct = iter(direct_multipliers(setup, terms, state.best.point, state.best.gradient))
 
     def direct_entry(term: Term, multipliers: Tree) -> _Entry:
         is_constraint = not term.prox.is_finite
@@ -121,13 +123,15 @@ def _report(
     )
 
 
-def _direct_multipliers(setup: Setup, terms: tuple[Term, ...], state: SolverState) -> list[Tree]:
+def direct_multipliers(
+    setup: Setup, terms: tuple[Term, ...], x: Tree, gradient: Tree
+) -> list[Tree]:
     """The terms with no map cancel what is left of the gradient. Their proxes share it out."""
     if setup.prox is None:
         return []
     parts = [term.prox for term in terms if term.map is None]
-    x, g = vectors(state.best.point, state.best.gradient)
-    t = Vector(short_stepsizes(setup.prox, x.tree, g.tree))
+    x, g = vectors(x, gradient)
+    t = Vector(frozen(partial(short_stepsizes, setup.prox), x.tree, g.tree))
     z, t = vectors(*setup.layout.unpack(((x - t * g).tree, t.tree)))
     multipliers = {}
     for place in chain_order(parts):
@@ -145,3 +149,9 @@ def reported(result: Result, duals: Duals, report: TermReport) -> Result:
     status = jnp.where(report.conflicts.any(), int(Status.INFEASIBLE), result.status)
     monitor = result.monitor._replace(summary=summary, duals=duals, terms=report)
     return dataclasses.replace(result, status=status, monitor=monitor)
+
+
+def with_multipliers(result: Result, multipliers: tuple[Tree, ...]) -> Result:
+    assert result.monitor.terms is not None
+    report = result.monitor.terms._replace(multipliers=multipliers)
+    return dataclasses.replace(result, monitor=result.monitor._replace(terms=report))

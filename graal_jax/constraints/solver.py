@@ -18,6 +18,7 @@ from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.prox.proximal import feasible
 from graal_jax.prox.terms import Term
 from graal_jax.solver.audit import with_prox_faults
+from graal_jax.solver.derivatives import links_are_unchanged
 from graal_jax.solver.ending import (
     closing_answer,
     result_of,
@@ -115,10 +116,14 @@ class AugmentedLagrangian:
     def differentiable(self, outcome: Outcome) -> Result:
         layout, (multipliers, weights) = self.setup.layout, outcome.outer
         answer = solution_of(layout, outcome.result)
-        solution = derivatives.differentiable(
+        solution, multipliers = derivatives.differentiable(
             self.setup, self._rows, answer, multipliers, weights, outcome.solved
         )
-        return with_solution(layout, outcome.result, solution)
+        result = with_solution(layout, outcome.result, solution)
+        reported = derivatives.of_multipliers(
+            self.setup, self._terms, result.multipliers, solution.params, multipliers, weights
+        )
+        return reports.with_multipliers(result, reported)
 
     def _for_round(self, this: Round) -> Minimize:
         return self._plain._replace(setup=rounds.subproblem(self.setup, self._rows, this))
@@ -136,4 +141,5 @@ class AugmentedLagrangian:
         result = result_of(self.setup, state, answer, verdict)
         result = reports.reported(result, self.setup.layout.unpack(state.outer), report)
         this = state.outer.current
-        return Outcome(result, verdict.converged, None, (this.multipliers, this.weights))
+        solved = verdict.converged & links_are_unchanged(self.setup, state)
+        return Outcome(result, solved, None, (this.multipliers, this.weights))

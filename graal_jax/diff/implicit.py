@@ -14,6 +14,8 @@ from graal_jax.base.tree import Tree
 from graal_jax.diff.optimality import Optimality, Proximal
 from graal_jax.prox import Prox
 
+Links = Callable[[Tree, Tree], Tree]  # what a chain makes of a gradient, at its point
+
 
 class Solution(NamedTuple):
     """The parts of an answer that have derivatives."""
@@ -29,6 +31,7 @@ class _Data(NamedTuple):
     objective: list[Array]
     prox: list[Array]
     block_means: list[Array]
+    links: list[Array]
 
 
 class _Problem(NamedTuple):
@@ -42,11 +45,15 @@ class _Problem(NamedTuple):
     ]  # the smooth value, the whole value, and aux
     prox: Callable[..., Tree] | None
     block_means: Callable[..., Tree] | None
+    links: Callable[..., Tree] | None
     hides_aux: bool
 
     def gradient(self, data: _Data, x: Tree) -> Tree:
         raw = jax.grad(lambda y: self.objective(data.objective, y)[0])(x)
-        return tree.widen(jax.tree.map(jnp.conj, raw))
+        gradient = jax.tree.map(jnp.conj, raw)
+        if (links := self.links) is not None:
+            gradient = _linearised_off_zero(lambda g: links(data.links, g, x), gradient)
+        return tree.widen(gradient)
 
     def value_and_aux(self, data: _Data, x: Tree) -> tuple[Array, Tree]:
         def at(y: Tree) -> tuple[Array, Tree]:
@@ -67,6 +74,7 @@ class _Problem(NamedTuple):
 def differentiable(
     smooth: Callable[[Tree], tuple[Array, Tree]],
     prox: Prox | None,
+    links: Links | None,
     answer: Solution,
     solved: Array,
     *,
@@ -90,8 +98,11 @@ def differentiable(
 
     pure_objective, objective_data = hoist(objective, answer.params)
     hides_aux = hides_aux and bool(jax.tree.leaves(answer.aux))
-    problem = _Problem(pure_objective, prox=None, block_means=None, hides_aux=hides_aux)
-    data = _Data(objective_data, prox=[], block_means=[])
+    problem = _Problem(pure_objective, prox=None, block_means=None, links=None, hides_aux=hides_aux)
+    data = _Data(objective_data, prox=[], block_means=[], links=[])
+    if links is not None:
+        pure_links, links_data = hoist(links, answer.params, answer.params)
+        problem, data = problem._replace(links=pure_links), data._replace(links=links_data)
     if prox is not None:
         x = tree.widen(answer.params)
         sizes = tree.magnitudes(x)
@@ -130,14 +141,32 @@ def _change(problem: _Problem, x: Tree, data: _Data, data_change: _Data, wanted:
             lambda data: prox(data.prox, condition.argument, condition.stepsizes)
         )
     gradient_change = partial_change(lambda data: problem.gradient(data, x))
-    dx = tree.cast_like(condition.change(gradient_change, prox_change), x)
+    dx = condition.change(gradient_change, prox_change)
+    if problem.links is not None:  # They may scale the entries of the gradient unequally.
+        dx = tree.scale(jnp.where(condition.is_symmetric(), 1, jnp.nan), dx)
+    dx = tree.cast_like(dx, x)
 
     d_value, d_aux = partial_change(lambda data: problem.value_and_aux(data, x))
     _, (value_via_x, aux_via_x) = jax.jvp(partial(problem.value_and_aux, data), (x,), (dx,))
-    if problem.prox is not None:  # Otherwise the gradient is 0, and the value needs no solve.
+    if problem.prox is not None:
         d_value += value_via_x
+    elif problem.links is not None:  # The gradient is 0 but for what they add, so only that counts.
+        slope = tree.sub(problem._replace(links=None).gradient(data, x), problem.gradient(data, x))
+        felt = jax.tree.map(lambda g, move: jnp.where(g == 0, 0, move), slope, tree.widen(dx))
+        d_value += tree.dot(slope, felt).astype(d_value.dtype)
     d_aux = jax.tree.map(lambda a, b: a if _is_discrete(a) else a + b, d_aux, aux_via_x)
     return Solution(params=dx, value=d_value, aux=d_aux)
+
+
+def _linearised_off_zero(function: Callable[[Tree], Tree], g: Tree) -> Tree:
+    """`function(g)`. Clipping divides by a norm, whose derivative at 0 would spread NaN."""
+
+    def nudge(leaf: Array) -> Array:
+        least = float(jnp.finfo(leaf.dtype).tiny) ** 0.25
+        return leaf + jnp.where(jnp.abs(leaf) < least, 2 * least, 0).astype(leaf.dtype)
+
+    near, exact = function(jax.tree.map(nudge, g)), jax.lax.stop_gradient(function(g))
+    return tree.add(exact, tree.sub(near, jax.lax.stop_gradient(near)))
 
 
 def _is_discrete(tangent: Array) -> bool:

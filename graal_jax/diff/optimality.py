@@ -21,7 +21,7 @@ from graal_jax.base.vector import Vector, vectors
 from graal_jax.diff import linear_solve
 from graal_jax.diff.linear_solve import Operator
 
-_INWARD_ROUNDINGS = 64
+_INWARD_ROUNDINGS, _SYMMETRY_ROUNDINGS = 64, 300
 _MOST_MISS = 3e-3
 
 
@@ -87,6 +87,17 @@ class Optimality:
         self.real_stepsizes = self._for_both_parts(t.tree)
         self.jacobian = lambda pairs: split(linear(Vector(self.join(pairs))).tree)
         return stop_gradient(self._for_both_parts(total.tree))
+
+    def is_symmetric(self) -> Array:
+        """Whether u.H v = v.H u for two scattered vectors, as the linear solve assumes."""
+
+        def agrees(scale: Vector) -> Array:
+            u, v = (scale * tree.scattered(scale, seed) for seed in (0, 1))
+            hu, hv = vectors(self.hessian(u.tree), self.hessian(v.tree))
+            terms = abs(u) @ abs(hv) + abs(v) @ abs(hu)
+            return jnp.abs(u @ hv - v @ hu) <= _SYMMETRY_ROUNDINGS * self._epsilon * terms
+
+        return frozen(agrees, Vector(self.scale))
 
     def change(self, gradient_change: Tree, prox_change: Tree) -> Tree:
         """The change of the solution, from those of g and of the prox at fixed arguments."""

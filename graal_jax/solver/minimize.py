@@ -11,7 +11,7 @@ from graal_jax.base import control, lanes
 from graal_jax.base.closures import frozen
 from graal_jax.base.tree import Tree
 from graal_jax.methods.lbfgs.metric import Metric
-from graal_jax.solver import audit, convergence
+from graal_jax.solver import audit, convergence, derivatives
 from graal_jax.solver.ending import (
     closing_answer,
     result_of,
@@ -96,7 +96,8 @@ class Minimize(NamedTuple):
         state, verdict, paused = self.audited(state)
         answer = closing_answer(self.setup, state)
         result = stopped_if(paused, result_of(self.setup, state, answer, verdict))
-        return Outcome(result, verdict.has_solution, answer.gradient)
+        solved = verdict.has_solution & derivatives.links_are_unchanged(self.setup, state)
+        return Outcome(result, solved, answer.gradient)
 
     def snapshot(self, state: SolverState) -> Outcome:
         """As `conclude`, but with no further evaluation."""
@@ -113,8 +114,8 @@ class Minimize(NamedTuple):
 
     def differentiable(self, outcome: Outcome) -> Result:
         layout, result = self.setup.layout, jax.lax.stop_gradient(outcome.result)
-        solution = self.setup.objective.differentiable(
-            solution_of(layout, result), outcome.solved, strict=True
+        solution = derivatives.differentiable(
+            self.setup, solution_of(layout, result), outcome.solved, strict=True
         )
         return with_solution(layout, result, solution)
 

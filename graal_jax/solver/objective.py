@@ -11,8 +11,7 @@ from jax import Array
 from graal_jax.base import tree
 from graal_jax.base.closures import hoist
 from graal_jax.base.tree import Tree
-from graal_jax.diff import implicit, modes
-from graal_jax.diff.implicit import Solution
+from graal_jax.diff import modes
 from graal_jax.prox import Prox
 from graal_jax.solver.layout import Layout
 
@@ -60,13 +59,6 @@ class Objective(NamedTuple):
         penalty = tree.scalar(penalty, (params, value))
         # JAX's gradient of a real function of complex numbers is the conjugate of the ascent.
         return Sample(params, value, penalty, jax.tree.map(jnp.conj, gradient), aux)
-
-    def differentiable(self, answer: Solution, solved: Array, *, strict: bool) -> Solution:
-        """`answer`, with the derivatives of a minimiser. Unless `solved`, they are NaN or 0."""
-        hides_aux = self.gradient != "reverse"
-        return implicit.differentiable(
-            self.smooth, self.prox, answer, solved, strict=strict, hides_aux=hides_aux
-        )
 
 
 def objective_of(

@@ -89,7 +89,6 @@ class Result(metaclass=KnownToFlax):
 
         Each is shaped like the output of its term's map. It is positive at an upper bound and
         negative at a lower one: the least value falls by it for each unit that the bound rises.
-        JAX takes the multipliers for constants.
         """
         return () if self.monitor.terms is None else self.monitor.terms.multipliers
 

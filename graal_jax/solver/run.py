@@ -13,7 +13,7 @@ from jax import Array
 from graal_jax.base import control, meshes, tree
 from graal_jax.base.closures import frozen, gate, hoist, sparse_jvp, with_jvp
 from graal_jax.base.tree import Tree
-from graal_jax.solver import audit, newton
+from graal_jax.solver import audit, derivatives, newton
 from graal_jax.solver.convergence import Test
 from graal_jax.solver.ending import closing_answer, result_of, solution_of, with_solution
 from graal_jax.solver.minimize import LARGEST_COUNT
@@ -93,8 +93,9 @@ class Run(NamedTuple):
         result = result_of(setup, state, answer, verdict._replace(evals=state.evals))
 
         solved = (~unsettled | verdict.converged) & ~verdict.failed
+        solved &= derivatives.links_are_unchanged(setup, state)
         unrolled = solution_of(setup.layout, result)
-        exact = setup.objective.differentiable(unrolled, solved, strict=False)
+        exact = derivatives.differentiable(setup, unrolled, solved, strict=False)
         result = with_solution(setup.layout, result, control.select(solved, exact, unrolled))
         return dataclasses.replace(
             result, grad_norm=gate(~solved, result.grad_norm), trace=run.trace

@@ -144,3 +144,27 @@ def test_the_derivative_in_a_strength_is_that_of_differences_and_nan_after_a_fai
     above, below = (both(0.45 + step, 10_000)[0] for step in (1e-2, -1e-2))
     np.testing.assert_allclose(both(0.45, 10_000)[1], (above - below) / 2e-2, atol=1e-4)
     assert np.isnan(both(0.45, 5)[1]).all()
+
+
+def test_derivatives_of_the_multipliers_of_mapped_and_direct_terms():
+    """The lasso and a cap on the first weight act directly. No weight is 0."""
+
+    def ours(y, upper, strength, cap):
+        caps = jnp.full(5, jnp.inf).at[0].set(cap)
+        prox = P.box(None, caps) + P.box(None, upper).of(A) + P.l1(strength)
+        result = gj.minimize(squares, np.zeros(5), args=(X, y), prox=prox)
+        return result.multipliers, result.params
+
+    inputs = Y, UPPER, 0.01, closed_form()[0][0] - 0.05
+    found, weights = jax.jit(jax.jacrev(ours, range(4), has_aux=True))(*inputs)
+    signs, rows = np.sign(weights), np.r_[A[BINDING], np.eye(5)[:1]]
+
+    def theirs(y, upper, strength, cap):
+        system = np.block([[X.T @ X, rows.T], [rows, np.zeros((3, 3))]])
+        sides = jnp.concatenate([X.T @ y - strength * signs, upper[BINDING], cap[None]])
+        first, third, on_cap = (np.linalg.inv(system) @ sides)[5:]
+        return on_cap * np.eye(5)[0], jnp.stack([first, 0, third]), strength * signs
+
+    expected = jax.jit(jax.jacrev(theirs, range(4)))(*inputs)
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-4)
