@@ -148,12 +148,9 @@ def _scipy_advance(
         if problem.constraints
         else (point.value, point.gradient)
     )
-    return (
-        state,
-        solver.next_point(state),
-        HostSample(point.params, *told),
-        state.termination.settled,
-    )
+    # The value keeps the objective's own dtype, from which the solver reads its precision.
+    best = tree.cast_like(HostSample(point.params, *told), latest)
+    return state, solver.next_point(state), best, state.termination.settled
 
 
 def _scipy_open_audit(
