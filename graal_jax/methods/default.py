@@ -24,8 +24,8 @@ def default_method(
     if hasattr(resumed_state, "memory"):
         guarded = getattr(resumed_state, "guard", None) is not None
         return (guarded_lbfgs if guarded else fast_graal)(memory=resumed_state.memory)
-    if unknowns <= LARGEST_FULL:
-        return guarded_lbfgs()
+    if unknowns <= LARGEST_FULL:  # The memory is named, so that resuming finds the same programs.
+        return guarded_lbfgs(memory=memory_for(unknowns))
     memory = min(_LEAST_MEMORY + data_size // (_DATA_PER_PAIR * unknowns), _MOST_MEMORY)
     if unknowns <= _FEW_UNKNOWNS:
         memory = max(memory, memory_for(unknowns))
