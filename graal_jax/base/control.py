@@ -19,24 +19,31 @@ Output = TypeVar("Output")
 
 
 def while_loop(
-    goes_on: Callable[[Carry], Array], body: Callable[[Carry], Carry], first: Carry
+    goes_on: Callable[[Carry], Array],
+    body: Callable[[Carry], Carry],
+    first: Carry,
+    like: Any = None,
 ) -> Carry:
-    place = partial(meshes.placed_like, first)
+    place = meshes.placing(first, like)
     return jax.lax.while_loop(goes_on, lambda carry: place(body(carry)), place(first))
 
 
 def fori_loop(
-    lower: ArrayLike, upper: ArrayLike, body: Callable[[Array, Carry], Carry], first: Carry
+    lower: ArrayLike,
+    upper: ArrayLike,
+    body: Callable[[Array, Carry], Carry],
+    first: Carry,
+    like: Any = None,
 ) -> Carry:
-    place = partial(meshes.placed_like, first)
+    place = meshes.placing(first, like)
     return jax.lax.fori_loop(lower, upper, lambda i, carry: place(body(i, carry)), place(first))
 
 
 def scan(
-    body: Callable[[Carry], tuple[Carry, Output]], first: Carry, length: int
+    body: Callable[[Carry], tuple[Carry, Output]], first: Carry, length: int, like: Any = None
 ) -> tuple[Carry, Output]:
     """The last carry, and the stacked outputs."""
-    place = partial(meshes.placed_like, first)
+    place = meshes.placing(first, like)
 
     def placed_body(carry: Carry, _: None) -> tuple[Carry, Output]:
         carry, output = body(carry)

@@ -16,7 +16,7 @@ from jax import Array
 from graal_jax.base import control
 from graal_jax.base.closures import hoist
 from graal_jax.base.control import on_one_cpu
-from graal_jax.base.meshes import on_mesh
+from graal_jax.base.meshes import placing
 from graal_jax.base.tree import Tree
 
 Step = Callable[[Tree, Tree], Any]  # (closed-over values, carry) -> ...
@@ -33,9 +33,12 @@ class _Pool(NamedTuple):
     own: list[Any]  # each lane's share of the closed-over values that differ between members
 
 
-def while_loop(cond: Callable[[Tree], Any], body: Callable[[Tree], Tree], init: Tree) -> Tree:
-    """`lax.while_loop`, through which no derivative flows."""
-    init = on_mesh(init)
+def while_loop(
+    cond: Callable[[Tree], Any], body: Callable[[Tree], Tree], init: Tree, like: Tree = None
+) -> Tree:
+    """`control.while_loop`, through which no derivative flows."""
+    place = placing(init, like)
+    init = place(init)
     pure_cond, cond_closed = hoist(cond, init)
     pure_body, body_closed = hoist(body, init)
     closed, init = jax.lax.stop_gradient((cond_closed + body_closed, init))
@@ -45,7 +48,7 @@ def while_loop(cond: Callable[[Tree], Any], body: Callable[[Tree], Tree], init: 
         return pure_cond(closed[:split], carry)
 
     def step(closed: Tree, carry: Tree) -> Tree:
-        return pure_body(closed[split:], carry)
+        return place(pure_body(closed[split:], carry))
 
     # An accelerator wants the whole batch at once, a sharded batch must not be gathered, and an
     # idle lane must not print.

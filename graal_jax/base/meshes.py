@@ -7,6 +7,7 @@ must agree, but a constant varies along no axis and is on no mesh.
 
 import contextlib
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import jax
@@ -75,6 +76,14 @@ def on_mesh(carry: Any) -> Any:
 def placed_like(model: Any, tree: Any) -> Any:
     """`tree` on the mesh, and varying wherever some leaf of `model` does."""
     return on_mesh(varying_along(axes_of(model), tree))
+
+
+def placing(first: Any, like: Any) -> Callable[[Any], Any]:
+    """Places a loop's carry as `like` is placed, or as the `first` carry is if that is None.
+
+    A solver names its parameters, since a user's `aux` may vary where they do not.
+    """
+    return partial(placed_like, first if like is None else like)
 
 
 def as_type(leaf: Any, wanted: jax.core.ShapedArray) -> Any:

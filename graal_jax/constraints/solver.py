@@ -77,9 +77,10 @@ class AugmentedLagrangian:
             now, _ = self._for_round(duals.current).advance(now._replace(outer=None), left, report)
             return update.judged(self.setup, self._rows, now._replace(outer=duals))
 
-        last = control.in_turn(
-            lambda: control.while_loop(lambda now: now.is_unfinished(pause), one_round, state)
-        )
+        def goes_on(now: SolverState) -> Array:
+            return now.is_unfinished(pause)
+
+        last = control.in_turn(lambda: control.while_loop(goes_on, one_round, state, self.setup.x0))
         return last, progress_since(state, last)
 
     def finish(self, state: SolverState) -> Result:

@@ -86,7 +86,9 @@ class Path(NamedTuple):
             return state, taken
 
         last, taken = control.in_turn(
-            lambda: control.while_loop(goes_on, one_attempt, (first, jnp.int32(0)))
+            lambda: control.while_loop(
+                goes_on, one_attempt, (first, jnp.int32(0)), like=first.latest.state.params
+            )
         )
         return last, self._progress(last, taken)
 

@@ -1,5 +1,6 @@
 """The solver that steps until a stopping rule fires."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -59,6 +60,9 @@ class Minimize(NamedTuple):
         def goes_on(now: SolverState) -> Array:
             return now.is_unfinished(pause)
 
+        def needs_no_test(now: SolverState) -> Array:
+            return goes_on(now) & ~now.termination.tests.due
+
         def one_step(now: SolverState) -> SolverState:
             now, _ = step(setup, now, setup.objective.sample(now.params))
             if report:
@@ -66,13 +70,14 @@ class Minimize(NamedTuple):
             return now
 
         def steps_and_a_test(now: SolverState) -> SolverState:
-            now = lanes.while_loop(lambda s: goes_on(s) & ~s.termination.tests.due, one_step, now)
+            now = lanes.while_loop(needs_no_test, one_step, now, like=setup.x0)
             return convergence.test_during(setup, now).held(pause, limit)
 
         if setup.tol is None:
-            last = frozen(lambda first: control.while_loop(goes_on, steps_and_a_test, first), state)
+            loop = partial(control.while_loop, goes_on, steps_and_a_test, like=setup.x0)
+            last = frozen(loop, state)
         else:
-            last = lanes.while_loop(goes_on, one_step, state)
+            last = lanes.while_loop(goes_on, one_step, state, like=setup.x0)
         return last, progress_since(state, last)
 
     def finish(self, state: SolverState) -> Result:

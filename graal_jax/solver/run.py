@@ -79,10 +79,12 @@ class Run(NamedTuple):
         if evals is None:  # Reverse mode needs a loop of known length.
             # XLA would fold the constants of a fresh start into it, and round unlike a resumed run.
             first, done = jax.lax.optimization_barrier(run.loop), total
-            loop, trace = control.scan(one_step, first, self.num_evals)
+            loop, trace = control.scan(one_step, first, self.num_evals, like=self.setup.x0)
         else:
             done = run.done + jnp.minimum(evals, total - run.done)
-            loop, trace = control.fori_loop(run.done, done, one_row, (run.loop, run.trace))
+            loop, trace = control.fori_loop(
+                run.done, done, one_row, (run.loop, run.trace), like=self.setup.x0
+            )
         return RunState(done, loop, trace), progress(done, loop)
 
     def finish(self, run: RunState) -> Result:

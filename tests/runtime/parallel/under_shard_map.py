@@ -49,6 +49,19 @@ def check_rows_of_one_problem():
     np.testing.assert_allclose(params, 0.25, atol=1e-5)
     np.testing.assert_array_equal(aux, NUMBERS)
 
+    def other_calls(rows):
+        options = {"args": rows, "has_aux": True}
+        results = [
+            gj.minimize(fun, X0, **options),
+            gj.minimize(fun, X0, prox=gj.prox.box(None, 0.1).of(jnp.sum), **options),
+            gj.run(fun, X0, num_evals=2, **options),
+            gj.path(fun, X0, [1.0, 2.0], prox=gj.prox.l1, **options)[0],
+        ]
+        return [result.params for result in results], [result.aux for result in results]
+
+    params, aux = jax.eval_shape(mapped(other_calls, (P(), P("used"))), SPREAD)
+    assert [(x.shape, a.shape) for x, a in zip(params, aux, strict=True)] == [((2,), (4,))] * 4
+
 
 def check_a_stepsize_that_only_the_method_holds():
     def second_point(stepsize):
