@@ -16,6 +16,8 @@ from graal_jax.prox import Prox
 
 Links = Callable[[Tree, Tree], Tree]  # what a chain makes of a gradient, at its point
 
+_NUDGE = 1e-10  # its square and the inverse of that are within float32's range
+
 
 class Solution(NamedTuple):
     """The parts of an answer that have derivatives."""
@@ -162,8 +164,7 @@ def _linearised_off_zero(function: Callable[[Tree], Tree], g: Tree) -> Tree:
     """`function(g)`. Clipping divides by a norm, whose derivative at 0 would spread NaN."""
 
     def nudge(leaf: Array) -> Array:
-        least = float(jnp.finfo(leaf.dtype).tiny) ** 0.25
-        return leaf + jnp.where(jnp.abs(leaf) < least, 2 * least, 0).astype(leaf.dtype)
+        return leaf + jnp.where(jnp.abs(leaf) < _NUDGE, 2 * _NUDGE, 0).astype(leaf.dtype)
 
     near, exact = function(jax.tree.map(nudge, g)), jax.lax.stop_gradient(function(g))
     return tree.add(exact, tree.sub(near, jax.lax.stop_gradient(near)))
