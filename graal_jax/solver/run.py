@@ -78,7 +78,7 @@ class Run(NamedTuple):
 
         if evals is None:  # Reverse mode needs a loop of known length.
             # XLA would fold the constants of a fresh start into it, and round unlike a resumed run.
-            first, done = jax.lax.optimization_barrier(run.loop), total
+            first, done = jax.tree.map(jax.lax.optimization_barrier, run.loop), total
             loop, trace = control.scan(one_step, first, self.num_evals, like=self.setup.x0)
         else:
             done = run.done + jnp.minimum(evals, total - run.done)

@@ -350,7 +350,7 @@ def test_on_several_devices():
 
 
 def test_segments_do_not_count_as_data_for_the_default_memory():
-    matrix = scipy.sparse.random_array((500, 20_000), density=0.02, rng=0, format="csr")
+    matrix = scipy.sparse.random(500, 20_000, density=0.02, format="csr", random_state=0)
 
     def memory(features):
         def solve():

@@ -65,7 +65,7 @@ def barrier(x):
 
 @pytest.mark.parametrize("stepsize", [1e-10, 1e3, 1e30])
 def test_it_steps_back_into_the_domain(stepsize):
-    state, points, answers, _ = train(barrier, np.full(2, 500.0), stepsize=stepsize)
+    state, points, answers, _ = train(barrier, np.full(2, 500.0), stepsize=stepsize, steps=4000)
     assert (points <= 0).any()
     assert (answers > 0).all()
     assert all_finite(state)

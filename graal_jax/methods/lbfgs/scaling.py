@@ -82,7 +82,7 @@ def learn(scaling: Scaling, s: Tree, y: Tree, usable: Array, has_prox: bool) -> 
     unequal = jnp.maximum(_EVIDENCE_KEPT * scaling.unequal + evidence, 0)
 
     def common() -> Vector:
-        return jax.tree.map(lambda leaf: jnp.full_like(leaf, tree.reciprocal(y_length)), old)
+        return tree.reciprocal(y_length) * jax.tree.map(jnp.ones_like, old)
 
     def separate() -> Vector:
         move_shares = tree.reciprocal(total_move) * moves
