@@ -7,7 +7,6 @@ must agree, but a constant varies along no axis and is on no mesh.
 
 import contextlib
 from collections.abc import Callable, Hashable
-from functools import partial
 from typing import Any
 
 import jax
@@ -83,7 +82,8 @@ def placing(first: Any, like: Any) -> Callable[[Any], Any]:
 
     A solver names its parameters, since a user's `aux` may vary where they do not.
     """
-    return partial(placed_like, first if like is None else like)
+    axes = axes_of(first if like is None else like)  # The function must keep no tracer.
+    return lambda carry: on_mesh(varying_along(axes, carry))
 
 
 def as_type(leaf: Any, wanted: jax.core.ShapedArray) -> Any:

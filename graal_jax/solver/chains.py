@@ -36,6 +36,10 @@ class Chain:
         self._shapes = [outline.shapes for outline in outlines]
         self.has_ours = bool(outlines) and all(_fits(shapes, params) for shapes in self._shapes)
 
+    @property
+    def may_change_gradients(self) -> bool:
+        return self.has_ours or any(jax.tree.leaves(self._frozen))
+
     def intercepted(self, dry_run: bool = False) -> Any:
         """The state, with an interceptor round each of our methods."""
         if not self.has_ours:

@@ -47,11 +47,11 @@ def gradient_as_seen(setup: Setup, x: Tree) -> Tree:
 
 
 def _first_links(setup: Setup) -> Links | None:
-    """The links of a chain in their first state, or None for a method of ours alone."""
+    """The links of a chain in their first state, or None if they leave the gradient alone."""
     if is_method_state(jax.eval_shape(setup.method.init, setup.x0)):
         return None
     state = setup.method.init(setup.x0)
-    return optimiser.gradient_transform(setup.method, setup.objective, state, setup.x0)
+    return optimiser.links_in_front(setup.method, setup.objective, state, setup.x0)
 
 
 def _holding_frozen_entries(links: Links | None, x0: Tree, answer: Tree) -> Callable[[Tree], Tree]:

@@ -11,6 +11,7 @@ from jax import Array
 
 from graal_jax.base import tree
 from graal_jax.base.tree import Tree
+from graal_jax.diff.implicit import Links
 from graal_jax.methods.shared.contract import NoProxError
 from graal_jax.methods.shared.states import is_method_state, method_states
 from graal_jax.prox import Prox
@@ -126,12 +127,20 @@ def _ignores_prox(method: optax.GradientTransformation, state: optax.OptState) -
 
 def gradient_transform(
     method: optax.GradientTransformation, objective: Objective, state: optax.OptState, example: Tree
-) -> Callable[[Tree, Tree], Tree]:
+) -> Links:
     """From a gradient and its point to what would reach our method, which does not step."""
+    return links_in_front(method, objective, state, example) or (lambda gradient, _: gradient)
+
+
+def links_in_front(
+    method: optax.GradientTransformation, objective: Objective, state: optax.OptState, example: Tree
+) -> Links | None:
+    """As `gradient_transform`, but None if the gradient is known to stay as it is."""
     if is_method_state(state):
-        return lambda gradient, _: gradient
+        return None
     value = jnp.zeros_like(jax.eval_shape(objective.smooth, example)[0])
-    return chains.Chain(_caller(method, objective, objective.prox, value), state, example).passed
+    chain = chains.Chain(_caller(method, objective, objective.prox, value), state, example)
+    return chain.passed if chain.may_change_gradients else None
 
 
 def _stepsize(state: optax.OptState, updates: Tree, gradient: Tree) -> tuple[Array, Array]:
