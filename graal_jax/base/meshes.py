@@ -74,10 +74,10 @@ def on_mesh(carry: Any) -> Any:
 
 def placed_like(model: Any, tree: Any) -> Any:
     """`tree` on the mesh, and varying wherever some leaf of `model` does."""
-    return on_mesh(varying_along(axes_of(model), tree))
+    return placing(model)(tree)
 
 
-def placing(first: Any, like: Any) -> Callable[[Any], Any]:
+def placing(first: Any, like: Any = None) -> Callable[[Any], Any]:
     """Places a loop's carry as `like` is placed, or as the `first` carry is if that is None.
 
     A solver names its parameters, since a user's `aux` may vary where they do not.

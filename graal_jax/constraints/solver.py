@@ -80,7 +80,9 @@ class AugmentedLagrangian:
         def goes_on(now: SolverState) -> Array:
             return now.is_unfinished(pause)
 
-        last = control.in_turn(lambda: control.while_loop(goes_on, one_round, state, self.setup.x0))
+        last = control.in_turn(
+            lambda: control.while_loop(goes_on, one_round, state, like=self.setup.x0)
+        )
         return last, progress_since(state, last)
 
     def finish(self, state: SolverState) -> Result:

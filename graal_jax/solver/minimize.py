@@ -60,7 +60,7 @@ class Minimize(NamedTuple):
         def goes_on(now: SolverState) -> Array:
             return now.is_unfinished(pause)
 
-        def needs_no_test(now: SolverState) -> Array:
+        def no_test_is_due(now: SolverState) -> Array:
             return goes_on(now) & ~now.termination.tests.due
 
         def one_step(now: SolverState) -> SolverState:
@@ -70,7 +70,7 @@ class Minimize(NamedTuple):
             return now
 
         def steps_and_a_test(now: SolverState) -> SolverState:
-            now = lanes.while_loop(needs_no_test, one_step, now, like=setup.x0)
+            now = lanes.while_loop(no_test_is_due, one_step, now, like=setup.x0)
             return convergence.test_during(setup, now).held(pause, limit)
 
         if setup.tol is None:
