@@ -80,10 +80,12 @@ def attempt(case, **options):
 
 
 def outcome_of(case, result):
+    """To call a set empty is a claim too, and a false one unless the case has said otherwise."""
+    verdict, is_called_empty = case.judge(result.params), result.status == gj.Status.INFEASIBLE
     return Outcome(
-        converged=bool(result.converged),
+        converged=bool(result.converged or is_called_empty),
         status=gj.Status(int(result.status)).name.lower(),
         num_evals=int(result.num_evals),
-        verdict=case.judge(result.params),
+        verdict=verdict._replace(right=False) if is_called_empty else verdict,
         peer_right=None,
     )

@@ -15,8 +15,10 @@ from benchmarks.robustness import (
     convex_held_out,
     counting,
     curves,
+    deceptive,
     derivatives,
     fits,
+    no_answer,
     non_convex_held_out,
     operators,
 )
@@ -28,6 +30,8 @@ TUNING = {
     "operators": operators.FAMILIES | convex.WITH_A_PROX | derivatives.FAMILIES,
     "misuse": operators.MISUSED | derivatives.MISUSED,
     "constraints": constraints.FAMILIES,
+    "deceptive": deceptive.FAMILIES,
+    "no-answer": no_answer.FAMILIES,
     "bounds": bounds.PROBLEMS,
 }
 HELD_OUT = {
@@ -36,6 +40,8 @@ HELD_OUT = {
     "operators": operators.HELD_OUT | derivatives.HELD_OUT,
     "misuse": {},
     "constraints": constraints.HELD_OUT,
+    "deceptive": deceptive.HELD_OUT,
+    "no-answer": no_answer.HELD_OUT,
     "bounds": bounds_held_out.PROBLEMS,
 }
 FAMILIES = {

@@ -50,6 +50,12 @@ def equations(traced: Any) -> Iterator[JaxprEqn]:
             yield from equations(inner)
 
 
+def longest_axis(traced: Any) -> int:
+    """Among all the arrays that are computed, if their shapes are known."""
+    shapes = (getattr(v.aval, "shape", ()) for each in equations(traced) for v in each.outvars)
+    return max((size for shape in shapes for size in shape if isinstance(size, int)), default=1)
+
+
 def expanded(traced: Any) -> Any:
     """The jaxpr of a `jit(f).trace(...)`, with JAX's high-level primitives written out.
 

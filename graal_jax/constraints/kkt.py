@@ -42,6 +42,7 @@ class KktResiduals(NamedTuple):
     dual_error: Array  # of the multipliers, over the most that is allowed
     ceiling: Array  # on the least value, if the point is feasible
     feasible: Array
+    is_far_from_feasible: Array  # the violations outweigh the tolerances, all rows taken together
     met: Array  # the rows ask for no further round
     accurate: Array  # the value is known well enough
 
@@ -70,7 +71,10 @@ def kkt_residuals(
     setup: Setup, rows: Rows, this: Round, state: SolverState, jacobian: Jacobian
 ) -> KktResiduals:
     """The residuals at the best point of `state`, at which the `jacobian` is taken."""
-    now = _iterate(rows.prox, this, state, jacobian.c)
+    own_penalty = tree.scalar(
+        0 if setup.prox is None else setup.prox.penalty(jacobian.x.tree), this.rtol
+    )
+    now = _iterate(rows.prox, this, state.best_point.aux.smooth_value, own_penalty, jacobian.c)
     typical = tree.maximum(Vector(this.typical), jacobian.magnitudes)
     scales = _scales(rows.prox, jacobian, now, typical, rtol=this.rtol, epsilon=setup.epsilon)
 
@@ -89,6 +93,10 @@ def kkt_residuals(
     dual_error = jnp.where(cornered, imbalance, _multiplier_error(this, now, scales, setup.epsilon))
     dual_error = jnp.where(is_zero, 0, dual_error)
 
+    rho = Vector(this.weights)
+    allowed = jax.tree.map(
+        lambda v, most: jnp.where(v > 0, most, 0), now.violations, scales.tolerances
+    )
     gap_is_small = (now.gap <= _MOST_GAP * now.size) | is_zero
     return KktResiduals(
         value=now.value,
@@ -99,19 +107,22 @@ def kkt_residuals(
         dual_error=dual_error,
         ceiling=now.level + 2 * (abs(now.y) @ now.violations) + jnp.where(is_zero, rounding, 0),
         feasible=feasible,
+        is_far_from_feasible=(rho * now.violations) @ now.violations > (rho * allowed) @ allowed,
         met=primal_met & (dual_error <= 1),
         accurate=gap_is_small & _is_under_ceiling(this, now, scales),
     )
 
 
-def _iterate(prox: Prox, this: Round, state: SolverState, c: Vector) -> _Iterate:
+def _iterate(
+    prox: Prox, this: Round, smooth_value: Array, own_penalty: Array, c: Vector
+) -> _Iterate:
     envelope = lagrangian.envelope(prox, c.tree, this.multipliers, this.weights)
     y, residuals = vectors(envelope.multipliers, envelope.residuals)
     landing = c - residuals
     nearest = into_domain(prox, c, stepsizes_of(Vector(this.weights)))
-    penalty, smooth_value = prox.penalty(nearest.tree), state.best_point.aux.smooth_value
+    penalty = prox.penalty(nearest.tree)
     return _Iterate(
-        value=smooth_value + (state.best.penalty + penalty).astype(smooth_value.dtype),
+        value=smooth_value + (own_penalty + penalty).astype(smooth_value.dtype),
         y=y,
         landing=landing,
         residuals=abs(residuals),

@@ -20,6 +20,7 @@ from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector, vectors
 from graal_jax.prox import Prox, per_leaf
 from graal_jax.prox.active_set import ProxActiveSet
+from graal_jax.prox.interface import Wrapper
 from graal_jax.prox.terms import Term
 from graal_jax.solver.layout import Layout
 from graal_jax.solver.objective import Objective
@@ -86,11 +87,13 @@ def augmented(
     multipliers: Tree,
     rho: Tree,
     tolerances: Tree,
-    damping: float = 0.0,
+    damping: ArrayLike | None = None,
+    weight: ArrayLike = 1,
 ) -> Objective:
     """The objective plus the envelope of the rows. If all of `rho` is 0, that is left out.
 
-    Every row also gets the curvature `damping * rho`, in the Hessian alone.
+    The objective counts `weight` times. Every row also gets a curvature of up to `damping * rho`,
+    in the Hessian alone.
     """
     envelope_at = _differentiable_envelope(rows.prox, multipliers, rho)
 
@@ -98,17 +101,39 @@ def augmented(
         value, aux = objective.smooth(params)
         c = Vector(rows.of(params))
         extra, residuals = envelope_at(c.tree)
-        if damping:
-            move = c - jax.lax.stop_gradient(c)
-            extra += damping / 2 * ((Vector(rho) * move) @ move)
+        if damping is not None:
+            fixed, level = jax.lax.stop_gradient((c, jnp.abs(value) + jnp.abs(extra)))
+            curvatures = _damped(damping * Vector(rho), fixed, tree.scalar(level, c))
+            extra += (curvatures * (c - fixed)) @ (c - fixed) / 2
         excess = abs(Vector(residuals)) - Vector(tolerances)
         excess = tree.maximum(excess, tree.zeros_like(excess))
         residual = (Vector(rho) * excess) @ excess
         value = tree.scalar(value, (params, value))
         extra = jnp.where(tree.peak(rho) == 0, 0, extra)
-        return value + extra.astype(value.dtype), Aux(aux, smooth_value=value, residual=residual)
+        total = jnp.asarray(weight, value.dtype) * value + extra.astype(value.dtype)
+        return total, Aux(aux, smooth_value=value, residual=residual)
 
     return objective._replace(smooth=smooth)
+
+
+def _damped(curvatures: Vector, c: Vector, value: Array) -> Vector:
+    """No curvature may hide a slope that would change the value visibly over its row's own size."""
+    cost = tree.epsilon(c) ** 0.5 * value
+    return jax.tree.map(lambda own, size: jnp.fmin(own, cost / size / size), curvatures, abs(c))
+
+
+class Weighted(Wrapper):
+    """A prox whose penalty counts `weight` times. Its constraints stay."""
+
+    def __init__(self, inner: Prox, weight: Array) -> None:
+        super().__init__(inner)
+        self._weight = weight
+
+    def apply(self, params: Tree, stepsizes: Tree) -> Tree:
+        return self.inner.apply(params, tree.scale(self._weight, stepsizes))
+
+    def penalty(self, params: Tree) -> Array:
+        return tree.scalar(self._weight, params) * self.inner.penalty(params)
 
 
 def _differentiable_envelope(

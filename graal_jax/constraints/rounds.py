@@ -11,7 +11,9 @@ from graal_jax.base import control, tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
 from graal_jax.constraints import lagrangian
-from graal_jax.constraints.lagrangian import Rows
+from graal_jax.constraints.lagrangian import Rows, Weighted
+from graal_jax.prox import Prox
+from graal_jax.prox.proximal import feasible
 from graal_jax.solver.setup import Setup
 from graal_jax.solver.start import fresh_state
 from graal_jax.solver.state import Point, SolverState
@@ -39,6 +41,9 @@ class Round(NamedTuple):
     slow: Array  # rounds in a row in which the worst residual did not fall enough
     stalls: Array  # rounds in a row that stalled
     plunges: Array  # rounds in all that seemed unbounded
+    restores: Array  # it minimises the violation alone, to learn whether any point is feasible
+    restored: Array  # an earlier one has done so
+    has_ray: Array  # the value falls for ever along one, if any point is feasible
     incumbent: Point  # the lowest feasible point at which a round has ended, or a value of inf
 
     @property
@@ -74,6 +79,9 @@ def init(setup: Setup, rows: Rows, x0: Tree) -> Duals:
         slow=count,
         stalls=count,
         plunges=count,
+        restores=no,
+        restored=no,
+        has_ray=no,
         incumbent=Point(
             params=x0,
             gradient=None,
@@ -102,22 +110,34 @@ def warm(fresh: Duals, earlier: Round, wanted: Array) -> Duals:
 
 def subproblem(setup: Setup, rows: Rows, this: Round) -> Setup:
     """The problem of a round, which is to minimise the augmented Lagrangian."""
+    weight = tree.scalar(~this.restores, this.rtol)
+
+    def weighted(prox: Prox) -> Prox:
+        # Not 0, since the ratios of the stepsizes still choose the projection.
+        least = setup.epsilon**3 if prox.is_oblique else 0
+        return prox if prox.is_constraint else Weighted(prox, jnp.maximum(weight, least))
+
     objective = lagrangian.augmented(
-        setup.objective,
-        rows,
+        setup.objective._replace(prox=setup.prox and weighted(setup.prox)),
+        rows._replace(prox=weighted(rows.prox)),
         multipliers=this.multipliers,
         rho=this.weights,
         tolerances=this.tolerances,
         # Between kinks there is no curvature, so undamped, Newton's step would follow rounding.
-        damping=setup.epsilon**_DAMPING_POWER,
+        damping=weight * setup.epsilon**_DAMPING_POWER,
+        weight=weight,
     )
-    return setup._replace(objective=objective, ends_early=partial(ends_early, this))
+    return setup._replace(
+        objective=objective, is_a_fit=~this.restores, ends_early=partial(ends_early, this)
+    )
 
 
 def ends_early(this: Round, state: SolverState) -> Array:
     """Whether the round ends without passing the convergence test."""
     is_solved_enough = ~this.closing & _is_solved(this, state)
-    return this.is_first | seems_unbounded(state) | is_solved_enough
+    is_feasible = state.best.started & (state.best_point.aux.residual == 0)
+    is_done = jnp.where(this.restores, is_feasible, is_solved_enough)
+    return this.is_first | seems_unbounded(state) | is_done
 
 
 def seems_unbounded(state: SolverState) -> Array:
@@ -127,8 +147,8 @@ def seems_unbounded(state: SolverState) -> Array:
 def _is_solved(this: Round, state: SolverState) -> Array:
     """As in Rockafellar's criterion, what is left to gain is set against the multipliers' change.
 
-    The gain is that along the line of the last step, plus that of the model's next step. A proof
-    that the set is empty needs more digits, so slow rounds are solved ever more exactly.
+    The gain is that along the line of the last step, plus that of the model's next step. After many
+    slow rounds that may be too rough, so they are solved ever more exactly.
     """
     step = state.best.step
     gain = step.descent * (step.descent / jnp.maximum(step.curvature, 0))
@@ -148,9 +168,11 @@ def opened(setup: Setup, rows: Rows, old: SolverState) -> SolverState:
     duals, best = old.outer, old.best_point.params
     retreats = duals.following.retreats
     x = control.select(retreats, tree.cast_like(old.monitor.origin, best), best)
+    # Far out on a ray, the rounding of the rows hides any contradiction.
+    x = control.select(duals.following.has_ray, feasible(setup.prox, setup.x0), x)
     new = fresh_state(subproblem(setup, rows, duals.following), x, tests=True)
     learned, typical = control.select(
-        retreats,
+        retreats | duals.current.restores | duals.following.restores,
         (new.stepper.learned, new.monitor.typical),
         (old.stepper.learned, old.monitor.typical),
     )

@@ -32,6 +32,10 @@ class Jacobian:
         self.row_lengths = self.row_sizes(jax.tree.map(jnp.ones_like, self.magnitudes))
         self.own_sizes = self.row_sizes(self.magnitudes)  # if each variable moves by its magnitude
 
+    def times(self, step: Vector) -> Vector:
+        """J `step`."""
+        return self._push((step,))[0]
+
     def transposed(self, y: Vector) -> Vector:
         """J'y."""
         (product,) = self._pull_back(jax.tree.map(jnp.conj, y))
@@ -39,7 +43,7 @@ class Jacobian:
 
     def row_sizes(self, sizes: Vector) -> Vector:
         """About the length of each row of J diag(sizes)."""
-        return _row_lengths(lambda v: self._push((v,))[0], sizes, like=self.x)
+        return _row_lengths(self.times, sizes, like=self.x)
 
     def column_sizes(self, sizes: Vector) -> Vector:
         """About the length of each column of diag(sizes) J."""
@@ -87,6 +91,13 @@ def _penalty_gradient(prox: Prox, c: Vector) -> Vector:
     if not has_jvp(prox.penalty, c.tree):
         return tree.zeros_like(c)
     return Vector(jax.tree.map(jnp.nan_to_num, jax.grad(prox.penalty)(c.tree)))
+
+
+def equilibrated(jacobian: Jacobian, rho: Vector) -> Vector:
+    """Penalty parameters under which all rows of J are about as long, with its columns scaled."""
+    columns = jacobian.column_sizes(jax.tree.map(jnp.sqrt, rho))
+    lengths = jacobian.row_sizes(jax.tree.map(tree.reciprocal, columns))
+    return jax.tree.map(lambda size, old: jnp.where(size > 0, 1 / size / size, old), lengths, rho)
 
 
 def evened(rho: Tree, sizes: Tree, lengths: Tree) -> Tree:

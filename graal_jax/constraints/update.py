@@ -26,58 +26,81 @@ _MOST_SLOW, _MOST_STALLS, _MOST_UNBOUNDED = 30, 3, 16  # rounds
 
 def judged(setup: Setup, rows: Rows, state: SolverState) -> SolverState:
     """`state` with the termination of the whole problem, and with the round that would follow."""
-    this, best = state.outer.current, state.best_point
-    jacobian = Jacobian(rows, best.params)
+    this, best, inner = state.outer.current, state.best_point, state.termination
+    jacobian, rho = Jacobian(rows, best.params), Vector(this.weights)
     kkt = kkt_residuals(setup, rows, this, state, jacobian)
-    conflicts, cosine = infeasibility.conflicts(
-        jacobian, this, prox=rows.prox, own_prox=setup.prox, roundings=kkt.scales.roundings
+    takes_part, cosine = infeasibility.opposition(
+        jacobian, Vector(this.multipliers), rho, prox=rows.prox, own_prox=setup.prox
     )
 
     updated = _updated(this, state, kkt, jacobian, cosine=cosine, epsilon=setup.epsilon)
-    # The first round only measures the start, so it leaves the multipliers as they are.
+    has_ray = control.cond(
+        inner.settled & (updated.plunges > 0) & (kkt.value < 0) & ~this.restores,
+        lambda: infeasibility.falls_along_a_ray(setup, rows, jacobian, rho, kkt.value),
+        lambda: jnp.asarray(False),
+    )
+    has_ray |= updated.plunges >= _MOST_UNBOUNDED
+    restores = has_ray | _may_be_infeasible(updated, cosine)
+    restoration = updated._replace(
+        multipliers=tree.zeros_like(this.multipliers),
+        weights=scaling.equilibrated(jacobian, rho).tree,
+        tolerances=tree.scale(~has_ray, updated.tolerances),
+        restores=restores,
+        has_ray=has_ray,
+    )
+    updated = control.select(restores, restoration, updated)
+    # The first round only measures the start.
     after_first = this._replace(
+        multipliers=tree.zeros_like(this.multipliers),
         weights=scaling.first_penalty_parameters(rows, jacobian, best.value, best.gradient).tree,
         tolerances=kkt.scales.tolerances.tree,
         ceiling=updated.ceiling,
         incumbent=updated.incumbent,
     )
+    # From a point that is as feasible as any, the solve begins again.
+    after_restoration = rounds.init(setup, rows, best.params).current._replace(
+        multipliers=kkt.multipliers.tree, restored=jnp.asarray(True), incumbent=updated.incumbent
+    )
     next_round = control.select(this.is_first, after_first, updated)
     rho = scaling.in_range(rows.prox.block_means(next_round.weights))
-    next_round = next_round._replace(weights=rho)
+    next_round = control.select(this.restores, after_restoration, next_round._replace(weights=rho))
 
-    round_has_ended = state.termination.settled
-    conflicts &= round_has_ended & _may_be_infeasible(this, next_round, jacobian)
-    termination = _termination(state.termination, kkt, next_round, infeasible=conflicts.any())
+    infeasible = this.restores & inner.converged & kkt.is_far_from_feasible
+    termination = _termination(inner, kkt, this, next_round, infeasible)
     duals = Duals(
         current=this,
         following=next_round,
-        over=round_has_ended & ~termination.settled,
-        conflicts=conflicts,
+        over=inner.settled & ~termination.settled,
+        conflicts=takes_part & infeasible,
     )
     return state.with_monitor(termination=termination)._replace(outer=duals)
 
 
-def _may_be_infeasible(this: Round, next_round: Round, jacobian: Jacobian) -> Array:
-    """Whether the rounds so far bear out a certificate of infeasibility."""
-    stays_slow = next_round.slow >= rounds.SUSPECT
-    never_feasible = next_round.incumbent.value == jnp.inf
-    # A point that still moves outwards may be on its way along a narrow wedge.
-    moves_outwards = exceeds(jacobian.magnitudes, 2 * Vector(this.typical))
-    return stays_slow & never_feasible & ~moves_outwards
+def _may_be_infeasible(next_round: Round, cosine: Array) -> Array:
+    """Whether a round should ask if any point is feasible. None gives up before that."""
+    rows_oppose = (next_round.slow >= rounds.SUSPECT) & (cosine < _UNOPPOSED)
+    never_feasible = (next_round.incumbent.value == jnp.inf) & ~next_round.restored
+    return never_feasible & (rows_oppose | _makes_no_progress(next_round))
+
+
+def _makes_no_progress(next_round: Round) -> Array:
+    return (next_round.slow >= _MOST_SLOW) | (next_round.stalls >= _MOST_STALLS)
 
 
 def _termination(
-    inner: Termination, kkt: KktResiduals, next_round: Round, infeasible: Array
+    inner: Termination, kkt: KktResiduals, this: Round, next_round: Round, infeasible: Array
 ) -> Termination:
     """The termination state of the whole problem, from the `inner` one of the round."""
-    converged = inner.converged & kkt.met & kkt.accurate
-    unbounded = (next_round.plunges >= _MOST_UNBOUNDED) | (inner.divergence.certain & kkt.met)
-    nothing_to_tighten = inner.converged & next_round.closing
-    no_progress = (next_round.slow >= _MOST_SLOW) | (next_round.stalls >= _MOST_STALLS)
-    hopeless = infeasible | unbounded | nothing_to_tighten | no_progress
-    stalled = inner.settled & hopeless & ~converged
+    is_solved = inner.converged & ~this.restores
+    converged = is_solved & kkt.met & kkt.accurate
+    unbounded = jnp.where(
+        this.restores, this.has_ray & kkt.feasible, inner.divergence.certain & kkt.met
+    )
+    nothing_to_tighten = is_solved & next_round.closing
+    hopeless = infeasible | unbounded | nothing_to_tighten | _makes_no_progress(next_round)
+    stalled = inner.settled & (hopeless | this.has_ray) & ~converged & ~next_round.restores
     return inner._replace(
-        converged=converged,
+        converged=converged & ~next_round.restores,
         stalled=stalled,
         failed=inner.failed | ~jnp.isfinite(kkt.value),
         divergence=inner.divergence._replace(certain=unbounded & stalled),
@@ -107,7 +130,7 @@ def _updated(
     tightening = jnp.where(too_coarse, _TIGHTENING, 1)
     stalled = state.termination.stalled & ~rounds.ends_early(this, state)
     unbounded = rounds.seems_unbounded(state) | state.termination.divergence.certain
-    onward = Round(
+    onward = this._replace(
         multipliers=kkt.multipliers.tree,
         weights=_penalty_update(this, kkt, jacobian, slow=slow, growth=growth),
         tolerances=(1 / tightening * kkt.scales.tolerances).tree,

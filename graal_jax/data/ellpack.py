@@ -23,7 +23,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jax.typing import DTypeLike
 
-from graal_jax.base import control
+from graal_jax.base import control, widening
 from graal_jax.base.tree import Tree
 from graal_jax.data.arrays import aligned_empty
 
@@ -226,3 +226,4 @@ mlir.register_lowering(_product, mlir.lower_fun(_evaluate, multiple_results=Fals
 ad.primitive_jvps[_product] = _jvp
 ad.primitive_transposes[_product] = _transpose
 batching.fancy_primitive_batchers[_product] = _batch
+widening.FOLLOW_THEIR_FIRST.add(_product)

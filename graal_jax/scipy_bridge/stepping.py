@@ -82,7 +82,7 @@ class HostSolve:
 
     @property
     def metric(self) -> Metric:
-        return jax.device_get(self._state.stepper.metric)
+        return jax.device_get(self._state.stepper.learned)
 
     @property
     def multipliers(self) -> tuple[np.ndarray, ...]:

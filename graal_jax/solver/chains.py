@@ -75,14 +75,13 @@ class Chain:
         _, state = self._update(gradient, self.intercepted(dry_run=True), params)
         return self.received(state, gradient)
 
-    def decay(self, params: Tree) -> Array:
-        """The penalty whose gradient the links in front add. It is exact for weight decay."""
-        zeros = tree.zeros_like(params)
-        if not self.has_ours:
-            return tree.scalar(0, params)
-        here, at_origin = self.passed(zeros, params), self.passed(zeros, zeros)
-        decay = tree.dot(*tree.widen((tree.add(here, at_origin), params))) / 2
-        return jnp.where(jnp.isfinite(decay), decay, 0)
+
+def decay(passed: Callable[[Tree, Tree], Tree], params: Tree) -> Array:
+    """The penalty whose gradient the links in front add. It is exact for weight decay."""
+    zeros = tree.zeros_like(params)
+    here, at_origin = passed(zeros, params), passed(zeros, zeros)
+    penalty = tree.dot(*tree.widen((tree.add(here, at_origin), params))) / 2
+    return jnp.where(jnp.isfinite(penalty), penalty, 0)
 
 
 def altered(state: optax.OptState, updates: Tree) -> Array:

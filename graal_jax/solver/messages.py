@@ -7,6 +7,7 @@ from jax import Array
 
 from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.best import is_noisy
+from graal_jax.solver.divergence import PLUNGE
 from graal_jax.solver.monitor import Monitor, Summary, TermReport
 from graal_jax.solver.termination import Fault
 
@@ -136,7 +137,7 @@ def after_failure(
     )
     in_gradient = termination.fault == Fault.GRADIENT
     # With a `tol`, no test stops an unbounded fall before it ends in noise.
-    swamped = (value < -1e4 * abs(termination.first_loss)) & (summary.noise > -1e-3 * value)
+    swamped = (value / PLUNGE < -abs(termination.first_loss)) & (summary.noise > -1e-3 * value)
     swamped &= termination.divergence.depth == 0
     had_moved = (termination.tests.not_before > 0) & (value < termination.first_loss)
     underflows = np.maximum(abs(termination.first_loss), abs(value)) < tiny / epsilon**2

@@ -55,7 +55,7 @@ class Minimize(NamedTuple):
     def advance(
         self, state: SolverState, evals: Array | None, report: Report | None = None
     ) -> tuple[SolverState, Progress]:
-        setup, limit, pause = self.setup, budget_of(state).steps, pause_after(state, evals)
+        setup, pause = self.setup, pause_after(state, evals)
 
         def goes_on(now: SolverState) -> Array:
             return now.is_unfinished(pause)
@@ -71,7 +71,7 @@ class Minimize(NamedTuple):
 
         def steps_and_a_test(now: SolverState) -> SolverState:
             now = lanes.while_loop(no_test_is_due, one_step, now, like=setup.x0)
-            return convergence.test_during(setup, now).held(pause, limit)
+            return convergence.inquiry_during(setup, now).held(pause)
 
         if setup.tol is None:
             loop = partial(control.while_loop, goes_on, steps_and_a_test, like=setup.x0)
@@ -95,7 +95,7 @@ class Minimize(NamedTuple):
         """Where the next evaluation will be, if the gradient is returned and L-BFGS steps."""
         if self.setup.tol is not None:
             return state.params
-        return convergence.test_during(self.setup, state).next_point()
+        return convergence.inquiry_during(self.setup, state).next_point()
 
     def conclude(self, state: SolverState) -> Outcome:
         state, verdict, paused = self.audited(state)

@@ -8,11 +8,10 @@ from jax import Array
 from graal_jax.base import tree
 from graal_jax.base.formats import FORMAT_VERSION, stored_as
 from graal_jax.base.tree import Tree
-from graal_jax.methods.lbfgs.metric import Metric, preconditioner
 from graal_jax.methods.shared import best as bests
 from graal_jax.methods.shared.best import Best
-from graal_jax.solver import newton
-from graal_jax.solver.newton import NewtonCg
+from graal_jax.solver import check
+from graal_jax.solver.check import Check
 from graal_jax.solver.termination import Termination, first_termination
 
 
@@ -70,8 +69,7 @@ class Monitor(NamedTuple):
     reading: Reading | None = None  # at the best point
     typical: Tree = None  # the largest size of each variable among the best points
     best: Best | None = None  # None if the method keeps it
-    newton: NewtonCg | None = None  # only in `minimize` with `tol=None`
-    metric: Metric | None = None  # the preconditioner of that test, unless the method keeps one
+    check: Check | None = None  # only in `minimize` with `tol=None`
     duals: Any = None  # these two are added by the augmented Lagrangian
     terms: TermReport | None = None
 
@@ -91,6 +89,5 @@ def first_monitor(
         reading=Reading(value, zero, aux, zero if has_prox else None),
         typical=tree.magnitudes(x0),
         best=best,
-        newton=newton.init(x0) if tests else None,
-        metric=preconditioner(x0) if tests and keeps_best else None,
+        check=check.init(x0) if tests else None,
     )

@@ -95,7 +95,7 @@ def update(
         gradient, decay, altered = sample.gradient, tree.scalar(0, updates), jnp.asarray(False)
     else:
         chain = chains.Chain(call, state, sample.params)
-        decay = chain.decay(sample.params)
+        decay = chains.decay(chain.passed, sample.params)
         value = sample.smooth_value + decay.astype(sample.smooth_value.dtype)
         updates, wrapped = call(sample.gradient, chain.intercepted(), sample.params, value)
         gradient = chain.received(wrapped, sample.gradient)

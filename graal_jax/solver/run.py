@@ -13,8 +13,8 @@ from jax import Array
 from graal_jax.base import control, meshes, tree
 from graal_jax.base.closures import frozen, gate, hoist, sparse_jvp, with_jvp
 from graal_jax.base.tree import Tree
-from graal_jax.solver import audit, derivatives, newton
-from graal_jax.solver.convergence import Test
+from graal_jax.solver import audit, check, derivatives
+from graal_jax.solver.convergence import Inquiry
 from graal_jax.solver.ending import closing_answer, result_of, solution_of, with_solution
 from graal_jax.solver.minimize import LARGEST_COUNT
 from graal_jax.solver.objective import Objective, Sample
@@ -27,8 +27,6 @@ from graal_jax.solver.step import step
 from graal_jax.solver.termination import Termination
 
 Recorder = Callable[[Tree, optax.OptState], Any]
-
-_HINTS_TO_SETTLE = 3
 
 
 class _Loop(NamedTuple):
@@ -121,23 +119,25 @@ class Run(NamedTuple):
         termination = state.termination
         if self.setup.tol is not None:
             return termination.settled
-        hinted = termination.tests.hints >= _HINTS_TO_SETTLE
-        return (
-            termination.settled | hinted | termination.has_paused(state.best) | termination.diverges
-        )
+        return termination.settled | termination.has_paused(state.best)
 
     def _tested(self, state: SolverState) -> Termination:
         """The verdict of a convergence test of the best point, which changes nothing else."""
         old, never = state.termination, jnp.int32(LARGEST_COUNT)
-        due = state.with_termination(stalled=jnp.asarray(False)).with_tests(due=~old.failed)
-        due = due.with_monitor(newton=newton.init(state.best.point))
-        new = frozen(lambda due: Test(self.setup, due).held(never, never).termination, due)
-        diverged = old.divergence.certain | new.divergence.certain
-        return new._replace(
-            converged=new.converged & ~diverged,
-            stalled=old.stalled | diverged,
-            divergence=new.divergence._replace(certain=diverged),
-        )
+        due = state.with_termination(stalled=jnp.asarray(False))
+        due = due.with_tests(due=~old.failed, counted=jnp.zeros_like(never))
+        due = due.with_monitor(check=check.init(state.best.point))
+
+        def checked(first: SolverState) -> Termination:
+            return control.while_loop(
+                lambda now: now.termination.tests.due & ~now.termination.settled,
+                lambda now: Inquiry(self.setup, now).held(never),
+                first,
+                like=self.setup.x0,
+            ).termination
+
+        new = frozen(checked, due)
+        return new._replace(stalled=old.stalled | new.stalled)
 
 
 def _sampler(objective: Objective, example: Tree) -> Callable[[Tree], Sample]:

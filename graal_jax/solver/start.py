@@ -60,7 +60,10 @@ def reopened(state: SolverState) -> SolverState:
     stepper = state.stepper.with_best(best._replace(progress=best.progress._replace(idle=idle)))
     state = state._replace(stepper=stepper)
     state = state.with_tests(stagnant=jnp.where(old.stalled, 0, old.tests.stagnant))
-    return state.with_termination(converged=jnp.asarray(False), stalled=old.divergence.certain)
+    no = jnp.asarray(False)
+    return state.with_termination(
+        converged=no, stalled=no, divergence=old.divergence._replace(certain=no)
+    )
 
 
 def require_alike(stored: Tree, expected: Tree) -> None:
@@ -97,8 +100,8 @@ def _stored_state(layout: Layout, earlier: Result, model: SolverState) -> Solver
     """That of a result, in the layout and the dtypes of `model`."""
     expected, monitor = layout.unpack(model), earlier.monitor
     blank = expected.stepper.stored_in(expected.monitor)
-    if (monitor.newton is None) != (blank.newton is None):  # as between `run` and `minimize`
-        monitor = monitor._replace(newton=blank.newton, metric=blank.metric)
+    if (monitor.check is None) != (blank.check is None):  # as between `run` and `minimize`
+        monitor = monitor._replace(check=blank.check)
     require_alike((earlier.state, monitor), (expected.stepper.state, blank))
     stored = state_of(expected.params, earlier.state, monitor)
     return tree.cast_like(layout.pack_like(model, stored), model)
@@ -106,7 +109,7 @@ def _stored_state(layout: Layout, earlier: Result, model: SolverState) -> Solver
 
 def _afresh(setup: Setup, start: Tree, model: SolverState, evals: Array) -> SolverState:
     """A new solve from `start`, of which only the count remembers the old one."""
-    state = fresh_state(setup, start, tests=model.monitor.newton is not None)
+    state = fresh_state(setup, start, tests=model.monitor.check is not None)
     return state.with_termination(evals=evals)
 
 

@@ -15,7 +15,7 @@ from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.prox import Prox
 from graal_jax.solver.monitor import Monitor
 from graal_jax.solver.termination import Termination
-from graal_jax.solver.tolerance import Tolerance, sizes_of
+from graal_jax.solver.tolerance import ZERO_SIZE, Tolerance
 
 
 @stored_as("point")
@@ -69,12 +69,6 @@ class Stepper(Protocol):
     @property
     def predicted_fall(self) -> Array | None:
         """-g.s for a full step s of the method's model, or None if it has no model."""
-
-    @property
-    def metric(self) -> Metric:
-        """The preconditioner of the convergence test, which adds to it."""
-
-    def with_metric(self, metric: Metric) -> Self: ...
 
     @property
     def follows_proposals(self) -> bool:
@@ -138,7 +132,8 @@ class SolverState(NamedTuple):
 
     @property
     def sizes(self) -> Tree:
-        return sizes_of(self.best.point, self.monitor.typical)
+        """The size of each variable, which is not 0 merely because the variable is."""
+        return tree.add_scaled(tree.magnitudes(self.best.point), ZERO_SIZE, self.monitor.typical)
 
     def tolerance(self, epsilon: float) -> Tolerance:
         first = self.termination.first_loss

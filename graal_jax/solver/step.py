@@ -54,10 +54,14 @@ def step(setup: Setup, old: SolverState, sample: Sample) -> tuple[SolverState, T
         termination=termination, reading=reading
     )
 
-    if setup.tol is None:
-        new = convergence.scheduled(setup, old.best, sample, new, report.guarding)
-    else:
+    if setup.tol is not None:
         new = _checked_against(setup.tol, new, point)
+    else:
+        new = new.with_monitor(
+            typical=tree.maximum(new.monitor.typical, tree.magnitudes(new.best.point))
+        )
+    if new.monitor.check is not None:
+        new = convergence.scheduled(setup, old.best, sample.params, new, report.guarding)
     if setup.ends_early is not None:
         new = new.with_termination(stalled=new.termination.stalled | setup.ends_early(new))
     return new, Trace(point.value, point.grad_norm, report.stepsize)

@@ -12,7 +12,7 @@ from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector
 from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs import steps as lbfgs
-from graal_jax.methods.lbfgs.metric import Metric, preconditioner
+from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.methods.lbfgs.steps import LbfgsState
 from graal_jax.methods.shared import best as bests
 from graal_jax.methods.shared.best import Best, Secant
@@ -32,8 +32,8 @@ def state_of(params: Tree, state: optax.OptState, monitor: Monitor) -> SolverSta
         stepper = Lbfgs(state)
     else:
         assert monitor.best is not None
-        stepper = BestSoFar(state, monitor.best, monitor.metric)
-    return SolverState(params, stepper, monitor._replace(best=None, metric=None))
+        stepper = BestSoFar(state, monitor.best)
+    return SolverState(params, stepper, monitor._replace(best=None))
 
 
 class Lbfgs(NamedTuple):
@@ -57,8 +57,7 @@ class Lbfgs(NamedTuple):
         """The next full step."""
         length = relative_length(tree.sub(tree.widen(now.params), self.best.point), now.sizes)
         short = length <= tolerance.rtol * jnp.minimum(self.state.region.fraction, 1)
-        stationary = now.best_point.grad_norm == 0
-        return (short | stationary) & before.started
+        return short & before.started
 
     def shows_kinks(self, prox: Prox | None) -> bool:
         return True
@@ -66,13 +65,6 @@ class Lbfgs(NamedTuple):
     @property
     def predicted_fall(self) -> Array:
         return tree.divide(self.state.region.planned, self.state.region.fraction)
-
-    @property
-    def metric(self) -> Metric:
-        return self.state.metric
-
-    def with_metric(self, metric: Metric) -> "Lbfgs":
-        return Lbfgs(self.state._replace(metric=metric))
 
     @property
     def follows_proposals(self) -> bool:
@@ -114,7 +106,6 @@ class BestSoFar(NamedTuple):
 
     state: optax.OptState
     best: Best
-    preconditioner: Metric | None  # kept between the convergence tests, if there are any
 
     def with_best(self, best: Best) -> "BestSoFar":
         return self._replace(best=best)
@@ -146,8 +137,7 @@ class BestSoFar(NamedTuple):
         step = self.best.step
         last_length = relative_length(tree.sub(tree.widen(tried), before.point), now.sizes)
         short = jnp.abs(step.descent / step.curvature) * last_length <= tolerance.rtol
-        stationary = now.best_point.grad_norm == 0
-        return short & gains_little(step, tolerance) | stationary
+        return short & gains_little(step, tolerance)
 
     def shows_kinks(self, prox: Prox | None) -> bool:
         return prox is None
@@ -155,13 +145,6 @@ class BestSoFar(NamedTuple):
     @property
     def predicted_fall(self) -> None:
         return None
-
-    @property
-    def metric(self) -> Metric:
-        return self.preconditioner or preconditioner(self.best.point)
-
-    def with_metric(self, metric: Metric) -> "BestSoFar":
-        return self._replace(preconditioner=metric)
 
     @property
     def follows_proposals(self) -> bool:
@@ -192,7 +175,7 @@ class BestSoFar(NamedTuple):
         return answer
 
     def stored_in(self, monitor: Monitor) -> Monitor:
-        return monitor._replace(best=self.best, metric=self.preconditioner)
+        return monitor._replace(best=self.best)
 
 
 def gains_little(step: Secant, tolerance: Tolerance) -> Array:

@@ -10,7 +10,6 @@ from graal_jax.base import tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.best import Best
-from graal_jax.solver import divergence
 from graal_jax.solver.divergence import Divergence
 
 _PATIENCE = 100  # idle evaluations before a stall, plus half of the busy ones
@@ -35,15 +34,16 @@ class Fault:
 
 @stored_as("tests")
 class Tests(NamedTuple):
-    """What the convergence tests have found so far."""
+    """What the checks have found so far."""
 
-    hints: Array  # evaluations in a row at which the method's own step was negligible
     due: Array
     not_before: Array  # a count of evaluations
     gain: Array  # what the last test predicted; inf if there was none
     loss: Array  # where it was held
     stagnant: Array  # tests in a row since which nothing was gained
-    at_zero: Array  # the next point has 0 for the variables that seemed to vanish
+    at_zero: Array  # the next check has 0 for the variables that seemed to vanish
+    counted: Array  # evaluations of the one under way that `evals` includes
+    flaw: Array  # the `Flaw` that the last one found
 
 
 @stored_as("termination")
@@ -81,7 +81,7 @@ class Termination(NamedTuple):
 
     @property
     def diverges(self) -> Array:
-        return self.divergence.suspected | self.divergence.certain
+        return self.divergence.certain
 
     def with_stepsize(self, stepsize: Array) -> "Termination":
         streak = jnp.where(stepsize > self.last_stepsize, self.growth_streak + 1, 0)
@@ -142,13 +142,14 @@ class Termination(NamedTuple):
 def first_termination(x0: Tree) -> Termination:
     count, no, zero = jnp.int32(0), jnp.asarray(False), tree.scalar(0, x0)
     tests = Tests(
-        hints=count,
         due=no,
         not_before=count,
         gain=zero + jnp.inf,
         loss=zero,
         stagnant=count,
         at_zero=no,
+        counted=count,
+        flaw=count,
     )
     return Termination(
         evals=count,
@@ -164,5 +165,5 @@ def first_termination(x0: Tree) -> Termination:
         curvature=zero,
         kinks=zero,
         tests=tests,
-        divergence=divergence.init(zero),
+        divergence=Divergence(no, zero),
     )

@@ -38,6 +38,12 @@ ACCELERATED_3 = (
     "previous_stepsize_sum beta curvature bar_curvature initial_term certified"
 )
 MONITOR_3 = "version watch summary origin reading typical best newton metric duals terms"
+ROUND_3 = (
+    "multipliers weights tolerances residuals typical rtol closing retreats raised ceiling slow "
+    "stalls plunges incumbent"
+)
+TESTS_3 = "hints due not_before gain loss stagnant at_zero"
+DIVERGENCE_3 = "steps suspected certain depth"
 GUARDED_2 = "fast schedule stretch"
 _RESULT = " ".join(field.name for field in dataclasses.fields(Result))
 
@@ -78,8 +84,18 @@ def upgraded(old: Record) -> Any:
         monitor, state = over_batch(_monitor_and_state, old["status"])(parts)
         return old | {"monitor": monitor, "state": state or old["state"]}
     if _has_fields(old, MONITOR_3):
-        fields = {"termination" if name == "watch" else name: part for name, part in old.items()}
-        return fields | {"version": jnp.where(old["version"] == 3, FORMAT_VERSION, old["version"])}
+        # A convergence test that was under way begins again, as today's check.
+        fields = _pick(old, "summary origin reading typical best duals terms")
+        version = jnp.where(old["version"] == 3, FORMAT_VERSION, old["version"])
+        return fields | {"version": version, "termination": old["watch"], "check": None}
+    if _has_fields(old, ROUND_3):
+        no = jnp.zeros_like(old["closing"])
+        return old | dict.fromkeys(("restores", "restored", "has_ray"), no)
+    if _has_fields(old, TESTS_3):
+        fields = _pick(old, "due not_before gain loss stagnant at_zero")
+        return fields | dict.fromkeys(("counted", "flaw"), jnp.zeros_like(old["hints"]))
+    if _has_fields(old, DIVERGENCE_3):
+        return {"certain": old["certain"] | old["suspected"], "depth": old["depth"]}
     return old
 
 
@@ -199,7 +215,7 @@ def _with_verdict(new: Monitor, result: Record) -> Monitor:
     if "levels" in old:  # format 2
         escape, gap = old["watch"]["escape"], old["gap"]
         suspected = escape["vanishing"] | (escape["fades"] >= _FADES_TO_SUSPECT)
-        divergence = watch.divergence._replace(suspected=suspected, certain=escape["certain"])
+        divergence = watch.divergence._replace(certain=suspected | escape["certain"])
         watch = watch._replace(first_loss=old["levels"]["first"], divergence=divergence)
         # The answer may be one closing step from the best point.
         offset = gap["offset"] + jnp.maximum(result["value"] - old["best"]["value"], 0)

@@ -39,14 +39,10 @@ _TAGGED = {
     "_curvature.Evaluation": ("evaluation", "point gradient loss"),
     "drivers.multipliers.lagrangian.Aux": ("lagrangian_aux", "given smooth_value residual"),
     "drivers.multipliers.rounds.Duals": ("duals", "current following over conflicts"),
-    "drivers.multipliers.rounds.Round": (
-        "round",
-        "multipliers weights tolerances residuals typical rtol closing retreats raised ceiling "
-        "slow stalls plunges incumbent",
-    ),
+    "drivers.multipliers.rounds.Round": ("round", migration.ROUND_3),
     "drivers.result.Trace": ("trace", "value grad_norm stepsize record"),
     "drivers.solving.step.Point": ("point", "params gradient value grad_norm aux stepsize"),
-    "drivers.stopping.divergence.Divergence": ("divergence", "steps suspected certain depth"),
+    "drivers.stopping.divergence.Divergence": ("divergence", migration.DIVERGENCE_3),
     "drivers.stopping.gap.GapBound": ("gap_bound", "slope offset"),
     "drivers.stopping.monitor.Monitor": (
         "monitor",
@@ -58,12 +54,7 @@ _TAGGED = {
         "term_report",
         "multipliers violations broken conflicts labels",
     ),
-    "drivers.stopping.newton.Iteration": (
-        "newton_cg",
-        "products needed released held_size ended by_differences gradient_change step scale "
-        "gain rise floor",
-    ),
-    "drivers.stopping.watch.Tests": ("tests", "hints due not_before gain loss stagnant at_zero"),
+    "drivers.stopping.watch.Tests": ("tests", migration.TESTS_3),
     "drivers.stopping.watch.Watch": (
         "termination",
         "evals converged stalled failed non_finite_streak fault altered last_stepsize "
@@ -140,6 +131,10 @@ _TAGGED = {
 
 # Records that have no counterpart today. A migration reads their fields.
 _GONE = {
+    "drivers.stopping.newton.Iteration": (
+        "products needed released held_size ended by_differences gradient_change step scale "
+        "gain rise floor"
+    ),
     # Format 1:
     "_proximal.Scales": "size slope",
     "drivers._default_rule.Milestone": "params norm first_norm compliance travelled floor_signs",

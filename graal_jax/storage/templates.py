@@ -52,7 +52,7 @@ def _adapted(like: Result, stored: Leaves) -> Result:
         made = outline(method.init)
         state = state if _kind(made) == _kind(state) else made
     blank = outline(whole_monitor)
-    for part in ("best", "newton", "metric"):
+    for part in ("best", "check"):
         kept = bool(_under(stored, ("monitor", part)))
         model: Any = (getattr(monitor, part) or getattr(blank, part)) if kept else None
         monitor = monitor._replace(**{part: model})

@@ -4,6 +4,7 @@ The two-loop recursion is written in its compact form (Byrd, Nocedal and Schnabe
 triangular factor kept inverted, so that applying it takes four matrix products and no loop.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -97,12 +98,12 @@ def forgotten(metric: Metric, forget: Array) -> Metric:
     return metric._replace(coupling=jnp.where(forget, 0, metric.coupling))
 
 
-def apply(metric: Metric, vector: Tree) -> Tree:
-    """The product of a plain tree with the estimate of the inverse Hessian."""
+def apply(metric: Metric, vector: Tree, initial: Callable[[Vector], Vector] | None = None) -> Tree:
+    """The product with the estimate of the inverse Hessian, built on D² or on `initial`."""
     coupling, scale = metric.coupling, metric.scale
     alpha = contract(coupling, _products(metric.steps, vector, coupling))  # the first loop
     q = Vector(vector) - Vector(_combine(alpha, metric.changes))
-    r = scale * (scale * q)
+    r = scale * (scale * q) if initial is None else initial(q)
     weights = _combine(alpha - _products(metric.changes, r.tree, coupling), coupling)  # the second
     return tree.add(r.tree, _combine(weights, metric.steps))
 
@@ -113,6 +114,11 @@ def curvature_along(metric: Metric, v: Vector) -> Array:
     lower_bounds = _products(metric.changes, v.tree, metric.coupling) ** 2
     scaled = v / metric.scale
     return scaled @ scaled + jnp.max(lower_bounds, where=kept, initial=0)
+
+
+def known_curvature(metric: Metric, v: Vector) -> Array:
+    """The part of v.B v that lies in the span of the steps, if they are conjugate."""
+    return jnp.sum(_products(metric.changes, v.tree, metric.coupling) ** 2)
 
 
 def _row(rows: Array, index: Array) -> Array:
