@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.base import tree
+from graal_jax.base import control, tree
 from graal_jax.base.vector import Vector, vectors
 from graal_jax.constraints import lagrangian
 from graal_jax.constraints.lagrangian import Rows, block_means, exceeds, into_domain, stepsizes_of
@@ -85,6 +85,11 @@ def kkt_residuals(
 
     rounding = _value_rounding(this, now, scales)
     is_zero = now.size + now.gap <= rounding
+    is_zero &= control.cond(
+        is_zero & (now.size > 0),
+        lambda: now.size <= _own_rounding(setup, rows.prox, state, now, scales, this.rtol),
+        lambda: is_zero,
+    )
 
     # With a very large rho Newton's step is short at any corner, so the gradient is checked too.
     imbalance = _imbalance(setup, state, jacobian, now) / setup.epsilon**_DUAL_POWER
@@ -174,6 +179,16 @@ def _value_rounding(this: Round, now: _Iterate, scales: Scales) -> Array:
     """How much of the value the rows' rounding and tolerances can account for."""
     linear = abs(now.y) @ scales.roundings
     return _ZERO_ROUNDINGS * linear + _quadratic_term(this, now, scales.tolerances)
+
+
+def _own_rounding(
+    setup: Setup, prox: Prox, state: SolverState, now: _Iterate, scales: Scales, rtol: Array
+) -> Array:
+    """As `_value_rounding`, but with no multiplier of a constraint, which a large rho inflates."""
+    gradient = Vector(tree.widen(setup.objective.sample(state.best_point.params).gradient))
+    terms = zip(prox.parts, abs(now.y).tree, scales.tolerances.tree, strict=True)
+    of_penalties = [tree.dot(y, moves) for part, y, moves in terms if not part.is_constraint]
+    return _ZERO_ROUNDINGS * (rtol * (abs(gradient) @ Vector(state.sizes)) + sum(of_penalties))
 
 
 def _multiplier_error(this: Round, now: _Iterate, scales: Scales, epsilon: float) -> Array:

@@ -14,6 +14,7 @@ from graal_jax.constraints import lagrangian
 from graal_jax.constraints.lagrangian import Rows, Weighted
 from graal_jax.prox import Prox
 from graal_jax.prox.proximal import feasible
+from graal_jax.solver.divergence import PLUNGE
 from graal_jax.solver.setup import Setup
 from graal_jax.solver.start import fresh_state
 from graal_jax.solver.state import Point, SolverState
@@ -169,7 +170,9 @@ def opened(setup: Setup, rows: Rows, old: SolverState) -> SolverState:
     retreats = duals.following.retreats
     x = control.select(retreats, tree.cast_like(old.monitor.origin, best), best)
     # Far out on a ray, the rounding of the rows hides any contradiction.
-    x = control.select(duals.following.has_ray, feasible(setup.prox, setup.x0), x)
+    x = control.select(
+        duals.following.restores & (duals.following.plunges > 0), feasible(setup.prox, setup.x0), x
+    )
     new = fresh_state(subproblem(setup, rows, duals.following), x, tests=True)
     learned, typical = control.select(
         retreats | duals.current.restores | duals.following.restores,
@@ -178,5 +181,9 @@ def opened(setup: Setup, rows: Rows, old: SolverState) -> SolverState:
     )
     duals = duals._replace(current=duals.following, over=jnp.zeros_like(duals.over))
     new = new._replace(stepper=new.stepper.warm_started(learned), budget=old.budget, outer=duals)
-    new = new.with_monitor(typical=typical).with_termination(evals=old.evals)
+    # A bounded problem may lie deeper than its first step suggested.
+    diverging = new.termination.divergence
+    deeper = jnp.where(retreats, PLUNGE * jnp.abs(tree.scalar(old.best.loss, x)), 0)
+    diverging = diverging._replace(depth=jnp.fmax(diverging.depth, deeper))
+    new = new.with_monitor(typical=typical).with_termination(evals=old.evals, divergence=diverging)
     return control.select(old.outer.over, tree.cast_like(new, old), old)

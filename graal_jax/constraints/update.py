@@ -21,7 +21,7 @@ from graal_jax.solver.termination import Termination
 _ENOUGH_FALL, _GROWTH, _TIGHTENING = 0.5, 10.0, 4.0
 _UNMOVED, _UNOPPOSED, _FAST_GROWTH = 1e-2, 0.1, 100.0
 _GROSS = 1e-3  # a residual, as a share of its row's size
-_MOST_SLOW, _MOST_STALLS, _MOST_UNBOUNDED = 30, 3, 16  # rounds
+_MOST_SLOW, _MOST_STALLS, _MOST_PLUNGES = 30, 3, 16  # rounds
 
 
 def judged(setup: Setup, rows: Rows, state: SolverState) -> SolverState:
@@ -39,31 +39,40 @@ def judged(setup: Setup, rows: Rows, state: SolverState) -> SolverState:
         lambda: infeasibility.falls_along_a_ray(setup, rows, jacobian, rho, kkt.value),
         lambda: jnp.asarray(False),
     )
-    has_ray |= updated.plunges >= _MOST_UNBOUNDED
+    has_ray |= updated.plunges >= _MOST_PLUNGES
     restores = has_ray | _may_be_infeasible(updated, cosine)
     restoration = updated._replace(
         multipliers=tree.zeros_like(this.multipliers),
         weights=scaling.equilibrated(jacobian, rho).tree,
-        tolerances=tree.scale(~has_ray, updated.tolerances),
+        tolerances=tree.scale(updated.plunges == 0, updated.tolerances),
+        retreats=jnp.asarray(False),
         restores=restores,
         has_ray=has_ray,
     )
     updated = control.select(restores, restoration, updated)
-    # The first round only measures the start.
+    # The first round only measures the start, so it leaves the multipliers as they are.
     after_first = this._replace(
-        multipliers=tree.zeros_like(this.multipliers),
         weights=scaling.first_penalty_parameters(rows, jacobian, best.value, best.gradient).tree,
         tolerances=kkt.scales.tolerances.tree,
         ceiling=updated.ceiling,
         incumbent=updated.incumbent,
     )
-    # From a point that is as feasible as any, the solve begins again.
-    after_restoration = rounds.init(setup, rows, best.params).current._replace(
-        multipliers=kkt.multipliers.tree, restored=jnp.asarray(True), incumbent=updated.incumbent
+    # At the point that was found, the violation that was ended should cost about the value.
+    ended = Vector(this.residuals)
+    factor = tree.divide(tree.scalar(jnp.abs(kkt.value), rho), (rho * ended) @ ended)
+    after_restoration = updated._replace(
+        multipliers=kkt.multipliers.tree,
+        weights=(jnp.where(factor > 0, factor, 1) * rho).tree,
+        closing=jnp.asarray(False),
+        restores=jnp.asarray(False),
+        restored=jnp.asarray(True),
+        slow=jnp.zeros_like(this.slow),
+        stalls=jnp.zeros_like(this.stalls),
     )
     next_round = control.select(this.is_first, after_first, updated)
-    rho = scaling.in_range(rows.prox.block_means(next_round.weights))
-    next_round = control.select(this.restores, after_restoration, next_round._replace(weights=rho))
+    next_round = control.select(this.restores, after_restoration, next_round)
+    weights = scaling.in_range(rows.prox.block_means(next_round.weights))
+    next_round = next_round._replace(weights=weights)
 
     infeasible = this.restores & inner.converged & kkt.is_far_from_feasible
     termination = _termination(inner, kkt, this, next_round, infeasible)
@@ -80,7 +89,9 @@ def _may_be_infeasible(next_round: Round, cosine: Array) -> Array:
     """Whether a round should ask if any point is feasible. None gives up before that."""
     rows_oppose = (next_round.slow >= rounds.SUSPECT) & (cosine < _UNOPPOSED)
     never_feasible = (next_round.incumbent.value == jnp.inf) & ~next_round.restored
-    return never_feasible & (rows_oppose | _makes_no_progress(next_round))
+    return never_feasible & (
+        rows_oppose | (next_round.plunges >= rounds.SUSPECT) | _makes_no_progress(next_round)
+    )
 
 
 def _makes_no_progress(next_round: Round) -> Array:
@@ -93,9 +104,8 @@ def _termination(
     """The termination state of the whole problem, from the `inner` one of the round."""
     is_solved = inner.converged & ~this.restores
     converged = is_solved & kkt.met & kkt.accurate
-    unbounded = jnp.where(
-        this.restores, this.has_ray & kkt.feasible, inner.divergence.certain & kkt.met
-    )
+    on_a_tail = inner.divergence.certain & kkt.met
+    unbounded = jnp.where(this.restores, this.has_ray & kkt.feasible, on_a_tail)
     nothing_to_tighten = is_solved & next_round.closing
     hopeless = infeasible | unbounded | nothing_to_tighten | _makes_no_progress(next_round)
     stalled = inner.settled & (hopeless | this.has_ray) & ~converged & ~next_round.restores

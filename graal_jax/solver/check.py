@@ -18,7 +18,7 @@ from jax import Array
 from graal_jax.base import control, tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
-from graal_jax.base.vector import Vector, vectors
+from graal_jax.base.vector import Vector
 from graal_jax.methods.lbfgs import metric as metrics
 from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.prox import Prox
@@ -156,7 +156,7 @@ class Tail(NamedTuple):
 
     share: Array  # of the flat part, to add at the next evaluation
     stride: Array  # the last change of that share, or 0
-    height: Array  # the first value above the answer's
+    height: Array  # of the first value above the answer's; before that, of the doubled one
 
 
 @stored_as("check")
@@ -331,7 +331,7 @@ class Turn:
         return abs(x) + jnp.where(is_scaled, ZERO_SIZE * jnp.sqrt(term), 0) * scale
 
     def _active_set(self, follows: Array) -> ActiveSet:
-        """Until the free entries are solved for, the gradient cannot say which others to release."""
+        """Until the free entries are solved for, the gradient cannot say which others to free."""
         check, prox, x = self._check, self._candidate.prox, self._candidate.point
         gradient = Vector(check.gradient) + jnp.where(follows, 1, 0) * Vector(check.cg.change)
         stepsizes = jnp.where(check.stage > Stage.SCALING, 1, 0) * tree.squares(self._scale)
@@ -531,15 +531,16 @@ class Turn:
         stride = -height / (Vector(new.gradient) @ self.direction)
         walks = (height > jnp.maximum(lowest, _TAIL_DEPTH * first_height)) & (stride > 0)
         walks &= (first_height > _TAIL_MARGIN * lowest) & (tail.share + stride < 0)
+        walks &= ~is_first | (tail.height <= rounding)
         is_even = ~is_first & (stride > _EVEN_STRIDES * tail.stride)
         on_tail = jnp.where(walks, is_even, finding.flaw == Flaw.NO_MINIMISER) & ~is_doubled
         on_tail &= jnp.logical_not(self._candidate.confined)
 
         # Where columns cancel, a value can be below the floor and yet far from 0.
-        is_nearly_zero = ~(self._value > self._candidate.epsilon * height)
+        is_nearly_zero = ~is_doubled & ~(self._value > self._candidate.epsilon * height)
         finding = finding._replace(seems_exact=finding.seems_exact & ~is_nearly_zero)
 
-        goes_on = jnp.where(is_doubled, height <= rounding, walks)
+        goes_on = jnp.where(is_doubled, (height <= rounding) | finding.seems_exact, walks)
         # Not quite all is removed, since the value may be infinite there.
         start = Tail(jnp.full_like(height, 2**-12 - 1), jnp.zeros_like(height), height)
         flaw = jnp.where(finding.flaw == Flaw.NO_MINIMISER, Flaw.NONE, finding.flaw)
