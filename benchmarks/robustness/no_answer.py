@@ -178,7 +178,7 @@ def too_many_equations(rng):
 
 
 def ball_and_floor(radius, normal, least):
-    return P.ball(radius) + P.box(least, None).of(normal)
+    return P.l2_ball(radius) + P.box(least, None).of(normal)
 
 
 def ball_out_of_reach(rng):

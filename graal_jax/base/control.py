@@ -1,6 +1,6 @@
 """Loops and branches that work on any mesh, so that their callers need not think of one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -94,6 +94,14 @@ def cond(test: ArrayLike, if_true: Callable[[], Output], if_false: Callable[[], 
     if meshes.axes_of(test):
         return select(test, if_true(), if_false())
     return jax.lax.cond(test, lambda: meshes.on_mesh(if_true()), lambda: meshes.on_mesh(if_false()))
+
+
+def switch(index: Array, branches: Sequence[Callable[[], Output]]) -> Output:
+    """`cond`, for any number of branches."""
+    if meshes.axes_of(index):
+        outputs = meshes.placed_like(index, [branch() for branch in branches])
+        return jax.tree.map(lambda *leaves: jax.lax.select_n(index, *leaves), *outputs)
+    return jax.lax.switch(index, [lambda own=own: meshes.on_mesh(own()) for own in branches])
 
 
 def rare_cond(test: ArrayLike, rarely: Callable[[], Output], usually: Output) -> Output:

@@ -102,7 +102,7 @@ def _evaluated(traced: Any, *inputs: Array) -> list[Array]:
 
     def read(atom: Any, wide: bool = True) -> Array:
         dtype = getattr(atom.aval, "dtype", None)
-        x = np.asarray(atom.val, dtype) if isinstance(atom, Literal) else known[atom]
+        x: Any = np.asarray(atom.val, dtype) if isinstance(atom, Literal) else known[atom]
         return x if dtype not in _WIDER else _cast(x, _WIDER[dtype] if wide else dtype)
 
     for equation in jaxpr.eqns:
@@ -133,7 +133,7 @@ def _widened(name: str, param: Any) -> Any:
     if isinstance(param, tuple) and any(map(jaxprs.is_jaxpr, param)):
         return getattr(param, "_make", tuple)(_widened(name, part) for part in param)
     if jaxprs.is_jaxpr(param):
-        types = (variable.aval for variable in jaxprs.body(param).invars)
+        types: Any = (variable.aval for variable in jaxprs.body(param).invars)
         types = (t.update(dtype=_WIDER[t.dtype]) if t.dtype in _WIDER else t for t in types)
         new = jax.make_jaxpr(partial(_evaluated, param))(*types)
         return new if isinstance(new, type(param)) else new.jaxpr

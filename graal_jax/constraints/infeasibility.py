@@ -14,10 +14,11 @@ from graal_jax.constraints.lagrangian import Rows, block_means, exceeds, into_do
 from graal_jax.constraints.scaling import Jacobian
 from graal_jax.prox import Prox
 from graal_jax.prox.proximal import feasible
+from graal_jax.solver.objective import Sample
 from graal_jax.solver.setup import Setup
 
 _SHORT_STEP = 1e-2
-_SHARE = 1e-2  # of the violation, for which a term is named
+_SHARE = 1e-2  # of the violation, for which a term is named; and of a fall
 
 
 def opposition(
@@ -61,12 +62,23 @@ def falls_along_a_ray(
     `value` is that at x, and below 0. Rows that curve along the way prove nothing.
     """
     x, start = vectors(jacobian.x.tree, tree.widen(setup.x0))
-    factor = float(jnp.finfo(tree.scalar_dtype(x)).max) ** 0.4 / tree.peak(x)
-    far = Vector(feasible(setup.prox, (x + factor * (x - start)).tree))
-    c = Vector(rows.of(far.tree))
-    nearest = into_domain(rows.prox, c, stepsizes_of(rho))
-    errors = abs(c - nearest) + abs(c - jacobian.c - jacobian.times(far - x))
+    factor = float(jnp.finfo(tree.scalar_dtype(x)).max) ** 0.6 / tree.peak(x)
     tolerances = (factor * setup.epsilon**0.5) * block_means(rows.prox, jacobian.own_sizes)
-    sample = setup.objective.sample(tree.cast_like(far.tree, setup.x0))
-    falls = sample.value + rows.prox.penalty(nearest.tree) < factor * value / 2
-    return falls & ~exceeds(errors, tolerances) & (factor > 1)
+
+    def sample(point: Vector) -> Sample:
+        return setup.objective.sample(tree.cast_like(point.tree, setup.x0))
+
+    def is_a_ray(direction: Vector) -> Array:
+        far = Vector(feasible(setup.prox, (x + factor * direction).tree))
+        c = Vector(rows.of(far.tree))
+        nearest = into_domain(rows.prox, c, stepsizes_of(rho))
+        errors = abs(c - nearest) + abs(c - jacobian.c - jacobian.times(far - x))
+        falls = sample(far).value + rows.prox.penalty(nearest.tree) < factor * value / 2
+        return falls & ~exceeds(errors, tolerances)
+
+    # A variable with no real share in the fall may be bounded, and then must stay where it is.
+    def if_it_counts(move: Array, slope: Array) -> Array:
+        return jnp.where(jnp.abs(move * slope) > _SHARE * jnp.abs(value), move, 0)
+
+    ways = x - start, jax.tree.map(if_it_counts, x - start, Vector(sample(x).gradient))
+    return (factor > 1) & jax.lax.map(is_a_ray, tree.stacked(ways)).any()

@@ -87,7 +87,7 @@ def augmented(
     multipliers: Tree,
     rho: Tree,
     tolerances: Tree,
-    damping: ArrayLike | None = None,
+    damping: Array | None = None,
     weight: ArrayLike = 1,
 ) -> Objective:
     """The objective plus the envelope of the rows. If all of `rho` is 0, that is left out.

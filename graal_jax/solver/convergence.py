@@ -19,9 +19,10 @@ from graal_jax.methods.lbfgs.metric import LARGEST_FULL
 from graal_jax.methods.shared.best import Best
 from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.prox.proximal import feasible
-from graal_jax.solver import chains, divergence, optimiser
+from graal_jax.solver import chains, divergence, newton, optimiser
 from graal_jax.solver import check as checks
-from graal_jax.solver.check import Candidate, Check, Decrement, Flaw, Stage, Turn
+from graal_jax.solver.check import Check, Decrement, Flaw, Stage, Terms, Turn
+from graal_jax.solver.newton import Answer
 from graal_jax.solver.setup import Setup
 from graal_jax.solver.state import SolverState
 from graal_jax.solver.steppers import gains_little
@@ -83,49 +84,54 @@ class Inquiry:
         self._passed = optimiser.gradient_transform(
             setup.method, setup.objective, state.stepper.state, state.params
         )
-        is_narrow = setup.epsilon > jnp.finfo(jnp.float64).eps
+        is_narrow = setup.epsilon > float(jnp.finfo(jnp.float64).eps)
         traced = jax.make_jaxpr(self._all_that_is_used)(state.params)
         self._widens = is_narrow and can_widen(traced)
 
         # A long solve is likely to be a hard one, and can afford a longer check.
         effort = jnp.maximum(self._asked_at, setup.earlier_evals)
         most = min(2 * tree.size(state.params) + 2, _NEVER)
-        at_zero = state.termination.tests.at_zero
-        self.candidate = Candidate(
-            point=control.select(at_zero, self._zeroed(), state.best.point),
+        point = control.select(state.termination.tests.at_zero, self._zeroed(), state.best.point)
+        terms = jnp.where(setup.is_a_fit, min(longest_axis(traced), _MOST_TERMS), 1)
+        self._answer = Answer(
+            point=point,
             prox=setup.prox,
+            on_bound=newton.on_a_bound(setup.prox, point),
             epsilon=setup.epsilon,
             has_spare_digits=self._widens or not is_narrow,
-            is_wide=self._widens and tree.size(state.params) <= LARGEST_FULL,
-            terms=tree.scalar(
-                jnp.where(setup.is_a_fit, min(longest_axis(traced), _MOST_TERMS), 1), state.params
-            ),
-            confined=setup.confined,
+            is_wide=self._widens and tree.size(point) <= LARGEST_FULL,  # few can afford that
+            terms=tree.scalar(terms, point),
             budget=jnp.minimum(_LEAST_DIRECTIONS + (effort >> 3), most).astype(jnp.int32),
-            is_final=self._is_final,
-            must_end=self._must_end,
-            wants_step=self._wants_step,
         )
 
     def held(self, pause: Array) -> SolverState:
         """Hold the check if it is due, until it is over or the count of evaluations is `pause`."""
         last = self._counted + jnp.minimum(pause - self.state.evals, _NEVER)
 
+        def whole() -> Check:
+            return self._advanced(checks.init(self._answer.point), jnp.int32(_NEVER))
+
         def hold() -> SolverState:
-            # The state cannot hold float64, so a check in it runs to its end at once, and only its
-            # verdict waits for the count.
-            if self.candidate.is_wide:
-                check = in_float64(self._advanced, self.check, jnp.int32(_NEVER))
+            if self._answer.is_wide:
+                # The state cannot hold float64. So this runs to its end, and its verdict waits for
+                # the count. If the solve pauses before that, it runs again.
+                check, kept = in_float64(whole), self.check
             else:
                 check = frozen(self._advanced, self.check, last)
-            return self._concluded(check, jnp.minimum(check.evals, last))
+                kept = control.select(check.stage == Stage.OVER, checks.reopened(check), check)
+            return self._concluded(check, jnp.minimum(check.evals, last)).with_monitor(check=kept)
 
         return control.cond(self.is_due, hold, lambda: self.state)
 
     def next_point(self) -> Tree:
         """Where the gradient is wanted next, if the products are differences."""
-        wanted = tree.cast_like(Turn(self.check, self.candidate).point, self.state.params)
+        turn = self._turn(self.check)
+        wanted = tree.cast_like(turn.point(turn.direction()), self.state.params)
         return control.select(self.is_due, wanted, self.state.params)
+
+    def _turn(self, check: Check) -> Turn:
+        terms = Terms(self._is_final, self._must_end, self._wants_step)
+        return Turn(check, self._answer, terms, self.setup.confined)
 
     def _advanced(self, check: Check, last: Array) -> Check:
         """Evaluations are dear and rare, so a batch takes them together, outside the lanes."""
@@ -134,21 +140,19 @@ class Inquiry:
             check = check._replace(by_differences=jnp.asarray(True))
 
         def one_turn(old: _Loop) -> _Loop:
-            turn = Turn(old.check, self.candidate)
+            turn = self._turn(old.check)
             waits = turn.is_waiting & (old.check.evals < last)
             evaluates = waits & ~old.is_fresh & (old.check.by_differences | ~turn.multiplies)
+            absorbs, direction = waits & ~evaluates, turn.direction()
 
             def absorbed() -> Check:
-                product = multiply(turn.direction.tree) if multiply else turn.direction.tree
-                return turn.absorbed(old.evaluation, product)
+                product = Vector(multiply(direction.tree)) if multiply else direction
+                return turn.absorbed(direction, old.evaluation, product)
 
-            def otherwise() -> Check:
-                return control.cond(turn.is_waiting, lambda: old.check, turn.onward)
-
-            absorbs = waits & ~evaluates
-            new = control.cond(absorbs, absorbed, otherwise)
+            place = jnp.where(absorbs, 0, jnp.where(turn.is_waiting, 1, 2)).astype(jnp.int32)
+            new = control.switch(place, [absorbed, lambda: old.check, turn.onward])
             goes_on = (absorbs | ~turn.is_waiting) & (new.stage != Stage.OVER)
-            wanted = old.evaluation._replace(point=turn.point)
+            wanted = old.evaluation._replace(point=turn.point(direction))
             return _Loop(new, wanted, jnp.zeros_like(waits), evaluates, goes_on)
 
         def turns_and_an_evaluation(old: _Loop) -> _Loop:
@@ -158,8 +162,8 @@ class Inquiry:
             return new._replace(evaluation=reply, is_fresh=new.evaluates, goes_on=new.evaluates)
 
         no = jnp.asarray(False)
-        blank = Evaluation(self.candidate.point, check.gradient, check.value)
-        first = _Loop(check, blank, no, no, self.is_due & (check.stage != Stage.OVER))
+        blank = Evaluation(self._answer.point, check.cg.gradient, check.cg.value)
+        first = _Loop(check, blank, no, no, self.is_due)
         return control.while_loop(lambda loop: loop.goes_on, turns_and_an_evaluation, first).check
 
     def _value_and_gradient(self, params: Tree) -> tuple[Array, Tree]:
@@ -169,22 +173,31 @@ class Inquiry:
     def _all_that_is_used(self, params: Tree) -> Tree:
         return self._value_and_gradient(params), feasible(self.setup.prox, params)
 
+    def _unless_frozen(self, params: Tree) -> Tree:
+        """An entry that a chain has frozen is no variable of the problem."""
+        answer = tree.cast_like(self._answer.point, params)
+        ones = jax.tree.map(jnp.ones_like, answer)
+        passed = self._passed(ones, ones)
+        if passed is ones:
+            return params
+        return jax.tree.map(lambda g, x, new: jnp.where(g == 0, x, new), passed, answer, params)
+
     def _evaluated(self, point: Tree) -> Evaluation:
         """As the method would see it, but in float64 if that is possible."""
         params = tree.cast_like(point, self.state.params)
         if self._widens:
-            value, gradient = in_float64(self._value_and_gradient, params)
+            value, gradient = in_float64(self._value_and_gradient, self._unless_frozen(params))
         else:
-            value, gradient = self._value_and_gradient(params)
+            value, gradient = self._value_and_gradient(self._unless_frozen(params))
         loss = tree.scalar(value, point) + chains.decay(self._passed, params)
-        return Evaluation(*tree.widen((params, self._passed(gradient, params))), loss)
+        return Evaluation(tree.widen(params), tree.widen(self._passed(gradient, params)), loss)
 
     def _hessian(self) -> Callable[[Tree], Tree] | None:
         """The product with it, if JAX can differentiate the gradient."""
-        params = tree.cast_like(self.candidate.point, self.state.params)
+        params = tree.cast_like(self._answer.point, self.state.params)
 
         def gradient(params: Tree) -> Tree:
-            return self._passed(self.setup.objective.sample(params).gradient, params)
+            return self._passed(self._value_and_gradient(self._unless_frozen(params))[1], params)
 
         if self.setup.objective.gradient == "returned" or not has_jvp(gradient, params):
             return None
@@ -208,10 +221,10 @@ class Inquiry:
         """The state after that many evaluations of `check`, and after its verdict if it is over."""
         state, old, finding = self.state, self.state.termination, check.finding
         evals, tolerance = self._asked_at + counted, state.tolerance(self.setup.epsilon)
-        diverging = divergence.checked(old.divergence, state.best, finding.rise, tolerance)
+        diverging = divergence.checked(old.divergence, state.best, check.cg.rise, tolerance)
         diverges = diverging.certain | (finding.flaw == Flaw.NO_MINIMISER)
-        is_no_worse = ~old.tests.at_zero | (check.value <= state.best.loss)
-        converged = checks.consents(check) & is_no_worse & ~diverges
+        is_no_worse = ~old.tests.at_zero | (check.cg.value <= state.best.loss)
+        converged = finding.consents & is_no_worse & ~diverges
         at_zero = finding.may_vanish & ~old.tests.at_zero & self._has_vanished() & ~converged
         stagnant = self._stagnant_checks(finding.gain)
         tests = old.tests._replace(
@@ -240,8 +253,7 @@ class Inquiry:
         anew = is_over & old.tests.at_zero
         typical = control.select(anew, tree.magnitudes(state.best.point), state.monitor.typical)
         termination = control.select(is_over, judged, waiting)._replace(evals=evals)
-        kept = control.select(is_over, checks.init(self.candidate.point), check)
-        new = state.with_monitor(termination=termination, check=kept, typical=typical)
+        new = state.with_monitor(termination=termination, typical=typical)
         return self._with_trial(new, check, is_over)
 
     def _with_trial(self, state: SolverState, check: Check, is_over: Array) -> SolverState:
@@ -280,7 +292,7 @@ class _Refinement(Inquiry):
 
     def _must_end(self, evals: Array) -> Array:
         """The method's proven rate allows only so long a pause."""
-        waited = tree.scalar(evals - self._counted, self.candidate.point)
+        waited = tree.scalar(evals - self._counted, self._answer.point)
         return (evals > _LEAST_PAUSE + (self._asked_at >> 3)) & (waited > self.state.stepper.credit)
 
     def _with_trial(self, state: SolverState, check: Check, is_over: Array) -> SolverState:
@@ -292,7 +304,7 @@ class _Refinement(Inquiry):
         # A step that has failed to achieve a visible gain was too long.
         failures = jnp.where(check.finding.final, 0, state.termination.tests.stagnant)
         share *= 0.25 ** failures.astype(share.dtype)
-        active_set = Turn(check, self.candidate).active_set
+        active_set = checks.model_of(check, self._answer).active_set
         trial = active_set.land(active_set.direction(share * Vector(check.cg.step)))
         trial = control.select(state.termination.tests.at_zero, Vector(self._zeroed()), trial)
 

@@ -1,9 +1,9 @@
-"""Conjugate gradients on the Hessian at a point, one product at a time, for `check.py`.
+"""The quadratic model at an answer, solved by conjugate gradients for `check.py`.
 
 They run in variables that are scaled to give the Hessian a diagonal near 1, and in the directions
 that the prox leaves free. They are written as BFGS with exact line searches, which on a quadratic
 is the same thing. Each direction is then conjugate to all that the memory holds, which rounding
-would otherwise undo.
+would otherwise undo. Each function takes in one product with the Hessian.
 """
 
 from typing import NamedTuple
@@ -12,127 +12,329 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.base import tree
+from graal_jax.base import control, tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector, vectors
 from graal_jax.methods.lbfgs import metric as metrics
 from graal_jax.methods.lbfgs.metric import Metric
-from graal_jax.prox.active_set import ActiveSet
+from graal_jax.prox import Prox
+from graal_jax.prox.active_set import active_set_at, where_free
+from graal_jax.solver.tolerance import ZERO_SIZE, relative_tolerance
 
 PROBES = 4  # products that find the scale
 _LEAST_TERM = 0.1  # as a share of the mean term
+_FINEST = 1e-12  # float64 data are trusted to this precision, which leaves digits to check with
+_FORCING, _OVERTIME = 0.3, 4  # until the residual is that share of the first, the limit is larger
+_CONCAVE = 10.0  # times the relative tolerance, by which a flat direction may seem to curve
+_DEEPER = 30.0  # how far below a faint slope exact products can look
+_IMPLAUSIBLE = 10.0  # a gain, in values
+
+# In roundings of the data, and in scaled variables:
+_NUDGE, _DOUBT, _FLAT = 10.0, 0.3, 2.0
+_FAINT, _FAINT_PER_COLUMN = 0.7, 0.3
 
 
-@stored_as("conjugate_gradients")
-class Cg(NamedTuple):
+class Answer(NamedTuple):
+    """A point, and what is known of the problem around it. It exists only at trace time."""
+
+    point: Tree
+    prox: Prox | None
+    on_bound: Tree  # see `on_a_bound`
+    epsilon: float
+    has_spare_digits: bool  # the evaluations are in float64
+    is_wide: bool  # so is all else, though the data are not
+    terms: Array  # about how many the objective sums; the rounding of their data averages out
+    budget: Array  # of directions in a solve, unless the last ones still gain much
+
+    @property
+    def precision(self) -> float:
+        return max(self.epsilon, _FINEST)
+
+
+@stored_as("newton_cg")
+class NewtonCg(NamedTuple):
     """The state between two products."""
 
-    taken: Array  # products, in this solve
-    limit: Array  # on those
-    ended: Array  # the last direction showed that no further one is of use
-    step: Tree
-    change: Tree  # of the model's gradient along `step`; while scaling, the mean squared product
-    gain: Array  # the fall of the model along `step`
+    value: Array  # at the answer
+    gradient: Tree
+    rise: Array  # of the value, if each free variable in turn moved by its own magnitude
+    unit: Array  # the length of a scaled step that changes the value by about itself
+    faint: Array  # a smaller scaled slope may be the rounding of the data
     metric: Metric  # with the scale of each variable, which is 0 if nothing depends on it
+    # Of the solve that is under way:
+    taken: Array  # products
+    limit: Array
+    ended: Array  # the last direction has shown that no further one is of use
+    concave: Array  # some direction had negative curvature
+    step: Tree
+    change: Tree  # of the model's gradient along `step`; while scaling, the mean product
+    gain: Array  # the fall of the model along `step`
+    faint_gain: Array  # that of the directions with a faint slope, which are not in `step`
+    faint_columns: Array  # about how many variables the last of them moved
 
 
-def init(x: Tree) -> Cg:
-    count, zeros = jnp.int32(0), tree.zeros_like(x)
-    return Cg(
+def init(value: Array, gradient: Tree) -> NewtonCg:
+    count, no, zero = jnp.int32(0), jnp.asarray(False), jnp.zeros_like(value)
+    zeros = tree.zeros_like(gradient)
+    return NewtonCg(
+        value=value,
+        gradient=gradient,
+        rise=zero,
+        unit=zero,
+        faint=zero,
+        metric=metrics.preconditioner(gradient),
         taken=count,
         limit=count,
-        ended=jnp.asarray(False),
+        ended=no,
+        concave=no,
         step=zeros,
         change=zeros,
-        gain=tree.scalar(0, x),
-        metric=metrics.preconditioner(x),
+        gain=zero,
+        faint_gain=zero,
+        faint_columns=zero,
     )
 
 
-def restarted(cg: Cg, gradient: Vector, limit: Array) -> Cg:
-    """For a new model, which has this `gradient` at a step of 0."""
-    has_short_memory = len(cg.metric.coupling) < tree.size(gradient)
-    metric = metrics.forgotten(cg.metric, jnp.asarray(has_short_memory))
-    return init(gradient.tree)._replace(limit=limit, change=gradient.tree, metric=metric)
+def on_a_bound(prox: Prox | None, x: Tree) -> Tree:
+    """A mask of the entries at 0 or on a bound, or None if the prox has no such entries."""
+    if prox is None or prox.is_oblique or not prox.is_built_in:
+        return None
+    shortest = float(jnp.finfo(tree.scalar_dtype(x)).tiny) ** 0.5
+    _, free = jax.jvp(lambda z: prox(z, shortest), (x,), (tree.scattered(x, 0),))
+    return jax.tree.map(lambda entry: entry == 0, free)
 
 
-def probe_sizes(cg: Cg, x: Vector) -> Vector:
-    """The first probe moves each variable by its magnitude, and the others by its scale."""
-    first = jax.tree.map(lambda size: jnp.where(tree.peak(x) > 0, size, 1), abs(x))
-    return jax.tree.map(lambda a, b: jnp.where(cg.taken == 0, a, b), first, cg.metric.scale)
+class Model:
+    """The model after the step so far. It exists only at trace time.
 
-
-def probe(cg: Cg, sizes: Vector) -> Vector:
-    """A move of about `sizes`, with no pattern, since x may lie along a flat direction."""
-
-    def move(size: Array, scatter: Array) -> Array:
-        return size * (jnp.sign(scatter) + (2 * scatter - jnp.sign(scatter)) / 3)
-
-    return jax.tree.map(move, sizes, tree.scattered(Vector(cg.step), cg.taken))
-
-
-def probed(cg: Cg, sizes: Vector, product: Vector, slopes: Vector, value: Array) -> Cg:
-    """Take in the product with a probe. After the last one, the metric has its scale.
-
-    If a move by `sizes` changes a variable's slope by r, its curvature is about r / size. The
-    `slopes` count as a change too, which gives a scale to a variable with no curvature.
+    Its active set `follows` that step, or else is the answer's own. Until the free entries are
+    solved for, the gradient cannot say which others to release, so till then it `holds` them.
     """
-    is_first, is_last = cg.taken == 0, cg.taken == PROBES - 1
-    mean = abs(Vector(cg.change)) + (1 / (PROBES - 1)) * abs(product)
-    responses = jax.tree.map(lambda a, b: jnp.where(is_first, a, b), abs(product), mean) + slopes
-    terms = sizes * responses  # the change of value if one variable moved by its size
-    usual = tree.total(terms) / max(tree.size(terms), 1)
-    share = usual + jnp.abs(value) / max(tree.size(terms), 1)
-    largest = float(jnp.finfo(usual.dtype).max) ** 0.4
 
-    def scale(size: Array, response: Array, term: Array) -> Array:
-        # A variable may be near 0 by chance, and must not be overlooked for that.
-        root = jnp.sqrt(jnp.maximum(term, _LEAST_TERM * usual.astype(term.dtype)))
-        balanced = tree.divide(root * jnp.sqrt(share.astype(term.dtype)), response)
-        balanced = jnp.where(balanced > 0, jnp.minimum(balanced, largest), 1)
-        final = tree.divide(jnp.sqrt(size), jnp.sqrt(response))
-        return jnp.where(is_first, balanced, jnp.where(is_last, final, size))
+    def __init__(self, cg: NewtonCg, answer: Answer, *, follows: Array, holds: Array) -> None:
+        self.cg, self._answer = cg, answer
+        self.x, self.scale = Vector(answer.point), cg.metric.scale
 
-    kept = jnp.where(is_first | is_last, 0, 1) * mean
-    return cg._replace(
-        taken=jnp.where(is_last, 0, cg.taken + 1),
-        change=tree.cast_like(kept.tree, cg.change),
-        metric=cg.metric.with_scale(jax.tree.map(scale, sizes, responses, terms).tree),
-    )
+        # A variable near 0 has a size all the same: a part of the move that would matter.
+        term = (cg.rise + ZERO_SIZE**2 * jnp.abs(cg.value)) / max(tree.size(self.x), 1)
+        is_scaled = jnp.where(cg.unit > 0, 1, 0)
+        self.sizes = abs(self.x) + (is_scaled * ZERO_SIZE * jnp.sqrt(term)) * self.scale
+
+        # A faint direction is so long that it would mislead the active set.
+        follows &= cg.faint_gain == 0
+        followed = jnp.where(follows, 1, 0) * Vector(cg.change)
+        gradient, push = Vector(cg.gradient) + followed, None
+        if answer.on_bound is not None:
+            held = jax.tree.map(lambda on: on & (holds | ~follows), answer.on_bound)
+            push = jax.tree.map(lambda on, g: jnp.where(on, 0, -g), held, gradient.tree)
+        stepsizes = is_scaled * tree.squares(self.scale)
+        self.active_set = active_set_at(
+            answer.prox, answer.point, gradient.tree, stepsizes.tree, self.sizes.tree, push
+        )
+        # Projecting again removes what rounding has left of a large normal part of the gradient.
+        slope = self.active_set.reduced_gradient + (Vector(cg.change) - followed)
+        self.residual = self.active_set.project_slope(slope)
+        self._size = tree.length(self.scale * self.residual)
+        self._faint = cg.faint + self.active_set.slope_rounding(self.scale)
+
+    # The scale of each variable.
+
+    def probe(self) -> Vector:
+        """A move with no pattern, since x may lie along a flat direction."""
+
+        def move(size: Array, scatter: Array) -> Array:
+            return size * (2 * (jnp.sign(scatter) + scatter) / 3)
+
+        probe = jax.tree.map(move, self._probe_sizes(), tree.scattered(self.x, self.cg.taken))
+        if not self.active_set.has_prox:
+            return probe
+        is_also_a_step = self.cg.taken == PROBES - 1
+        return control.select(is_also_a_step, self.active_set.project(probe), probe)
+
+    def _probe_sizes(self) -> Vector:
+        """The first probe moves each variable by its magnitude, and the others by its scale."""
+        first = jax.tree.map(lambda x: jnp.where(tree.peak(self.x) > 0, x, 1), abs(self.x))
+        return control.select(self.cg.taken == 0, first, self.scale)
+
+    def probed(self, p: Vector, product: Vector) -> NewtonCg:
+        """If a move by its size changes a variable's slope by r, its curvature is about r / size.
+
+        The slope counts as a change too, which gives a scale to a variable with no curvature.
+        """
+        cg, sizes, count = self.cg, self._probe_sizes(), max(tree.size(self.x), 1)
+        is_first, is_last = cg.taken == 0, cg.taken == PROBES - 1
+        mean = abs(Vector(cg.change)) + (1 / (PROBES - 1)) * abs(product)
+        responses = control.select(is_first, abs(product), mean)
+        responses += self.active_set.slope_sizes(Vector(cg.gradient))
+        terms = sizes * responses  # the change of value if one variable moved by its size
+        usual = tree.total(terms) / count
+        share = usual + jnp.abs(cg.value) / count
+        largest = float(jnp.finfo(usual.dtype).max) ** 0.4
+
+        def scale(size: Array, response: Array, term: Array) -> Array:
+            # A variable may be near 0 by chance, and must not be overlooked for that.
+            root = jnp.sqrt(jnp.maximum(term, _LEAST_TERM * usual.astype(term.dtype)))
+            balanced = tree.divide(root * jnp.sqrt(share.astype(term.dtype)), response)
+            balanced = jnp.where(balanced > 0, jnp.minimum(balanced, largest), 1)
+            final = tree.divide(jnp.sqrt(size), jnp.sqrt(response))
+            return jnp.where(is_first, balanced, jnp.where(is_last, final, size))
+
+        cg = cg._replace(
+            taken=cg.taken + 1,
+            change=tree.cast_like((jnp.where(is_first, 0, 1) * mean).tree, cg.change),
+            metric=cg.metric.with_scale(jax.tree.map(scale, sizes, responses, terms).tree),
+        )
+        return control.cond(is_last, lambda: self._opened(cg, p, product), lambda: cg)
+
+    def _opened(self, cg: NewtonCg, p: Vector, product: Vector) -> NewtonCg:
+        """The start of Newton's step, which is a nudge of a few roundings along the last probe.
+
+        That moves no minimiser of the model, but gives the residual a part in every curved
+        direction. So negative curvature is met even where the gradient is 0.
+        """
+        answer, active_set, scale = self._answer, self.active_set, cg.metric.scale
+        gradient, scatter = Vector(cg.gradient), tree.scattered(self.x, PROBES)
+        free = active_set.project(scatter) if active_set.has_prox else self.x
+        rise = _square(where_free(free, self.x / scale))
+        magnitude = jnp.abs(cg.value) + answer.epsilon**2 * rise
+        unit = jnp.where(magnitude > 0, jnp.sqrt(magnitude), 1)
+        rounding = answer.precision * unit
+        faint = _FAINT * rounding / jnp.sqrt(answer.terms)
+        if active_set.has_prox and not answer.is_wide:
+            # The subgradient cancels the gradient, but not its rounding.
+            faint += answer.epsilon * tree.length(scale * where_free(free, gradient))
+        if not answer.has_spare_digits:  # The solve has sought out where the errors cancel.
+            gradient += (_DOUBT * rounding) * (scatter / scale)
+
+        nudge = _NUDGE * tree.divide(rounding, tree.length(p / scale))
+        slope = active_set.reduced_gradient @ p
+        return cg._replace(
+            gradient=gradient.tree,
+            rise=rise,
+            unit=unit,
+            faint=faint,
+            taken=jnp.zeros_like(cg.taken),
+            limit=answer.budget,
+            step=(nudge * where_free(scale, p)).tree,
+            change=(nudge * product).tree,
+            gain=-nudge * (slope + nudge * (p @ product) / 2),
+        )
+
+    # Newton's step.
+
+    def direction(self, residual: Vector, scale: Vector) -> Vector:
+        """The next one, for the preconditioner `scale` squared. Its scaled length is 1."""
+        project, project_slope = self.active_set.project, self.active_set.project_slope
+
+        def preconditioned(slope: Vector) -> Vector:
+            return project(scale * (scale * project_slope(slope)))
+
+        slope = tree.reciprocal(tree.length(scale * residual)) * residual
+        p = -project(Vector(metrics.apply(self.cg.metric, slope.tree, preconditioned)))
+        return tree.reciprocal(tree.length(p / scale)) * p
+
+    def stepped(self, p: Vector, product: Vector, *, is_rough: Array, may_dig: Array) -> NewtonCg:
+        """After a product in Newton's solve. One that `is_rough` has only half of the digits.
+
+        Along a redundant column the slope is faint, and ends the solve. With exact products it
+        `may_dig` on, to learn what such directions gain.
+        """
+        cg, answer = self.cg, self._answer
+        slope, curvature = self.residual @ p, p @ product
+        error = jnp.where(is_rough, answer.epsilon**0.5, relative_tolerance(answer.epsilon))
+        is_concave = curvature < -_CONCAVE * error
+        spread = tree.total(abs(p / self.scale))
+        faint = self._faint + _FAINT_PER_COLUMN / _FAINT * spread * self._data_rounding()
+        is_faint = answer.has_spare_digits & (jnp.abs(slope) <= faint) & ~is_concave
+
+        least_curvature = (_FLAT * answer.precision) ** 2 * (answer.precision**answer.is_wide)
+        is_flat = ~(jnp.abs(curvature) > least_curvature)
+        digs = answer.is_wide & may_dig & (curvature > 0) & self._is_plausible(cg.faint_gain)
+        ends = is_faint & ~digs | is_flat | is_concave
+
+        # With no minimiser along p, the step is as long as if the curvature had the other sign.
+        shift = least_curvature / 16 - 2 * jnp.minimum(curvature, 0)
+        product += shift * (p / self.scale / self.scale)
+        escape = jnp.copysign(cg.unit * jnp.sqrt(jnp.abs(curvature)) / 2, slope)
+        slope = jnp.where(is_faint & ends, 0, slope) + jnp.where(is_concave, escape, 0)
+        new = minimised_along(cg, p, product, slope, curvature + shift, ends)
+        if answer.is_wide:
+            gained = cg.faint_gain + slope**2 / (curvature + shift) / 2
+            aside = new._replace(step=cg.step, gain=cg.gain, limit=cg.limit)
+            aside = aside._replace(faint_gain=gained, faint_columns=spread**2)
+            new = control.select(is_faint, aside, new)
+        return new._replace(concave=cg.concave | is_concave)
+
+    def _data_rounding(self) -> Array:
+        return _FAINT * self._answer.precision * self.cg.unit / jnp.sqrt(self._answer.terms)
+
+    def _is_plausible(self, gain: Array) -> Array:
+        """A gain far above the value comes from a rounded slope with no curvature behind it."""
+        return gain < _IMPLAUSIBLE * self.cg.unit**2
+
+    def is_solved(self) -> Array:
+        """Whether the residual has fallen enough for the gain to be trusted."""
+        cg = self.cg
+        first = self.residual - self.active_set.project_slope(Vector(cg.change))
+        first_size = tree.length(self.scale * first) + self._nudge()
+        has_fallen = self._size <= _FORCING * first_size + self._faint
+        return has_fallen | cg.ended | (cg.faint_gain > 0)
+
+    def has_ended(self) -> Array:
+        least = self._faint / (_DEEPER if self._answer.is_wide else 1)
+        limit = jnp.where(self.is_solved(), 1, _OVERTIME) * self.cg.limit
+        return self.cg.ended | ~(self._size > least) | (self.cg.taken >= limit)
+
+    def _nudge(self) -> Array:
+        return _NUDGE * self._answer.precision * self.cg.unit
+
+    def step_and_gain(self) -> tuple[Vector, Array]:
+        """Newton's step as far as it is known, with that of the active entries to their bounds."""
+        cg, active_set = self.cg, self.active_set
+        is_only_the_nudge = cg.gain <= self._answer.epsilon * self._nudge() ** 2
+        step, gain = jnp.where(is_only_the_nudge, 0, 1) * Vector(cg.step), cg.gain
+        gain = jnp.where(is_only_the_nudge, 0, gain)
+        if active_set.has_prox:
+            gain -= active_set.slope @ active_set.active_step
+        return active_set.direction(step), jnp.where(jnp.isnan(gain), jnp.inf, gain)
+
+    def faint_gain(self) -> Array:
+        return jnp.where(self._is_plausible(self.cg.faint_gain), self.cg.faint_gain, 0)
 
 
-def direction(cg: Cg, active_set: ActiveSet, residual: Vector, scale: Vector) -> Vector:
-    """The next direction, for the preconditioner `scale` squared. Its scaled length is 1."""
-
-    def preconditioned(slope: Vector) -> Vector:
-        return active_set.project(scale * (scale * active_set.project_slope(slope)))
-
-    slope = tree.reciprocal(tree.length(scale * residual)) * residual
-    p = -active_set.project(Vector(metrics.apply(cg.metric, slope.tree, preconditioned)))
-    return tree.reciprocal(tree.length(p / scale)) * p
-
-
-def moved(cg: Cg, length: Array, p: Vector, product: Vector, slope: Array) -> Cg:
-    """After a step of this `length` along p. `slope` is the model's along p, before it."""
-    step, change = vectors(cg.step, cg.change)
-    return cg._replace(
-        step=(step + length * p).tree,
-        change=(change + length * product).tree,
-        gain=cg.gain - length * (slope + length * (p @ product) / 2),
-    )
-
-
-def minimised_along(cg: Cg, p: Vector, product: Vector, slope: Array, ends: Array) -> Cg:
+def minimised_along(
+    cg: NewtonCg, p: Vector, product: Vector, slope: Array, curvature: Array, ends: Array
+) -> NewtonCg:
     """At the least point along p, which is remembered unless it `ends` the solve."""
-    curvature = p @ product
-    new = moved(cg, -tree.divide(slope, curvature), p, product, slope)
+    step, change = vectors(cg.step, cg.change)
+    length = -tree.divide(slope, curvature)
+    gain = -length * slope / 2
     s, y = tree.scale(jnp.where(ends, 0, jax.lax.rsqrt(curvature)), (p, product))
     # While the last direction still adds much, more are likely to.
-    adds_much = new.gain - cg.gain > jnp.abs(cg.gain) / 2
-    return new._replace(
+    adds_much = gain > jnp.abs(cg.gain) / 2
+    return cg._replace(
+        metric=metrics.with_pair(cg.metric, s.tree, y.tree, ~ends),
         taken=cg.taken + 1,
         limit=jnp.where(adds_much, jnp.maximum(cg.limit, 2 * cg.taken), cg.limit),
         ended=ends,
-        metric=metrics.with_pair(cg.metric, s.tree, y.tree, ~ends),
+        step=(step + length * p).tree,
+        change=(change + length * product).tree,
+        gain=cg.gain + gain,
     )
+
+
+def restarted(cg: NewtonCg, gradient: Vector) -> NewtonCg:
+    """For another model with the same Hessian, which has this `gradient` at a step of 0."""
+    has_short_memory = len(cg.metric.coupling) < tree.size(gradient)
+    return cg._replace(
+        metric=metrics.forgotten(cg.metric, jnp.asarray(has_short_memory)),
+        taken=jnp.zeros_like(cg.taken),
+        ended=jnp.zeros_like(cg.ended),
+        step=tree.zeros_like(cg.step),
+        change=gradient.tree,
+    )
+
+
+def _square(vector: Vector) -> Array:
+    return vector @ vector
