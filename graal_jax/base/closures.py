@@ -49,6 +49,24 @@ def gate(is_open: Any, values: Any) -> Any:
     return jax.tree.map(gate_leaf, values)
 
 
+@jax.custom_jvp
+def voided(is_void: Array, values: Any) -> Any:
+    """`values`, whose derivatives are NaN where `is_void`."""
+    return values
+
+
+def _voided_jvp(primals: tuple[Array, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    def void(tangent: Any) -> Any:
+        if isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0:
+            return tangent
+        return tangent * jnp.where(primals[0], jnp.nan, 1).astype(tangent.dtype)
+
+    return primals[1], jax.tree.map(void, tangents[1])
+
+
+voided.defjvp(_voided_jvp, symbolic_zeros=True)
+
+
 def with_jvp(function: Callable[..., Any], rule: Callable[..., Any]) -> Callable[..., Any]:
     """A `custom_jvp` with symbolic zeros, whose `rule(itself, primals, tangents)` may call it.
 

@@ -8,20 +8,26 @@ function, so their Jacobian is symmetric, and large penalty parameters make it n
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.base import tree
 from graal_jax.base.closures import hoist, sparse_jvp, with_jvp
 from graal_jax.base.tree import Tree
+from graal_jax.base.vector import Vector, vectors
 from graal_jax.constraints import lagrangian, report
-from graal_jax.constraints.lagrangian import Aux, Rows
+from graal_jax.constraints.lagrangian import Aux, Rows, block_means, stepsizes_of
+from graal_jax.constraints.scaling import Jacobian
 from graal_jax.diff import linear_solve
 from graal_jax.diff.implicit import Solution
-from graal_jax.diff.optimality import tied
+from graal_jax.diff.optimality import switches_near, tied
 from graal_jax.prox.chains import chain_order
 from graal_jax.prox.terms import Term
 from graal_jax.solver import derivatives as plain
 from graal_jax.solver.setup import Setup
+from graal_jax.solver.tolerance import relative_tolerance
+
+_DEGENERATE = 2.0  # times the relative tolerance
 
 
 def differentiable(
@@ -59,6 +65,22 @@ def differentiable(
     multipliers = with_jvp(lambda closed, root, rho: root, rule)(closed, multipliers, rho)
     solution, _ = pure(closed, multipliers)
     return solution, multipliers
+
+
+def is_degenerate(
+    setup: Setup, rows: Rows, answer: Solution, multipliers: Tree, rho: Tree
+) -> Array:
+    """Whether some row is within its tolerance of a bound or kink, with next to no multiplier."""
+    jacobian, prox = Jacobian(rows, answer.params), rows.prox
+    c, stepsizes = jacobian.c, stepsizes_of(Vector(rho))
+    y, residuals = vectors(*lagrangian.envelope(prox, c.tree, multipliers, rho)[1:])
+    sizes = block_means(prox, jacobian.own_sizes + abs(c))
+    # With these stepsizes, a usual multiplier moves its row by about that row's size.
+    usual = (tree.scalar(jnp.abs(answer.value), c) + abs(y) @ sizes) / tree.size(c)
+    t = tree.maximum(tree.reciprocal(usual) * (sizes * sizes), stepsizes)
+    z = c - residuals + t * y
+    margins = (_DEGENERATE * relative_tolerance(setup.epsilon)) * sizes
+    return switches_near(prox.apply, z, z, margins, t)
 
 
 def _augmented(setup: Setup, rows: Rows, y: Tree, rho: Tree) -> Setup:

@@ -1,6 +1,7 @@
 """The solver for a prox with no closed form: the plain solver, in rounds."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from graal_jax.base import control, tree
-from graal_jax.base.closures import frozen
+from graal_jax.base.closures import frozen, voided
 from graal_jax.base.tree import Tree
 from graal_jax.constraints import derivatives, rounds, update
 from graal_jax.constraints import report as reports
@@ -18,7 +19,7 @@ from graal_jax.methods.lbfgs.metric import Metric
 from graal_jax.prox.proximal import feasible
 from graal_jax.prox.terms import Term
 from graal_jax.solver.audit import with_prox_faults
-from graal_jax.solver.derivatives import links_are_unchanged
+from graal_jax.solver.derivatives import is_differentiable
 from graal_jax.solver.ending import (
     closing_answer,
     result_of,
@@ -120,8 +121,14 @@ class AugmentedLagrangian:
         layout, (multipliers, weights) = self.setup.layout, outcome.outer
         answer = solution_of(layout, outcome.result)
         solution, multipliers = derivatives.differentiable(
-            self.setup, self._rows, answer, multipliers, weights, outcome.solved
+            self.setup, self._rows, answer, multipliers, weights, outcome.is_differentiable
         )
+        # The value has a derivative at a degenerate row, though the point has none.
+        degenerate = frozen(
+            partial(derivatives.is_degenerate, self.setup, self._rows), answer, *outcome.outer
+        )
+        params, aux, multipliers = voided(degenerate, (solution.params, solution.aux, multipliers))
+        solution = solution._replace(params=params, aux=aux)
         result = with_solution(layout, outcome.result, solution)
         reported = derivatives.of_multipliers(
             self.setup, self._terms, result.multipliers, solution.params, multipliers, weights
@@ -144,5 +151,6 @@ class AugmentedLagrangian:
         result = result_of(self.setup, state, answer, verdict)
         result = reports.reported(result, self.setup.layout.unpack(state.outer), report)
         this = state.outer.current
-        solved = verdict.converged & links_are_unchanged(self.setup, state)
-        return Outcome(result, solved, None, (this.multipliers, this.weights))
+        solved = verdict.converged
+        has_derivatives = solved & is_differentiable(self.setup, state, verdict)
+        return Outcome(result, solved, has_derivatives, None, (this.multipliers, this.weights))

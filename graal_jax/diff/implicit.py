@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.base import tree
-from graal_jax.base.closures import gate, hoist, sparse_jvp, with_jvp
+from graal_jax.base.closures import frozen, gate, hoist, sparse_jvp, with_jvp
 from graal_jax.base.tree import Tree
 from graal_jax.diff.optimality import Optimality, Proximal
 from graal_jax.prox import Prox
@@ -120,17 +120,17 @@ def differentiable(
     ) -> tuple[Solution, Solution]:
         data, _, solved = primals
         solution = itself(*primals)  # so that higher derivatives follow the solution too
-        change = _change(problem, solution.params, data, tangents[0], wanted=solved | strict)
-        factor = jnp.where(solved, 1, jnp.nan if strict else 0.0)
-        return solution, jax.tree.map(
-            lambda d: d if _is_discrete(d) else d * factor.astype(d.dtype), change
-        )
+        change = _change(problem, solution, data, tangents[0], wanted=solved | strict)
+        return solution, _scaled(jnp.where(solved, 1, jnp.nan if strict else 0.0), change)
 
     return with_jvp(lambda data, answer, solved: answer, rule)(data, answer, solved)
 
 
-def _change(problem: _Problem, x: Tree, data: _Data, data_change: _Data, wanted: Array) -> Solution:
+def _change(
+    problem: _Problem, solution: Solution, data: _Data, data_change: _Data, wanted: Array
+) -> Solution:
     """The change of the solution x, of its value and of aux, by the implicit function theorem."""
+    x, value = solution.params, solution.value
 
     def partial_change(function: Callable[[_Data], Tree]) -> Tree:
         """The change of `function` with the data, while x is held fixed."""
@@ -157,7 +157,17 @@ def _change(problem: _Problem, x: Tree, data: _Data, data_change: _Data, wanted:
         felt = jax.tree.map(lambda g, move: jnp.where(g == 0, 0, move), slope, tree.widen(dx))
         d_value += tree.dot(slope, felt).astype(d_value.dtype)
     d_aux = jax.tree.map(lambda a, b: a if _is_discrete(a) else a + b, d_aux, aux_via_x)
-    return Solution(params=dx, value=d_value, aux=d_aux)
+
+    if problem.prox is not None:  # The value has a derivative there, though the point has none.
+        dx, d_aux = _scaled(
+            jnp.where(wanted & frozen(condition.is_degenerate, value), jnp.nan, 1), (dx, d_aux)
+        )
+    change = Solution(params=dx, value=d_value, aux=d_aux)
+    return _scaled(jnp.where(wanted & frozen(condition.has_kink, value), jnp.nan, 1), change)
+
+
+def _scaled(factor: Array, tangents: Tree) -> Tree:
+    return jax.tree.map(lambda d: d if _is_discrete(d) else d * factor.astype(d.dtype), tangents)
 
 
 def _linearised_off_zero(function: Callable[[Tree], Tree], g: Tree) -> Tree:

@@ -23,7 +23,7 @@ VectorOperator = Callable[[Vector], Vector]
 
 _PROBES, _PROBES_A_ROUND = 24, 3
 _MOST_PASSES = 5
-_SLOPE_ROUNDINGS, _NULL_ROUNDINGS = 64, 4
+_SLOPE_ROUNDINGS, _NULL_ROUNDINGS = 64, 1.5
 _BELOW_ROUNDING = 32  # so that a valley is met even if its slope is small by chance
 _ROUGH_DIRECTIONS = 200
 _ROUGH_ERROR = 0.1  # the most that a step may make of the error in its product

@@ -22,7 +22,8 @@ from graal_jax.diff import linear_solve
 from graal_jax.diff.linear_solve import Operator
 
 _INWARD_ROUNDINGS, _SYMMETRY_ROUNDINGS = 64, 300
-_MOST_MISS = 3e-3
+_MOST_MISS, _SWITCH = 3e-3, 1e-2
+_KINKED, _DEGENERATE_ROUNDINGS = 4.0, 16
 
 
 class Proximal(NamedTuple):
@@ -46,12 +47,14 @@ class Optimality:
             return split(gradient(tree.cast_like(self.join(pairs), x)))
 
         point = split(self._like)
+        self._gradient, self._prox = real_gradient, prox
         g, self._written_hessian = jax.linearize(real_gradient, point)
         self.hessian: Operator = self._written_hessian
         if not has_jvp(real_gradient, point):  # H is symmetric, so reverse mode serves too
             pull_back = jax.vjp(real_gradient, point)[1]
             self.hessian = lambda vector: pull_back(vector)[0]
         curvatures = frozen(lambda like: linear_solve.diagonal(self.hessian, like), point)
+        self._slope, self._curvatures = jax.lax.stop_gradient(g), curvatures
         self.jacobian: Operator | None = None
         if prox is not None:
             curvatures = self._with_prox(prox, self.join(g), curvatures)
@@ -87,6 +90,54 @@ class Optimality:
         self.real_stepsizes = self._for_both_parts(t.tree)
         self.jacobian = lambda pairs: split(linear(Vector(self.join(pairs))).tree)
         return stop_gradient(self._for_both_parts(total.tree))
+
+    def newton_step(self, gradient: Tree) -> tuple[Tree, Tree]:
+        """The step from x to the solution, and the `gradient` there. NaN if the solve fails."""
+        slope = self._reduced(Vector(split(gradient)))
+        step = Vector(self._linear_solution((-slope).tree))
+        step = step if self.jacobian is None else self._project(step)
+        change = self.join(self.hessian(step.tree))
+        return self.join(step.tree), tree.add(gradient, change)
+
+    def _reduced(self, gradient: Vector) -> Vector:
+        """With the penalty's slope, in the free directions."""
+        if (prox := self._prox) is None:
+            return gradient
+        # The derivative of the prox in its stepsize gives that slope with all its digits.
+        _, drift = jax.jvp(partial(prox.apply, self.argument), (self.stepsizes,), (self.stepsizes,))
+        return self._project_slope(gradient) - Vector(split(drift)) / Vector(self.real_stepsizes)
+
+    def has_kink(self, value: Array) -> Array:
+        """Whether the slope changes far more than the Hessian says, right next to x."""
+        x, curvatures = vectors(split(self._like), self._curvatures)
+        least = float(jnp.finfo(tree.scalar_dtype(x)).tiny) ** 0.4
+
+        def error(x: Array, slope: Array, curvature: Array, scatter: Array) -> Array:
+            size = jnp.abs(x) + jnp.sqrt(tree.divide(jnp.abs(value).astype(x.dtype), curvature))
+            # A kink leaves a slope, and jumps by at least that. A longer step would dilute it.
+            unsolved = tree.divide(jnp.abs(slope), curvature) / _KINKED**2
+            return jnp.sign(scatter) * (unsolved + _INWARD_ROUNDINGS * self._epsilon * size + least)
+
+        slope = self._reduced(Vector(self._slope))
+        step = jax.tree.map(error, x, slope, curvatures, tree.scattered(x, 0))
+        step = step if self.jacobian is None else self._project(step)
+        ends = jax.lax.map(self._gradient, tree.stacked([(x + step).tree, (x - step).tree]))
+        change = Vector(tree.sub(tree.row(ends, 0), tree.row(ends, 1)))
+        expected = jnp.abs(step @ Vector(self.hessian(step.tree))) + (curvatures * step) @ step
+        return step @ change > _KINKED * expected
+
+    def is_degenerate(self, value: Array) -> Array:
+        """Whether a few roundings could change the active set, as where a multiplier is 0."""
+        assert self._prox is not None
+        step, gradient = vectors(*self.newton_step(self.join(self._slope)))
+        x, t, point = Vector(self._like), Vector(self.stepsizes), Vector(split(self._like))
+        level = jnp.abs(point @ Vector(self.hessian(point.tree))) + tree.scalar(jnp.abs(value), x)
+        rounding = _DEGENERATE_ROUNDINGS * self._epsilon * jnp.sqrt(level)
+        # The error of a slope is the rounding times the root of the curvature.
+        margins = rounding * (t * jax.tree.map(jnp.sqrt, abs(Vector(self.join(self._curvatures)))))
+        solution = x + step - t * gradient
+        switches = switches_near(self._prox.apply, Vector(self.argument), solution, margins, t)
+        return switches & tree.is_finite(solution)
 
     def is_symmetric(self) -> Array:
         """Whether u.H v = v.H u for two scattered vectors, as the linear solve assumes."""
@@ -140,14 +191,17 @@ class Optimality:
 
     def _solved(self, rhs: Tree) -> Tree:
         def solve(_: Operator, b: Tree) -> Tree:
-            # K is singular in the normal directions, where rounding leaves a part of b.
-            shifted = partial(self.matrix, shift=tree.epsilon(b) ** 0.5 / 3)
-            return linear_solve.solve(shifted, self.scale, b, self._epsilon)
+            return self._linear_solution(b)
 
         # JAX only differentiates its first argument, for higher derivatives, and never runs it.
         return jax.lax.custom_linear_solve(
             lambda v: self.matrix(v, self._written_hessian), tied(rhs, rhs), solve, symmetric=True
         )
+
+    def _linear_solution(self, rhs: Tree) -> Tree:
+        # K is singular in the normal directions, where rounding leaves a part of the right side.
+        shifted = partial(self.matrix, shift=tree.epsilon(rhs) ** 0.5 / 3)
+        return linear_solve.solve(shifted, self.scale, rhs, self._epsilon)
 
     def join(self, pairs: Tree) -> Tree:
         """The inverse of `split`."""
@@ -159,6 +213,23 @@ class Optimality:
         return jax.tree.map(
             lambda x, a: (a, a) if jnp.iscomplexobj(x) else (a,), self._like, amounts
         )
+
+
+def switches_near(
+    prox: Callable[[Tree, Tree], Tree], used: Vector, z: Vector, margins: Vector, t: Vector
+) -> Array:
+    """Whether the prox's Jacobian within `margins` of z is unlike that at the point `used`.
+
+    An entry with no margin does not count, since nothing depends on it.
+    """
+    probe = margins * tree.scattered(z, 1)
+    shift = margins * jax.tree.map(jnp.sign, tree.scattered(z, 0))
+
+    def response(at: Vector) -> Vector:
+        return Vector(jax.jvp(lambda z: prox(z, t.tree), (at.tree,), (probe.tree,))[1]) / margins
+
+    responses = jax.lax.map(response, tree.stacked([used, z + shift, z - shift]))
+    return tree.peak(jax.tree.map(lambda each: each[1:] - each[:1], responses)) > _SWITCH
 
 
 def _share_of_block(amount: Array, size: Array, x: Array) -> Array:

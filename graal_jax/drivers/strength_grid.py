@@ -11,6 +11,8 @@ from graal_jax.base import checks, control, tree
 from graal_jax.base.closures import frozen
 from graal_jax.base.jaxprs import types_of
 from graal_jax.base.tree import Tree
+from graal_jax.base.widening import can_widen, in_float64
+from graal_jax.diff.optimality import Optimality, Proximal
 from graal_jax.drivers.inputs import checked_inputs
 from graal_jax.drivers.strengths import Family, example_of, is_family, traced_family
 from graal_jax.prox import Prox
@@ -121,10 +123,10 @@ def _top(task: Task, family: Family) -> tuple[Array, Array]:
         held = _Held(family.at(old.top), penalised)
         solver = Minimize(task._replace(x0=old.x, prox=held).setup(), _MOST_EVALS)
         state, _ = solver.advance(solver.init(None), None)
-        x, gradient = solver.setup.layout.unpack(state.best_point[:2])
-        top = least_strength(gradient)
+        x = solver.setup.layout.unpack(state.best_point.params)
+        top = least_strength(_gradient_at_the_solution(task, held, x))
         moved = jnp.abs(top - old.top) > margin * top
-        return _Fit(old.number + 1, x, top, moved, state.termination.has_solution)
+        return _Fit(old.number + 1, x, top, moved, state.termination.converged)
 
     yes = jnp.asarray(True)
     first = _Fit(jnp.int32(0), x0, jnp.ones_like(largest), yes, yes)
@@ -133,6 +135,19 @@ def _top(task: Task, family: Family) -> tuple[Array, Array]:
     )
     endless = (tree.peak(_only(penalised, ones)) == 0) | solved & (top > largest / 2)
     return top * (1 + margin), jnp.stack([endless, ~solved, top < 2 / largest])
+
+
+def _gradient_at_the_solution(task: Task, prox: Prox, x: Tree) -> Tree:
+    """After Newton's step from the fit x, since a column with an offset magnifies what is left."""
+    objective = task.objective()
+
+    def gradient(point: Tree) -> Tree:
+        return tree.widen(objective.sample(point).gradient)
+
+    widens = can_widen(jax.make_jaxpr(gradient)(x))
+    here = in_float64(gradient, x) if widens else gradient(x)
+    _, there = Optimality(gradient, Proximal(prox.apply, prox.block_means), x).newton_step(here)
+    return control.select(tree.is_finite(there), there, here)
 
 
 def _only(chosen: Tree, x: Tree) -> Tree:

@@ -50,6 +50,7 @@ class Flaw:
     """What the check has against an answer, beyond its gain. The codes are stored."""
 
     NONE, SADDLE, VALLEY, FAINT_VALLEY, NO_MINIMISER = range(5)
+    INACCURATE = 5  # the value in float64 is far from that which the solve has seen
 
 
 class Decrement(NamedTuple):

@@ -36,6 +36,7 @@ _REST = 3  # evaluations between two checks
 _STAGNANT, _HOPELESS = 2, 4  # checks in a row
 _LEAST_CUT = 4.0
 _MOST_TERMS = 10_000
+_GROSS_ERROR = 0.5  # of the value
 _NEVER = 2**30
 _VANISHED = 10.0  # times the relative tolerance
 
@@ -227,6 +228,8 @@ class Inquiry:
         converged = finding.consents & is_no_worse & ~diverges
         at_zero = finding.may_vanish & ~old.tests.at_zero & self._has_vanished() & ~converged
         stagnant = self._stagnant_checks(finding.gain)
+        error = jnp.abs(check.cg.value - state.best.loss)
+        is_inaccurate = (error > _GROSS_ERROR * check.cg.unit**2) & ~finding.passed & ~diverges
         tests = old.tests._replace(
             due=at_zero & (not self._wants_step),
             not_before=evals + _REST + (evals >> self._rest_shift),
@@ -234,7 +237,7 @@ class Inquiry:
             loss=state.best.loss.astype(finding.gain.dtype),
             stagnant=stagnant,
             at_zero=at_zero,
-            flaw=finding.flaw,
+            flaw=jnp.where(is_inaccurate, Flaw.INACCURATE, finding.flaw),
             counted=jnp.zeros_like(counted),
         )
         judged = old._replace(

@@ -20,6 +20,7 @@ from graal_jax.methods.shared.states import is_method_state, method_states
 from graal_jax.solver import optimiser
 from graal_jax.solver.setup import Setup
 from graal_jax.solver.state import SolverState
+from graal_jax.solver.termination import Termination
 
 _ROUNDINGS = 8
 
@@ -64,7 +65,13 @@ def _holding_frozen_entries(links: Links | None, x0: Tree, answer: Tree) -> Call
     return lambda params: jax.tree.map(jnp.where, is_frozen, x0, params)
 
 
-def links_are_unchanged(setup: Setup, now: SolverState) -> Array | bool:
+def is_differentiable(setup: Setup, now: SolverState, verdict: Termination) -> Array:
+    """A `tol` may be out of the dtype's reach. With none, only the check can vouch for a stall."""
+    solved = verdict.converged if setup.tol is None else verdict.has_solution
+    return solved & _links_are_unchanged(setup, now)
+
+
+def _links_are_unchanged(setup: Setup, now: SolverState) -> Array | bool:
     """Derivatives read the links in their first state, so a schedule or a momentum voids them."""
     state, x = now.stepper.state, now.best_point.params
     if is_method_state(state) or not method_states(state):

@@ -35,7 +35,8 @@ class Outcome(NamedTuple):
     """A result that has no derivatives yet, and what they need."""
 
     result: Result
-    solved: Array
+    solved: Array  # nearly enough to start a like problem from
+    is_differentiable: Array
     gradient: Tree  # near the answer, in the solver's layout
     outer: Any = None  # what a solver that wraps this one needs besides
 
@@ -101,13 +102,14 @@ class Minimize(NamedTuple):
         state, verdict, paused = self.audited(state)
         answer = closing_answer(self.setup, state)
         result = stopped_if(paused, result_of(self.setup, state, answer, verdict))
-        solved = verdict.has_solution & derivatives.links_are_unchanged(self.setup, state)
-        return Outcome(result, solved, answer.gradient)
+        is_differentiable = derivatives.is_differentiable(self.setup, state, verdict)
+        return Outcome(result, verdict.has_solution, is_differentiable, answer.gradient)
 
     def snapshot(self, state: SolverState) -> Outcome:
         """As `conclude`, but with no further evaluation."""
         result = result_of(self.setup, state, state.best_point, state.termination)
-        return Outcome(result, state.termination.has_solution, state.best.gradient)
+        solved = state.termination.has_solution
+        return Outcome(result, solved, state.termination.converged, state.best.gradient)
 
     def audited(self, state: SolverState) -> tuple[SolverState, Termination, Array]:
         """With the verdict, which counts the closing step, and whether the solve only pauses."""
@@ -120,7 +122,7 @@ class Minimize(NamedTuple):
     def differentiable(self, outcome: Outcome) -> Result:
         layout, result = self.setup.layout, jax.lax.stop_gradient(outcome.result)
         solution = derivatives.differentiable(
-            self.setup, solution_of(layout, result), outcome.solved, strict=True
+            self.setup, solution_of(layout, result), outcome.is_differentiable, strict=True
         )
         return with_solution(layout, result, solution)
 

@@ -113,8 +113,6 @@ class Result(metaclass=KnownToFlax):
         if self.monitor.terms is not None:
             infeasible = status == Status.INFEASIBLE
             failures += messages.of_terms(self.monitor.terms, infeasible, ~self.converged)
-        if self._is_stationary_start():
-            return f"{messages.CONVERGED} {messages.STATIONARY_START}"
         return "\n".join(failures) or messages.CONVERGED * bool(status.size)
 
     def __getitem__(self, index: Any) -> "Result":
@@ -151,20 +149,6 @@ class Result(metaclass=KnownToFlax):
             )
         return shape
 
-    def _is_stationary_start(self) -> bool:
-        if np.ndim(self.status):
-            return False
-        # `num_evals` includes the check of a returned gradient.
-        only_checked = (
-            self.monitor.termination.evals == 1
-            and getattr(self.monitor.reading, "stepsize", 0) is None
-        )
-        return bool(
-            self.converged
-            & ((self.num_evals == 1) | only_checked)
-            & (np.asarray(self.grad_norm) == 0)
-        )
-
     def __repr__(self) -> str:
         scalars = (self.status, self.num_evals, self.value, self.grad_norm)
         if not all(map(_is_readable, scalars)):
@@ -179,8 +163,7 @@ class Result(metaclass=KnownToFlax):
             codes, counts = np.unique(status, return_counts=True)
             tally = ", ".join(f"{n} {_name(code)}" for code, n in zip(codes, counts, strict=True))
             head = f"batch of shape {status.shape}: {tally or 'empty'}"
-        plain = np.all(status == Status.CONVERGED) and not self._is_stationary_start()
-        advice = "" if plain else f"\n{self.message}"
+        advice = "" if np.all(status == Status.CONVERGED) else f"\n{self.message}"
         return f"Result: {head}{advice}"
 
 

@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from graal_jax.base import control, meshes, tree
-from graal_jax.base.closures import frozen, gate, hoist, sparse_jvp, with_jvp
+from graal_jax.base.closures import frozen, gate, hoist, sparse_jvp, voided, with_jvp
 from graal_jax.base.tree import Tree
 from graal_jax.solver import audit, check, derivatives
 from graal_jax.solver.convergence import Inquiry
@@ -92,11 +92,12 @@ class Run(NamedTuple):
         state, verdict = audit.audited(setup, state, verdict)
         result = result_of(setup, state, answer, verdict._replace(evals=state.evals))
 
-        solved = (~unsettled | verdict.converged) & ~verdict.failed
-        solved &= derivatives.links_are_unchanged(setup, state)
+        solved = derivatives.is_differentiable(setup, state, verdict)
         unrolled = solution_of(setup.layout, result)
         exact = derivatives.differentiable(setup, unrolled, solved, strict=False)
-        result = with_solution(setup.layout, result, control.select(solved, exact, unrolled))
+        # Once the derivatives have stopped following the steps, only those of a solution are right.
+        solution = voided(~unsettled & ~solved, control.select(solved, exact, unrolled))
+        result = with_solution(setup.layout, result, solution)
         return dataclasses.replace(
             result, grad_norm=gate(~solved, result.grad_norm), trace=run.trace
         )

@@ -16,7 +16,7 @@ from support import long, optax_loop
 import graal_jax as gj
 from graal_jax.methods.lbfgs import guard
 from graal_jax.prox.proximal import feasible
-from graal_jax.solver import convergence, minimize
+from graal_jax.solver import convergence, minimize, newton
 
 UNKNOWNS, EVALS, FIRST_HELD, STRENGTH = 24, 600, 50, 0.01
 PROXES = {"none": None, "box": gj.prox.box(-1.0, 1.0), "l1": gj.prox.l1(STRENGTH)}
@@ -358,7 +358,8 @@ def test_the_best_weights_match_a_grid_search(angle, decades, first, second, sig
 @functools.cache
 def solver(prox, with_tol):
     """`minimize` under an adversary, who also has Newton's trial and can make a test endless."""
-    log, advance, finding = [], minimize.step, convergence._RefiningTest._finding
+    log, advance = [], minimize.step
+    with_trial, has_ended = convergence._Refinement._with_trial, newton.Model.has_ended
 
     def logged(setup, state, sample):
         state, trace = advance(setup, state, sample)
@@ -369,9 +370,10 @@ def solver(prox, with_tol):
 
     @jax.jit
     def program(index, problem, guarded, endless, grace):
-        def found(self, it, plan):
+        def with_other_trial(self, state, check, is_over):
             trial = choose(self.state.best, self.state.stepper.state.guard, PROXES[prox])
-            return finding(self, it, plan._replace(over=plan.over & ~endless))._replace(trial=trial)
+            new = with_trial(self, state, check, is_over)
+            return new._replace(params=jnp.where(is_over, trial, new.params))
 
         def fun(x, problem):
             """A driver cannot come back from a point that is NaN, so the value is."""
@@ -381,7 +383,8 @@ def solver(prox, with_tol):
             choose = install(patch, index, problem, guarded, nan=1e3)
             patch.setattr(guard, "GRACE", grace)
             patch.setattr(minimize, "step", logged)
-            patch.setattr(convergence._RefiningTest, "_finding", found)
+            patch.setattr(convergence._Refinement, "_with_trial", with_other_trial)
+            patch.setattr(newton.Model, "has_ended", lambda model: has_ended(model) & ~endless)
             options = {"prox": PROXES[prox], "tol": 1e-12 if with_tol else None, "max_evals": EVALS}
             method = gj.guarded_lbfgs(memory=1)
             return gj.minimize(fun, problem.x0, args=(problem,), method=method, **options)

@@ -6,28 +6,27 @@ import pytest
 
 from benchmarks.robustness import catalogue
 from benchmarks.robustness.cases import attempt
-from graal_jax.solver import tolerance
-from graal_jax.solver.tolerance import Decrement, Tolerance
+from graal_jax.solver.check import Decrement
 
-SINGLE = Tolerance(float(np.finfo(np.float32).eps), *jnp.array([1.0, 1.0]))
+EPSILON = float(np.finfo(np.float32).eps)
 
 
 @pytest.mark.parametrize(
-    ("gain", "distance", "floor", "stagnant", "accurate"),
+    ("gain", "distance", "floor", "negligible", "accurate"),
     [
-        (1e-9, 1e-5, 1e-14, False, True),
-        (1e-9, 0.5, 1e-14, False, False),  # a long, shallow valley
-        (1e-9, 0.5, 1e-9, False, True),
-        (5e-6, 1e-3, 1e-14, False, False),
-        (5e-6, 1e-3, 1e-14, True, True),
-        (1e-2, 1e-3, 1e-14, True, False),
-        (0, 0, 1e-5, False, True),
-        (0, 0, 1e-2, False, False),  # one rounding of the point costs too much
+        (1e-9, 1e-5, 1e-14, True, True),
+        (1e-9, 0.5, 1e-14, False, True),  # a long, shallow valley
+        (1e-9, 0.5, 1e-9, True, True),
+        (5e-6, 1e-3, 1e-14, False, True),
+        (1e-2, 1e-3, 1e-14, False, False),
+        (0, 0, 1e-5, True, True),
+        (0, 0, 1e-2, True, False),  # one rounding of the point costs too much
     ],
 )
-def test_what_newtons_step_may_leave(gain, distance, floor, stagnant, accurate):
-    decrement = Decrement(*jnp.array([gain, distance, floor]), shrunken=np.False_)
-    assert tolerance.verdict(SINGLE, decrement, jnp.asarray(stagnant)).accurate == accurate
+def test_what_newtons_step_may_leave(gain, distance, floor, negligible, accurate):
+    numbers = jnp.array([1.0, gain, 0.0, distance, floor / EPSILON**2], jnp.float32)
+    decrement = Decrement(*numbers, epsilon=EPSILON, margin=4)
+    assert (decrement.is_negligible, decrement.is_accurate) == (negligible, accurate)
 
 
 # Seeds a multiple of `stride` apart share a compiled program.
