@@ -37,7 +37,7 @@ class Claimed(Case):
 
 
 def _family(kind, truth, seeds):
-    """`kind(rng)` gives the objective, the start, its arguments, a prox's maker and its settings."""
+    """`kind(rng)` gives the objective, the start, its arguments, a prox's maker and settings."""
 
     def draw(_, rng, dtype):
         fun, x0, args, maker, settings = kind(rng)

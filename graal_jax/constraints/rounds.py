@@ -135,8 +135,10 @@ def subproblem(setup: Setup, rows: Rows, this: Round) -> Setup:
 
 def ends_early(this: Round, state: SolverState) -> Array:
     """Whether the round ends without passing the convergence test."""
-    is_solved_enough = ~this.closing & _is_solved(this, state)
     is_feasible = state.best.started & (state.best_point.aux.residual == 0)
+    # While the rounds go well, a check would be wasted on one that cannot be the last.
+    needs_no_check = state.termination.tests.due & ~is_feasible & (this.slow == 0)
+    is_solved_enough = ~this.closing & (_is_solved(this, state) | needs_no_check)
     is_done = jnp.where(this.restores, is_feasible, is_solved_enough)
     return this.is_first | seems_unbounded(state) | is_done
 

@@ -34,6 +34,7 @@ _SLACK = 10.0  # the check asks less than the loop's hints, so that an answer is
 _BY_CHANCE, _BY_CHANCE_PER_COLUMN = 7.0, 1.5  # a gain, in terms of the objective's sum
 _CANCELLATION = 1e5
 _VALLEY = 1e3  # roundings; a step with less curvature runs along nearly collinear columns
+_MOST_FILTERS = 16  # directions in a solve for the flat part
 _TAIL_DEPTH, _TAIL_MARGIN, _EVEN_STRIDES = 1e-4, 30.0, 0.8
 
 
@@ -190,7 +191,8 @@ class Turn:
         self.multiplies = (stage == Stage.SCALING) | self._solves | self._filters
 
         self._is_cut_short = terms.must_end(check.evals) | self._is_refuted()
-        has_solved = self._solves & self._model.has_ended() | self._filters & self._has_filtered()
+        has_solved = self._solves & self._model.has_ended(MOST_ERROR * self._value)
+        has_solved |= self._filters & self._has_filtered()
         self.is_waiting = ~has_solved & ~self._is_cut_short
 
     def direction(self) -> Vector:
@@ -368,7 +370,7 @@ class Turn:
         cg, (residual, _) = self._check.cg, self._filters_residual_and_scale()
         left = residual / self._flat_weights()
         is_solved = ~(left @ left > 0.1 * self._flat_shift() ** 2 * self._value)
-        return is_solved | cg.ended | (cg.taken >= self._answer.budget >> 1)
+        return is_solved | cg.ended | (cg.taken >= _MOST_FILTERS)
 
     def _filtered(self, p: Vector, product: Vector) -> Check:
         weights, (residual, _) = self._flat_weights(), self._filters_residual_and_scale()

@@ -316,6 +316,7 @@ class _Refinement(Inquiry):
         tries = has_step & tree.is_finite(trial)
         waited, penalty_change = state.evals - self.state.evals, active_set.penalty_change(trial)
         stepper = state.stepper.propose(tries, 2 * share * gain, penalty_change, waited)
+        stepper = stepper.taught(tries, check.cg.metric, check.cg.taken)
         params = control.select(tries, tree.cast_like(trial.tree, state.params), state.params)
         return state._replace(params=params, stepper=stepper)
 

@@ -38,7 +38,7 @@ _BLOCKED = (
 )
 _NO_MINIMISER = (
     "There seems to be no minimiser: the value keeps falling as the parameters grow, as it does if "
-    "classes are separable or the objective is unbounded. Add a penalty, such as a ridge, or bounds."
+    "classes are separable or the objective is unbounded. Add a ridge penalty or bounds."
 )
 _SADDLE = "`params` is a saddle, which the method could not leave. Start from a random point."
 _KINK = (

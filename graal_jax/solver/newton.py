@@ -26,6 +26,7 @@ PROBES = 4  # products that find the scale
 _LEAST_TERM = 0.1  # as a share of the mean term
 _FINEST = 1e-12  # float64 data are trusted to this precision, which leaves digits to check with
 _FORCING, _OVERTIME = 0.3, 4  # until the residual is that share of the first, the limit is larger
+_CLOSE, _IF_CLOSE = 1e-3, 128  # a share of the allowed gain, and the directions for it
 _CONCAVE = 10.0  # times the relative tolerance, by which a flat direction may seem to curve
 _DEEPER = 30.0  # how far below a faint slope exact products can look
 _IMPLAUSIBLE = 10.0  # a gain, in values
@@ -281,9 +282,12 @@ class Model:
         has_fallen = self._size <= _FORCING * first_size + self._faint
         return has_fallen | cg.ended | (cg.faint_gain > 0)
 
-    def has_ended(self) -> Array:
+    def has_ended(self, allowed: Array) -> Array:
+        """A gain near the `allowed` one is a close call, for which the solve goes on longer."""
+        is_close = (self.cg.gain > _CLOSE * allowed) & (self.cg.gain <= allowed)
         least = self._faint / (_DEEPER if self._answer.is_wide else 1)
         limit = jnp.where(self.is_solved(), 1, _OVERTIME) * self.cg.limit
+        limit = jnp.maximum(limit, jnp.where(is_close, min(2 * tree.size(self.x), _IF_CLOSE), 0))
         return self.cg.ended | ~(self._size > least) | (self.cg.taken >= limit)
 
     def _nudge(self) -> Array:

@@ -77,6 +77,9 @@ class Stepper(Protocol):
     def propose(self, now: Array, descent: Array, penalty_change: Array, waited: Array) -> Self:
         """If `now`, await such a step. The test has spent `waited` evaluations."""
 
+    def taught(self, now: Array, learned: Metric, pairs: Array) -> Self:
+        """If `now`, with what a check has learned of the curvature."""
+
     @property
     def credit(self) -> Array | float:
         """The evaluations that it can wait for a test, and keep its proven rate."""

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -12,7 +13,7 @@ from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector
 from graal_jax.methods.lbfgs import guard as guards
 from graal_jax.methods.lbfgs import steps as lbfgs
-from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.methods.lbfgs.metric import Metric, with_pairs_of
 from graal_jax.methods.lbfgs.steps import LbfgsState
 from graal_jax.methods.shared import best as bests
 from graal_jax.methods.shared.best import Best, Secant
@@ -23,6 +24,8 @@ from graal_jax.solver.monitor import Monitor
 from graal_jax.solver.state import Observation, Point, SolverState, Stepper
 from graal_jax.solver.termination import Termination
 from graal_jax.solver.tolerance import Tolerance, relative_length
+
+_LEAST_SCALE = 0.03  # of the metric, as a share of the check's
 
 
 def state_of(params: Tree, state: optax.OptState, monitor: Monitor) -> SolverState:
@@ -75,6 +78,13 @@ class Lbfgs(NamedTuple):
         if (guard := state.guard) is not None:
             guard = guard._replace(evals=guard.evals + waited.astype(guard.evals.dtype))
         return Lbfgs(state._replace(guard=guard))
+
+    def taught(self, now: Array, learned: Metric, pairs: Array) -> "Lbfgs":
+        metric = with_pairs_of(self.state.metric, learned, jnp.where(now, pairs, 0))
+        # A scale that has collapsed would freeze its variable. `fmax` ignores NaN.
+        least = jnp.where(now, _LEAST_SCALE, 0) * learned.scale
+        scale = jax.tree.map(jnp.fmax, metric.scale, least)
+        return Lbfgs(self.state._replace(metric=metric.with_scale(scale.tree)))
 
     @property
     def credit(self) -> Array | float:
@@ -153,6 +163,9 @@ class BestSoFar(NamedTuple):
     def propose(
         self, now: Array, descent: Array, penalty_change: Array, waited: Array
     ) -> "BestSoFar":
+        return self
+
+    def taught(self, now: Array, learned: Metric, pairs: Array) -> "BestSoFar":
         return self
 
     @property

@@ -384,7 +384,7 @@ def solver(prox, with_tol):
             patch.setattr(guard, "GRACE", grace)
             patch.setattr(minimize, "step", logged)
             patch.setattr(convergence._Refinement, "_with_trial", with_other_trial)
-            patch.setattr(newton.Model, "has_ended", lambda model: has_ended(model) & ~endless)
+            patch.setattr(newton.Model, "has_ended", lambda *both: has_ended(*both) & ~endless)
             options = {"prox": PROXES[prox], "tol": 1e-12 if with_tol else None, "max_evals": EVALS}
             method = gj.guarded_lbfgs(memory=1)
             return gj.minimize(fun, problem.x0, args=(problem,), method=method, **options)

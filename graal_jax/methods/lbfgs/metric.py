@@ -93,6 +93,16 @@ def with_pair(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
     return Metric(metric.scaling, steps, changes, coupling, slot)
 
 
+def with_pairs_of(metric: Metric, other: Metric, count: Array) -> Metric:
+    """With the first `count` pairs of `other` as its newest."""
+
+    def add(place: Array, metric: Metric) -> Metric:
+        s, y = jax.tree.map(lambda rows: _row(rows, place), (other.steps, other.changes))
+        return with_pair(metric, s, y, tree.peak(s) > 0)
+
+    return control.fori_loop(jnp.int32(0), jnp.minimum(count, len(other.coupling)), add, metric)
+
+
 def forgotten(metric: Metric, forget: Array) -> Metric:
     """The metric without its pairs if `forget` is true. The scaling stays."""
     return metric._replace(coupling=jnp.where(forget, 0, metric.coupling))
