@@ -43,8 +43,8 @@ RULES = {
     "going one edge at a time": {_STEPS + "model._BOLD_ROUNDS": 99},
     "measuring the noise": {_BEST + "_NOISE_MARGIN": 0.0},
     "letting slopes decide ties": {_BEST + "_MOST_OVERSHOOT": 0.0},
-    "the test's Levenberg shift": {_TEST + "_SHIFT": 0.0},
-    "the test's check of its residual": {_TEST + "_FORCING": np.inf},
+    "the check's test of its residual": {_TEST + "_FORCING": np.inf},
+    "a longer check in a close call": {_TEST + "_CLOSE": np.inf},
     "the guard": {_STEPS + "guard.GRACE": 1e30, _STEPS + "guard._PATIENCE": 1e30},
 }
 

@@ -18,6 +18,7 @@ from benchmarks.robustness import (
     deceptive,
     derivatives,
     fits,
+    hard_derivatives,
     no_answer,
     non_convex_held_out,
     operators,
@@ -30,7 +31,7 @@ TUNING = {
     "operators": operators.FAMILIES | convex.WITH_A_PROX | derivatives.FAMILIES,
     "misuse": operators.MISUSED | derivatives.MISUSED,
     "constraints": constraints.FAMILIES,
-    "deceptive": deceptive.FAMILIES,
+    "deceptive": deceptive.FAMILIES | hard_derivatives.FAMILIES,
     "no-answer": no_answer.FAMILIES,
     "bounds": bounds.PROBLEMS,
 }
@@ -40,7 +41,7 @@ HELD_OUT = {
     "operators": operators.HELD_OUT | derivatives.HELD_OUT,
     "misuse": {},
     "constraints": constraints.HELD_OUT,
-    "deceptive": deceptive.HELD_OUT,
+    "deceptive": deceptive.HELD_OUT | hard_derivatives.HELD_OUT,
     "no-answer": no_answer.HELD_OUT,
     "bounds": bounds_held_out.PROBLEMS,
 }

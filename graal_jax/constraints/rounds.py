@@ -128,8 +128,10 @@ def subproblem(setup: Setup, rows: Rows, this: Round) -> Setup:
         damping=weight * setup.epsilon**_DAMPING_POWER,
         weight=weight,
     )
+    # The user's `tol` is in the objective's units, which mean nothing for the violation.
+    tol = None if setup.tol is None else weight * tree.scalar(setup.tol, weight)
     return setup._replace(
-        objective=objective, is_a_fit=~this.restores, ends_early=partial(ends_early, this)
+        objective=objective, tol=tol, is_a_fit=~this.restores, ends_early=partial(ends_early, this)
     )
 
 

@@ -14,6 +14,7 @@ from graal_jax.constraints.kkt import KktResiduals, kkt_residuals
 from graal_jax.constraints.lagrangian import Rows, exceeds
 from graal_jax.constraints.rounds import Duals, Round
 from graal_jax.constraints.scaling import Jacobian
+from graal_jax.solver.convergence import closing_verdict
 from graal_jax.solver.setup import Setup
 from graal_jax.solver.state import Point, SolverState
 from graal_jax.solver.termination import Termination
@@ -74,7 +75,8 @@ def judged(setup: Setup, rows: Rows, state: SolverState) -> SolverState:
     weights = scaling.in_range(rows.prox.block_means(next_round.weights))
     next_round = next_round._replace(weights=weights)
 
-    infeasible = this.restores & inner.converged & kkt.is_far_from_feasible
+    infeasible = this.restores & inner.settled & kkt.is_far_from_feasible
+    infeasible &= _is_least_violation(setup, rows, state, wanted=infeasible)
     termination = _termination(inner, kkt, this, next_round, infeasible)
     duals = Duals(
         current=this,
@@ -83,6 +85,16 @@ def judged(setup: Setup, rows: Rows, state: SolverState) -> SolverState:
         conflicts=takes_part & infeasible,
     )
     return state.with_monitor(termination=termination)._replace(outer=duals)
+
+
+def _is_least_violation(setup: Setup, rows: Rows, state: SolverState, wanted: Array) -> Array:
+    """The check's word on a restoration. With a `tol`, the round itself has not asked."""
+    if setup.tol is None:
+        return state.termination.converged
+    restoration = rounds.subproblem(setup, rows, state.outer.current)
+    return control.cond(
+        wanted, lambda: closing_verdict(restoration, state).converged, lambda: wanted
+    )
 
 
 def _may_be_infeasible(next_round: Round, cosine: Array) -> Array:

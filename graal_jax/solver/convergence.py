@@ -324,3 +324,23 @@ class _Refinement(Inquiry):
 def inquiry_during(setup: Setup, state: SolverState) -> Inquiry:
     """The check for a solve that may go on after it."""
     return (_Refinement if state.stepper.follows_proposals else Inquiry)(setup, state)
+
+
+def closing_verdict(setup: Setup, state: SolverState) -> Termination:
+    """That of a check of the best point, for a solve that has held none. It changes nothing else."""
+    old = state.termination
+    due = state.with_monitor(check=checks.init(state.best.point))
+    due = due.with_termination(converged=jnp.asarray(False), stalled=jnp.asarray(False))
+    due = due.with_tests(due=~old.failed, counted=jnp.zeros_like(old.evals))
+
+    def checked(first: SolverState) -> Termination:
+        """A check of 0 may follow that of the best point."""
+        return control.while_loop(
+            lambda now: now.termination.tests.due & ~now.termination.settled,
+            lambda now: Inquiry(setup, now).held(now.evals + _NEVER),
+            first,
+            like=setup.x0,
+        ).termination
+
+    new = frozen(checked, due)
+    return new._replace(stalled=old.stalled | new.stalled)

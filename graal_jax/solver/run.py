@@ -11,12 +11,10 @@ import optax
 from jax import Array
 
 from graal_jax.base import control, meshes, tree
-from graal_jax.base.closures import frozen, gate, hoist, sparse_jvp, voided, with_jvp
+from graal_jax.base.closures import gate, hoist, sparse_jvp, voided, with_jvp
 from graal_jax.base.tree import Tree
-from graal_jax.solver import audit, check, derivatives
-from graal_jax.solver.convergence import Inquiry
+from graal_jax.solver import audit, convergence, derivatives
 from graal_jax.solver.ending import closing_answer, result_of, solution_of, with_solution
-from graal_jax.solver.minimize import LARGEST_COUNT
 from graal_jax.solver.objective import Objective, Sample
 from graal_jax.solver.protocol import Progress, Report, Solver
 from graal_jax.solver.result import Result, Trace
@@ -24,7 +22,6 @@ from graal_jax.solver.setup import Setup
 from graal_jax.solver.start import first_state
 from graal_jax.solver.state import SolverState
 from graal_jax.solver.step import step
-from graal_jax.solver.termination import Termination
 
 Recorder = Callable[[Tree, optax.OptState], Any]
 
@@ -88,7 +85,11 @@ class Run(NamedTuple):
     def finish(self, run: RunState) -> Result:
         setup, (state, unsettled) = self.setup, run.loop
         answer = closing_answer(setup, state)
-        verdict = state.termination if setup.tol is not None else self._tested(state)
+        verdict = (
+            state.termination
+            if setup.tol is not None
+            else convergence.closing_verdict(setup, state)
+        )
         state, verdict = audit.audited(setup, state, verdict)
         result = result_of(setup, state, answer, verdict._replace(evals=state.evals))
 
@@ -121,24 +122,6 @@ class Run(NamedTuple):
         if self.setup.tol is not None:
             return termination.settled
         return termination.settled | termination.has_paused(state.best)
-
-    def _tested(self, state: SolverState) -> Termination:
-        """The verdict of a convergence test of the best point, which changes nothing else."""
-        old, never = state.termination, jnp.int32(LARGEST_COUNT)
-        due = state.with_termination(stalled=jnp.asarray(False))
-        due = due.with_tests(due=~old.failed, counted=jnp.zeros_like(never))
-        due = due.with_monitor(check=check.init(state.best.point))
-
-        def checked(first: SolverState) -> Termination:
-            return control.while_loop(
-                lambda now: now.termination.tests.due & ~now.termination.settled,
-                lambda now: Inquiry(self.setup, now).held(never),
-                first,
-                like=self.setup.x0,
-            ).termination
-
-        new = frozen(checked, due)
-        return new._replace(stalled=old.stalled | new.stalled)
 
 
 def _sampler(objective: Objective, example: Tree) -> Callable[[Tree], Sample]:
