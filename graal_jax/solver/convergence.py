@@ -26,6 +26,7 @@ from graal_jax.solver.newton import Answer
 from graal_jax.solver.setup import Setup
 from graal_jax.solver.state import SolverState
 from graal_jax.solver.steppers import gains_little
+from graal_jax.solver.termination import Termination
 from graal_jax.solver.tolerance import relative_length
 
 _FIRST_EVALS = 3
@@ -327,7 +328,7 @@ def inquiry_during(setup: Setup, state: SolverState) -> Inquiry:
 
 
 def closing_verdict(setup: Setup, state: SolverState) -> Termination:
-    """That of a check of the best point, for a solve that has held none. It changes nothing else."""
+    """That of a check of the best point, for a solve that has held none."""
     old = state.termination
     due = state.with_monitor(check=checks.init(state.best.point))
     due = due.with_termination(converged=jnp.asarray(False), stalled=jnp.asarray(False))
