@@ -35,7 +35,7 @@ class Round(NamedTuple):
     residuals: Tree  # their magnitudes when it began
     typical: Tree  # the largest size that each variable has had
     rtol: Array
-    closing: Array  # the rows ask for no more, so it runs on to the convergence test
+    closing: Array  # the rows ask for no more, so it runs on to the check
     retreats: Array  # it starts where the round before it did
     raised: Array  # the penalty parameters are no longer the first ones
     ceiling: Array  # on the least value, from the feasible points so far
@@ -136,7 +136,7 @@ def subproblem(setup: Setup, rows: Rows, this: Round) -> Setup:
 
 
 def ends_early(this: Round, state: SolverState) -> Array:
-    """Whether the round ends without passing the convergence test."""
+    """Whether the round ends without passing the check."""
     is_feasible = state.best.started & (state.best_point.aux.residual == 0)
     # While the rounds go well, a check would be wasted on one that cannot be the last.
     needs_no_check = state.termination.tests.due & ~is_feasible & (this.slow == 0)

@@ -8,7 +8,7 @@ from jax import Array
 
 from graal_jax.base import control, tree
 from graal_jax.base.tree import Tree
-from graal_jax.base.vector import Vector
+from graal_jax.base.vector import Vector, vectors
 from graal_jax.constraints import infeasibility, rounds, scaling
 from graal_jax.constraints.kkt import KktResiduals, kkt_residuals
 from graal_jax.constraints.lagrangian import Rows, exceeds
@@ -35,22 +35,7 @@ def judged(setup: Setup, rows: Rows, state: SolverState) -> SolverState:
     )
 
     updated = _updated(this, state, kkt, jacobian, cosine=cosine, epsilon=setup.epsilon)
-    has_ray = control.cond(
-        inner.settled & (updated.plunges > 0) & (kkt.value < 0) & ~this.restores,
-        lambda: infeasibility.falls_along_a_ray(setup, rows, jacobian, rho, kkt.value),
-        lambda: jnp.asarray(False),
-    )
-    has_ray |= updated.plunges >= _MOST_PLUNGES
-    restores = has_ray | _may_be_infeasible(updated, cosine)
-    restoration = updated._replace(
-        multipliers=tree.zeros_like(this.multipliers),
-        weights=scaling.equilibrated(jacobian, rho).tree,
-        tolerances=tree.scale(updated.plunges == 0, updated.tolerances),
-        retreats=jnp.asarray(False),
-        restores=restores,
-        has_ray=has_ray,
-    )
-    updated = control.select(restores, restoration, updated)
+    updated = _with_restoration(setup, rows, state, updated, jacobian, kkt.value, cosine=cosine)
     # The first round only measures the start, so it leaves the multipliers as they are.
     after_first = this._replace(
         weights=scaling.first_penalty_parameters(rows, jacobian, best.value, best.gradient).tree,
@@ -58,20 +43,8 @@ def judged(setup: Setup, rows: Rows, state: SolverState) -> SolverState:
         ceiling=updated.ceiling,
         incumbent=updated.incumbent,
     )
-    # At the point that was found, the violation that was ended should cost about the value.
-    ended = Vector(this.residuals)
-    factor = tree.divide(tree.scalar(jnp.abs(kkt.value), rho), (rho * ended) @ ended)
-    after_restoration = updated._replace(
-        multipliers=kkt.multipliers.tree,
-        weights=(jnp.where(factor > 0, factor, 1) * rho).tree,
-        closing=jnp.asarray(False),
-        restores=jnp.asarray(False),
-        restored=jnp.asarray(True),
-        slow=jnp.zeros_like(this.slow),
-        stalls=jnp.zeros_like(this.stalls),
-    )
     next_round = control.select(this.is_first, after_first, updated)
-    next_round = control.select(this.restores, after_restoration, next_round)
+    next_round = control.select(this.restores, _after_restoration(this, updated, kkt), next_round)
     weights = scaling.in_range(rows.prox.block_means(next_round.weights))
     next_round = next_round._replace(weights=weights)
 
@@ -85,6 +58,53 @@ def judged(setup: Setup, rows: Rows, state: SolverState) -> SolverState:
         conflicts=takes_part & infeasible,
     )
     return state.with_monitor(termination=termination)._replace(outer=duals)
+
+
+def _with_restoration(
+    setup: Setup,
+    rows: Rows,
+    state: SolverState,
+    next_round: Round,
+    jacobian: Jacobian,
+    value: Array,
+    *,
+    cosine: Array,
+) -> Round:
+    """`next_round`, or in its place one that asks whether any point is feasible."""
+    this, has_plunged = state.outer.current, next_round.plunges > 0
+    rho = Vector(this.weights)
+    has_ray = control.cond(
+        state.termination.settled & has_plunged & (value < 0) & ~this.restores,
+        lambda: infeasibility.falls_along_a_ray(setup, rows, jacobian, rho, value),
+        lambda: jnp.asarray(False),
+    )
+    has_ray |= next_round.plunges >= _MOST_PLUNGES
+    restores = has_ray | _may_be_infeasible(next_round, cosine)
+    restoration = next_round._replace(
+        multipliers=tree.zeros_like(this.multipliers),
+        weights=scaling.equilibrated(jacobian, rho).tree,
+        # Those of a point far out would hide a contradiction.
+        tolerances=tree.scale(~has_plunged, next_round.tolerances),
+        retreats=jnp.asarray(False),
+        restores=restores,
+        has_ray=has_ray,
+    )
+    return control.select(restores, restoration, next_round)
+
+
+def _after_restoration(this: Round, next_round: Round, kkt: KktResiduals) -> Round:
+    """The violation that `this` round has ended should cost about the value where it has ended."""
+    ended, rho = vectors(this.residuals, this.weights)
+    factor = tree.divide(tree.scalar(jnp.abs(kkt.value), rho), (rho * ended) @ ended)
+    return next_round._replace(
+        multipliers=kkt.multipliers.tree,
+        weights=(jnp.where(factor > 0, factor, 1) * rho).tree,
+        closing=jnp.asarray(False),
+        restores=jnp.asarray(False),
+        restored=jnp.asarray(True),
+        slow=jnp.zeros_like(this.slow),
+        stalls=jnp.zeros_like(this.stalls),
+    )
 
 
 def _is_least_violation(setup: Setup, rows: Rows, state: SolverState, wanted: Array) -> Array:

@@ -1,6 +1,6 @@
 """Solves a symmetric positive semidefinite system to a known accuracy, or gives NaN.
 
-As in the convergence test, conjugate gradients run in scaled variables and are written as BFGS,
+As in the check of an answer, conjugate gradients run in scaled variables and are written as BFGS,
 which keeps their directions conjugate. `jax.scipy.sparse.linalg.cg` reports no failure, diverges on
 a singular system once only rounding is left, and fails under explicit sharding.
 """

@@ -108,7 +108,7 @@ class Decrement(NamedTuple):
         return value_is_accurate | self.may_vanish & (self.is_short | is_on_floor) & is_in_range
 
 
-class Terms(NamedTuple):
+class Policy(NamedTuple):
     """What the asker may say. None of it can pass an answer that the check would not."""
 
     is_final: Callable[[Decrement], Array]  # whether it would stop here
@@ -182,15 +182,17 @@ class Turn:
     evaluation. That also serves for a product by differences. If it is not, it goes `onward`.
     """
 
-    def __init__(self, check: Check, answer: Answer, terms: Terms, confined: Array | bool) -> None:
-        self._check, self._answer, self._terms, stage = check, answer, terms, check.stage
+    def __init__(
+        self, check: Check, answer: Answer, policy: Policy, confined: Array | bool
+    ) -> None:
+        self._check, self._answer, self._policy, stage = check, answer, policy, check.stage
         self._model, self._value = model_of(check, answer), jnp.abs(check.cg.value)
         self._may_have_tail = jnp.logical_not(confined)
         self._solves = (stage == Stage.HELD) | (stage == Stage.RELEASED)
         self._filters = (stage == Stage.FLAT) | (stage == Stage.FLATTER)
         self.multiplies = (stage == Stage.SCALING) | self._solves | self._filters
 
-        self._is_cut_short = terms.must_end(check.evals) | self._is_refuted()
+        self._is_cut_short = policy.must_end(check.evals) | self._is_refuted()
         has_solved = self._solves & self._model.has_ended(MOST_ERROR * self._value)
         has_solved |= self._filters & self._has_filtered()
         self.is_waiting = ~has_solved & ~self._is_cut_short
@@ -309,7 +311,7 @@ class Turn:
             epsilon=answer.epsilon,
             margin=1 if answer.is_wide else 4,
         )
-        is_final = self._terms.is_final(decrement)
+        is_final = self._policy.is_final(decrement)
         passed = model.is_solved() & decrement.is_accurate & is_final & ~cg.concave
         scaled = step / model.scale
         in_valley = ~passed & (2 * gain < _VALLEY * answer.epsilon * (scaled @ scaled))
@@ -328,16 +330,16 @@ class Turn:
 
     def _has_faint_valley(self) -> Array:
         """Whether the directions with a faint slope gain more than columns of rounding would."""
-        cg, terms = self._check.cg, self._answer.terms
-        by_chance = (_BY_CHANCE + _BY_CHANCE_PER_COLUMN * cg.faint_columns) / terms
+        cg, summands = self._check.cg, self._answer.summands
+        by_chance = (_BY_CHANCE + _BY_CHANCE_PER_COLUMN * cg.faint_columns) / summands
         # If the answer already rests on columns that cancel, this is one more of their kind.
         net_rise = metrics.known_curvature(cg.metric, self._model.x)
-        cancels = (cg.rise > _CANCELLATION * (net_rise + self._value)) & (terms > 1)
+        cancels = (cg.rise > _CANCELLATION * (net_rise + self._value)) & (summands > 1)
         return self._model.faint_gain() > jnp.where(cancels, MOST_ERROR, by_chance) * cg.unit**2
 
     def _is_refuted(self) -> Array | bool:
         """The gain only grows. Near the value itself, it must still show whether that vanishes."""
-        if self._terms.wants_step:
+        if self._policy.wants_step:
             return False
         cg = self._check.cg
         allowed = MOST_ERROR * self._value + FLOORS * self._answer.epsilon**2 * cg.rise

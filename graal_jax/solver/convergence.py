@@ -1,28 +1,24 @@
-"""With `tol=None`: when a solve asks the check, how it answers the check's requests, and what the
-verdict does. Nothing here can pass an answer.
+"""With `tol=None`: when a solve asks the check, and what the verdict does.
+
+Nothing here can pass an answer.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.base import control, lanes, tree
+from graal_jax.base import control, tree
 from graal_jax.base.closures import frozen
-from graal_jax.base.jaxprs import has_jvp, longest_axis
 from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector
-from graal_jax.base.widening import can_widen, in_float64
-from graal_jax.methods.lbfgs.metric import LARGEST_FULL
+from graal_jax.base.widening import in_float64
 from graal_jax.methods.shared.best import Best
-from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.prox.proximal import feasible
-from graal_jax.solver import chains, divergence, newton, optimiser
 from graal_jax.solver import check as checks
-from graal_jax.solver.check import Check, Decrement, Flaw, Stage, Terms, Turn
-from graal_jax.solver.newton import Answer
+from graal_jax.solver import divergence, optimiser
+from graal_jax.solver.check import Check, Decrement, Flaw, Policy, Stage, Turn
+from graal_jax.solver.oracle import Oracle
 from graal_jax.solver.setup import Setup
 from graal_jax.solver.state import SolverState
 from graal_jax.solver.steppers import gains_little
@@ -36,7 +32,6 @@ _LEAST_PAUSE = 8  # evaluations that the guard's proof allows a check in any cas
 _REST = 3  # evaluations between two checks
 _STAGNANT, _HOPELESS = 2, 4  # checks in a row
 _LEAST_CUT = 4.0
-_MOST_TERMS = 10_000
 _GROSS_ERROR = 0.5  # of the value
 _NEVER = 2**30
 _VANISHED = 10.0  # times the relative tolerance
@@ -63,14 +58,6 @@ def scheduled(
     return state.with_termination(stalled=stalled, divergence=diverging).with_tests(due=due)
 
 
-class _Loop(NamedTuple):
-    check: Check
-    evaluation: Evaluation  # the latest, or the point that is wanted
-    is_fresh: Array  # the check has not seen it yet
-    evaluates: Array  # the check waits for an evaluation
-    goes_on: Array
-
-
 class Inquiry:
     """A check of the best point, which only gives a verdict. It exists only at trace time."""
 
@@ -83,28 +70,17 @@ class Inquiry:
         self.is_due = state.termination.tests.due & ~state.termination.settled
         self._counted = state.termination.tests.counted
         self._asked_at = state.evals - self._counted
-        self._passed = optimiser.gradient_transform(
-            setup.method, setup.objective, state.stepper.state, state.params
-        )
-        is_narrow = setup.epsilon > float(jnp.finfo(jnp.float64).eps)
-        traced = jax.make_jaxpr(self._all_that_is_used)(state.params)
-        self._widens = is_narrow and can_widen(traced)
 
         # A long solve is likely to be a hard one, and can afford a longer check.
         effort = jnp.maximum(self._asked_at, setup.earlier_evals)
         most = min(2 * tree.size(state.params) + 2, _NEVER)
+        budget = jnp.minimum(_LEAST_DIRECTIONS + (effort >> 3), most).astype(jnp.int32)
         point = control.select(state.termination.tests.at_zero, self._zeroed(), state.best.point)
-        terms = jnp.where(setup.is_a_fit, min(longest_axis(traced), _MOST_TERMS), 1)
-        self._answer = Answer(
-            point=point,
-            prox=setup.prox,
-            on_bound=newton.on_a_bound(setup.prox, point),
-            epsilon=setup.epsilon,
-            has_spare_digits=self._widens or not is_narrow,
-            is_wide=self._widens and tree.size(point) <= LARGEST_FULL,  # few can afford that
-            terms=tree.scalar(terms, point),
-            budget=jnp.minimum(_LEAST_DIRECTIONS + (effort >> 3), most).astype(jnp.int32),
+        passed = optimiser.gradient_transform(
+            setup.method, setup.objective, state.stepper.state, state.params
         )
+        self._oracle = Oracle(setup, passed, point, budget)
+        self._answer = self._oracle.answer
 
     def held(self, pause: Array) -> SolverState:
         """Hold the check if it is due, until it is over or the count of evaluations is `pause`."""
@@ -132,79 +108,11 @@ class Inquiry:
         return control.select(self.is_due, wanted, self.state.params)
 
     def _turn(self, check: Check) -> Turn:
-        terms = Terms(self._is_final, self._must_end, self._wants_step)
-        return Turn(check, self._answer, terms, self.setup.confined)
+        policy = Policy(self._is_final, self._must_end, self._wants_step)
+        return Turn(check, self._answer, policy, self.setup.confined)
 
     def _advanced(self, check: Check, last: Array) -> Check:
-        """Evaluations are dear and rare, so a batch takes them together, outside the lanes."""
-        multiply = self._hessian()
-        if multiply is None:
-            check = check._replace(by_differences=jnp.asarray(True))
-
-        def one_turn(old: _Loop) -> _Loop:
-            turn = self._turn(old.check)
-            waits = turn.is_waiting & (old.check.evals < last)
-            evaluates = waits & ~old.is_fresh & (old.check.by_differences | ~turn.multiplies)
-            absorbs, direction = waits & ~evaluates, turn.direction()
-
-            def absorbed() -> Check:
-                product = Vector(multiply(direction.tree)) if multiply else direction
-                return turn.absorbed(direction, old.evaluation, product)
-
-            place = jnp.where(absorbs, 0, jnp.where(turn.is_waiting, 1, 2)).astype(jnp.int32)
-            new = control.switch(place, [absorbed, lambda: old.check, turn.onward])
-            goes_on = (absorbs | ~turn.is_waiting) & (new.stage != Stage.OVER)
-            wanted = old.evaluation._replace(point=turn.point(direction))
-            return _Loop(new, wanted, jnp.zeros_like(waits), evaluates, goes_on)
-
-        def turns_and_an_evaluation(old: _Loop) -> _Loop:
-            new = lanes.while_loop(lambda loop: loop.goes_on, one_turn, old)
-            wanted = new.evaluation
-            reply = control.rare_cond(new.evaluates, lambda: self._evaluated(wanted.point), wanted)
-            return new._replace(evaluation=reply, is_fresh=new.evaluates, goes_on=new.evaluates)
-
-        no = jnp.asarray(False)
-        blank = Evaluation(self._answer.point, check.cg.gradient, check.cg.value)
-        first = _Loop(check, blank, no, no, self.is_due)
-        return control.while_loop(lambda loop: loop.goes_on, turns_and_an_evaluation, first).check
-
-    def _value_and_gradient(self, params: Tree) -> tuple[Array, Tree]:
-        sample = self.setup.objective.sample(params)
-        return sample.value, sample.gradient
-
-    def _all_that_is_used(self, params: Tree) -> Tree:
-        return self._value_and_gradient(params), feasible(self.setup.prox, params)
-
-    def _unless_frozen(self, params: Tree) -> Tree:
-        """An entry that a chain has frozen is no variable of the problem."""
-        answer = tree.cast_like(self._answer.point, params)
-        ones = jax.tree.map(jnp.ones_like, answer)
-        passed = self._passed(ones, ones)
-        if passed is ones:
-            return params
-        return jax.tree.map(lambda g, x, new: jnp.where(g == 0, x, new), passed, answer, params)
-
-    def _evaluated(self, point: Tree) -> Evaluation:
-        """As the method would see it, but in float64 if that is possible."""
-        params = tree.cast_like(point, self.state.params)
-        if self._widens:
-            value, gradient = in_float64(self._value_and_gradient, self._unless_frozen(params))
-        else:
-            value, gradient = self._value_and_gradient(self._unless_frozen(params))
-        loss = tree.scalar(value, point) + chains.decay(self._passed, params)
-        return Evaluation(tree.widen(params), tree.widen(self._passed(gradient, params)), loss)
-
-    def _hessian(self) -> Callable[[Tree], Tree] | None:
-        """The product with it, if JAX can differentiate the gradient."""
-        params = tree.cast_like(self._answer.point, self.state.params)
-
-        def gradient(params: Tree) -> Tree:
-            return self._passed(self._value_and_gradient(self._unless_frozen(params))[1], params)
-
-        if self.setup.objective.gradient == "returned" or not has_jvp(gradient, params):
-            return None
-        _, linear = jax.linearize(gradient, params)
-        return lambda direction: tree.widen(linear(tree.cast_like(direction, params)))
+        return self._oracle.served(self._turn, check, last, wanted=self.is_due)
 
     def _is_final(self, decrement: Decrement) -> Array:
         is_stuck = self.state.termination.is_stuck(self.state.best)
@@ -241,15 +149,14 @@ class Inquiry:
             flaw=jnp.where(is_inaccurate, Flaw.INACCURATE, finding.flaw),
             counted=jnp.zeros_like(counted),
         )
+        is_beyond_the_dtype = finding.flaw == Flaw.FAINT_VALLEY
+        steps_do_not_help = self._wants_step & finding.final & (stagnant >= _HOPELESS)
         judged = old._replace(
             converged=converged,
-            stalled=diverges
-            | (finding.flaw == Flaw.FAINT_VALLEY)
-            | self._wants_step & finding.final & (stagnant >= _HOPELESS),
+            stalled=diverges | is_beyond_the_dtype | steps_do_not_help,
             tests=tests,
             divergence=diverging._replace(certain=diverges),
         )
-
         waiting = old._replace(tests=old.tests._replace(counted=counted))
 
         # If 0 was no answer, the variables' sizes start anew.
@@ -312,7 +219,7 @@ class _Refinement(Inquiry):
         trial = active_set.land(active_set.direction(share * Vector(check.cg.step)))
         trial = control.select(state.termination.tests.at_zero, Vector(self._zeroed()), trial)
 
-        # A verdict is the end, and the method's own step then serves a solve that is resumed.
+        # Once Newton's step has passed, the search for a tail has taken its place.
         has_step = is_over & ~check.finding.passed & (gain < jnp.inf)
         tries = has_step & tree.is_finite(trial)
         waited, penalty_change = state.evals - self.state.evals, active_set.penalty_change(trial)

@@ -61,7 +61,7 @@ class Minimize(NamedTuple):
         def goes_on(now: SolverState) -> Array:
             return now.is_unfinished(pause)
 
-        def no_test_is_due(now: SolverState) -> Array:
+        def no_check_is_due(now: SolverState) -> Array:
             return goes_on(now) & ~now.termination.tests.due
 
         def one_step(now: SolverState) -> SolverState:
@@ -70,12 +70,12 @@ class Minimize(NamedTuple):
                 report(progress_since(state, now))
             return now
 
-        def steps_and_a_test(now: SolverState) -> SolverState:
-            now = lanes.while_loop(no_test_is_due, one_step, now, like=setup.x0)
+        def steps_and_a_check(now: SolverState) -> SolverState:
+            now = lanes.while_loop(no_check_is_due, one_step, now, like=setup.x0)
             return convergence.inquiry_during(setup, now).held(pause)
 
         if setup.tol is None:
-            loop = partial(control.while_loop, goes_on, steps_and_a_test, like=setup.x0)
+            loop = partial(control.while_loop, goes_on, steps_and_a_check, like=setup.x0)
             last = frozen(loop, state)
         else:
             last = lanes.while_loop(goes_on, one_step, state, like=setup.x0)

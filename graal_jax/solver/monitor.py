@@ -43,7 +43,7 @@ class Summary(NamedTuple):
 
     noise: Array
     gain: Array  # the fall that seems to be left; inf if nothing is known
-    tested: Array  # whether a convergence test has said so, and not the method's model
+    tested: Array  # whether a check has said so, and not the method's model
     gap: GapBound  # from the gradient at the best point
 
 

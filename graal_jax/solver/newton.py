@@ -45,7 +45,7 @@ class Answer(NamedTuple):
     epsilon: float
     has_spare_digits: bool  # the evaluations are in float64
     is_wide: bool  # so is all else, though the data are not
-    terms: Array  # about how many the objective sums; the rounding of their data averages out
+    summands: Array  # about how many the objective has; the rounding of their data averages out
     budget: Array  # of directions in a solve, unless the last ones still gain much
 
     @property
@@ -201,7 +201,7 @@ class Model:
         magnitude = jnp.abs(cg.value) + answer.epsilon**2 * rise
         unit = jnp.where(magnitude > 0, jnp.sqrt(magnitude), 1)
         rounding = answer.precision * unit
-        faint = _FAINT * rounding / jnp.sqrt(answer.terms)
+        faint = _FAINT * rounding / jnp.sqrt(answer.summands)
         if active_set.has_prox and not answer.is_wide:
             # The subgradient cancels the gradient, but not its rounding.
             faint += answer.epsilon * tree.length(scale * where_free(free, gradient))
@@ -268,7 +268,7 @@ class Model:
         return new._replace(concave=cg.concave | is_concave)
 
     def _data_rounding(self) -> Array:
-        return _FAINT * self._answer.precision * self.cg.unit / jnp.sqrt(self._answer.terms)
+        return _FAINT * self._answer.precision * self.cg.unit / jnp.sqrt(self._answer.summands)
 
     def _is_plausible(self, gain: Array) -> Array:
         """A gain far above the value comes from a rounded slope with no curvature behind it."""

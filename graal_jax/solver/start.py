@@ -25,7 +25,7 @@ _NUDGE = 4  # roundings of the point
 
 
 def first_state(setup: Setup, earlier: Result | None, *, tests: bool) -> SolverState:
-    """With `tests`, the state has room for convergence tests that pause and go on."""
+    """With `tests`, the state has room for a check that pauses and goes on."""
     if earlier is None:
         return fresh_state(setup, feasible(setup.prox, setup.x0), tests=tests)
     model = fresh_state(setup, setup.x0, tests=tests)

@@ -72,17 +72,17 @@ class Stepper(Protocol):
 
     @property
     def follows_proposals(self) -> bool:
-        """Whether it will try the step that the convergence test proposes."""
+        """Whether it will try the step that a check proposes."""
 
     def propose(self, now: Array, descent: Array, penalty_change: Array, waited: Array) -> Self:
-        """If `now`, await such a step. The test has spent `waited` evaluations."""
+        """If `now`, await such a step. The check has spent `waited` evaluations."""
 
     def taught(self, now: Array, learned: Metric, pairs: Array) -> Self:
         """If `now`, with what a check has learned of the curvature."""
 
     @property
     def credit(self) -> Array | float:
-        """The evaluations that it can wait for a test, and keep its proven rate."""
+        """The evaluations that it can wait for a check, and keep its proven rate."""
 
     def closing_point(self, prox: Prox, answer: Point, now: "SolverState") -> Tree:
         """A short step from `answer` that makes its zeros and bounds exact."""
@@ -103,7 +103,7 @@ class Stepper(Protocol):
 class Budget(NamedTuple):
     """The counts of evaluations at which the parts of a solve must end."""
 
-    steps: Array  # with their convergence tests
+    steps: Array  # with their checks
     audit: Array
 
 
