@@ -129,7 +129,7 @@ def _solver(
 
     method = default_method(latest.point.size, _DATA_PER_UNKNOWN * latest.point.size)
     task = Task(fun, latest.point, problem.bounds, method, problem.tol, True, "returned")
-    return solver_for(task.setup(), tuple(terms), LARGEST_COUNT)
+    return solver_for(task.setup()._replace(is_traced=False), tuple(terms), LARGEST_COUNT)
 
 
 def _scipy_init(problem: _Problem, first: HostSample) -> SolverState:

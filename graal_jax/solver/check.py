@@ -20,7 +20,6 @@ from graal_jax.base import control, tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector
-from graal_jax.methods.lbfgs import metric as metrics
 from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.prox.proximal import feasible
 from graal_jax.solver import newton
@@ -32,10 +31,9 @@ FLOORS = 16.0  # a gain of this many times the floor may be all that the dtype a
 NEAR = 1e-2  # as a `relative_length`
 _SLACK = 10.0  # the check asks less than the loop's hints, so that an answer is confirmed again
 _BY_CHANCE, _BY_CHANCE_PER_COLUMN = 7.0, 1.5  # a gain, in terms of the objective's sum
-_CANCELLATION = 1e5
 _VALLEY = 1e3  # roundings; a step with less curvature runs along nearly collinear columns
-_MOST_FILTERS = 16  # directions in a solve for the flat part
-_TAIL_DEPTH, _TAIL_MARGIN, _EVEN_STRIDES = 1e-4, 30.0, 0.8
+_FILTER_DIRECTIONS, _MOST_STRIDES = 20, 20
+_TAIL_MARGIN, _EVEN_STRIDES = 30.0, 0.8
 
 
 class Stage:
@@ -136,7 +134,8 @@ class Tail(NamedTuple):
 
     share: Array  # of the flat part, to add at the next evaluation
     stride: Array  # the last change of that share, or 0
-    height: Array  # of the first value above the answer's; before that, of the doubled one
+    strides: Array  # so far
+    is_free: Array  # whether the doubling cost nothing
 
 
 @stored_as("check")
@@ -158,7 +157,7 @@ def init(x: Tree) -> Check:
         evals=count,
         by_differences=no,
         cg=newton.init(zero, tree.zeros_like(x)),
-        tail=Tail(zero + 1, zero, zero),
+        tail=Tail(zero + 1, zero, count, no),
         finding=Finding(no, no, no, no, gain=zero + jnp.inf, flaw=count),
     )
 
@@ -192,6 +191,7 @@ class Turn:
         self._filters = (stage == Stage.FLAT) | (stage == Stage.FLATTER)
         self.multiplies = (stage == Stage.SCALING) | self._solves | self._filters
 
+        self._weights = self._flat_weights(stage)
         self._is_cut_short = policy.must_end(check.evals) | self._is_refuted()
         has_solved = self._solves & self._model.has_ended(MOST_ERROR * self._value)
         has_solved |= self._filters & self._has_filtered()
@@ -254,7 +254,7 @@ class Turn:
 
         # A tail can only be along a flat part of the answer or, if the value tends to 0, all of it.
         flat = control.select(self._solves, self._model.x, Vector(cg.step))
-        weighted = self._flat_weights() * flat
+        weighted = self._weights * flat
         has_flat_part = self._may_have_tail & (weighted @ weighted > self._value / 4)
         has_flat_part &= finding.passed & (finding.flaw == Flaw.NONE)
         seeks_tail = (has_flat_part | finding.may_vanish) & (tree.peak(flat) > 0)
@@ -263,12 +263,13 @@ class Turn:
 
         following = jnp.where(seeks_tail, Stage.DOUBLING, Stage.OVER)
         following = jnp.where(releases | filters, stage + 1, following)
-        pull = -self._flat_shift() * (self._flat_weights() * weighted)
+        weights = self._flat_weights(stage + 1)
+        pull = -self._flat_shift() * (weights * (weights * flat))
         # The entries that are released bring a slope that no direction has followed.
         released = cg._replace(ended=cg.concave, limit=cg.taken + (self._answer.budget >> 1))
         return check._replace(
             stage=jnp.where(self._is_cut_short, Stage.OVER, following),
-            cg=control.select(filters, newton.restarted(cg, pull), released),
+            cg=control.select(filters, newton.restarted(cg, pull, _FILTER_DIRECTIONS), released),
             finding=finding,
         )
 
@@ -318,6 +319,10 @@ class Turn:
         flaw = jnp.where(in_valley, Flaw.VALLEY, Flaw.NONE)
         if answer.is_wide:
             flaw = jnp.where(passed & self._has_faint_valley(), Flaw.FAINT_VALLEY, flaw)
+        elif answer.epsilon > answer.precision / 2:  # Such products cannot rule one out.
+            flaw = jnp.where(
+                passed & model.cancels() & ~decrement.may_vanish, Flaw.FAINT_VALLEY, flaw
+            )
         return Finding(
             passed=passed,
             final=is_final,
@@ -333,8 +338,7 @@ class Turn:
         cg, summands = self._check.cg, self._answer.summands
         by_chance = (_BY_CHANCE + _BY_CHANCE_PER_COLUMN * cg.faint_columns) / summands
         # If the answer already rests on columns that cancel, this is one more of their kind.
-        net_rise = metrics.known_curvature(cg.metric, self._model.x)
-        cancels = (cg.rise > _CANCELLATION * (net_rise + self._value)) & (summands > 1)
+        cancels = self._model.cancels() & (summands > 1)
         return self._model.faint_gain() > jnp.where(cancels, MOST_ERROR, by_chance) * cg.unit**2
 
     def _is_refuted(self) -> Array | bool:
@@ -351,12 +355,18 @@ class Turn:
     def _flat_shift(self) -> float:
         return self._answer.epsilon**0.5 / 30
 
-    def _flat_weights(self) -> Vector:
-        """W. A variable is flat if a move by its own magnitude would hardly change the value."""
+    def _flat_weights(self, stage: Array) -> Vector:
+        """W. A part is flat if a move by its own magnitude would hardly change the value.
+
+        The first solve takes valleys for flat too, which makes it easy. The second does not.
+        """
+        has_float64 = self._answer.is_wide or self._answer.epsilon < self._answer.precision
+        least_curvature = 1e-14 if has_float64 else 1e-10  # that the products can tell
+        share = jnp.where(stage == Stage.FLATTER, (least_curvature / self._flat_shift()) ** 0.5, 1)
 
         def weight(scale: Array, size: Array) -> Array:
             root = jnp.sqrt(self._value).astype(size.dtype)
-            return tree.reciprocal(scale) + tree.divide(root, size)
+            return share.astype(size.dtype) * tree.reciprocal(scale) + tree.divide(root, size)
 
         return jax.tree.map(weight, self._model.scale, abs(self._model.x))
 
@@ -365,17 +375,17 @@ class Turn:
             return tree.reciprocal(tree.reciprocal(own) + self._flat_shift() ** 0.5 * weight)
 
         residual = self._model.active_set.project_slope(Vector(self._check.cg.change))
-        return residual, jax.tree.map(scale, self._model.scale, self._flat_weights())
+        return residual, jax.tree.map(scale, self._model.scale, self._weights)
 
     def _has_filtered(self) -> Array:
         """Even the smallest flat part that matters would leave a larger residual."""
         cg, (residual, _) = self._check.cg, self._filters_residual_and_scale()
-        left = residual / self._flat_weights()
+        left = residual / self._weights
         is_solved = ~(left @ left > 0.1 * self._flat_shift() ** 2 * self._value)
-        return is_solved | cg.ended | (cg.taken >= _MOST_FILTERS)
+        return is_solved | cg.ended | (cg.taken >= cg.limit)
 
     def _filtered(self, p: Vector, product: Vector) -> Check:
-        weights, (residual, _) = self._flat_weights(), self._filters_residual_and_scale()
+        weights, (residual, _) = self._weights, self._filters_residual_and_scale()
         product += self._flat_shift() * (weights * (weights * p))
         curvature = p @ product
         cg = newton.minimised_along(
@@ -396,22 +406,24 @@ class Turn:
         nothing = self._flat_shift() / 4 * self._value + 4 * epsilon**2 * check.cg.rise
         lowest = 2 * nothing + _TAIL_MARGIN * jnp.minimum(finding.gain, self._value)
 
-        first_height = jnp.where(is_first, height, tail.height)
+        is_free = jnp.where(is_doubled, height <= nothing, tail.is_free)
+        is_visible = height > jnp.where(is_first, _TAIL_MARGIN, 1) * lowest
         stride = -height / (Vector(new.gradient) @ flat)
-        may_be_tail = ~is_first | (tail.height <= nothing) & (height > _TAIL_MARGIN * lowest)
-        is_visible = height > jnp.maximum(lowest, _TAIL_DEPTH * first_height)
-        walks = may_be_tail & is_visible & (stride > 0) & (tail.share + stride < 0) & ~is_doubled
+        walks = is_free & is_visible & (stride > 0) & (tail.share + stride < 0) & ~is_doubled
         is_even = self._may_have_tail & ~is_first & (stride > _EVEN_STRIDES * tail.stride)
         other_flaw = jnp.where(finding.flaw == Flaw.NO_MINIMISER, Flaw.NONE, finding.flaw)
         flaw = jnp.where(walks, jnp.where(is_even, Flaw.NO_MINIMISER, other_flaw), finding.flaw)
 
         # Where columns cancel, a value can be below the floor and yet far from 0.
         is_nearly_zero = ~is_doubled & ~(self._value > epsilon * height)
-        goes_on = walks | is_doubled & ((height <= nothing) | finding.seems_exact)
-        # Not quite all is removed, since the value may be infinite there.
-        start = Tail(jnp.full_like(height, 2**-12 - 1), jnp.zeros_like(height), height)
+        # At first not quite all is removed, since the value may be infinite there. If the answer is
+        # very far out, that is still on the tail, so then the part is reversed.
+        removes = is_doubled & (is_free | finding.seems_exact)
+        reverses = is_free & is_first & ~is_visible & (tail.share > -1) & ~is_doubled
+        share = jnp.where(removes, 2**-12 - 1, jnp.where(reverses, -2, tail.share + stride))
+        goes_on = removes | reverses | walks & (tail.strides < _MOST_STRIDES)
         return check._replace(
             stage=jnp.where(goes_on, Stage.RETURNING, Stage.OVER).astype(jnp.int32),
-            tail=control.select(is_doubled, start, Tail(tail.share + stride, stride, first_height)),
+            tail=Tail(share, jnp.where(walks, stride, 0), tail.strides + 1, is_free),
             finding=finding._replace(seems_exact=finding.seems_exact & ~is_nearly_zero, flaw=flaw),
         )

@@ -3,7 +3,6 @@
 Nothing here can pass an answer.
 """
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -82,17 +81,20 @@ class Inquiry:
         self._oracle = Oracle(setup, passed, point, budget)
         self._answer = self._oracle.answer
 
-    def held(self, pause: Array) -> SolverState:
-        """Hold the check if it is due, until it is over or the count of evaluations is `pause`."""
-        last = self._counted + jnp.minimum(pause - self.state.evals, _NEVER)
+    def held(self, pause: Array, limit: Array) -> SolverState:
+        """Hold the check if it is due, until it is over or the count of evaluations is `pause`.
+
+        One in float64 cannot pause, since the state could not hold it. If it takes the count past
+        `limit`, its verdict is withheld, and a resumed solve runs it again.
+        """
+        until = limit if self._answer.is_wide else pause
+        last = self._counted + jnp.minimum(until - self.state.evals, _NEVER)
 
         def whole() -> Check:
             return self._advanced(checks.init(self._answer.point), jnp.int32(_NEVER))
 
         def hold() -> SolverState:
             if self._answer.is_wide:
-                # The state cannot hold float64. So this runs to its end, and its verdict waits for
-                # the count. If the solve pauses before that, it runs again.
                 check, kept = in_float64(whole), self.check
             else:
                 check = frozen(self._advanced, self.check, last)
@@ -245,7 +247,7 @@ def closing_verdict(setup: Setup, state: SolverState) -> Termination:
         """A check of 0 may follow that of the best point."""
         return control.while_loop(
             lambda now: now.termination.tests.due & ~now.termination.settled,
-            lambda now: Inquiry(setup, now).held(now.evals + _NEVER),
+            lambda now: Inquiry(setup, now).held(now.evals + _NEVER, now.evals + _NEVER),
             first,
             like=setup.x0,
         ).termination

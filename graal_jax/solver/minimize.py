@@ -72,7 +72,7 @@ class Minimize(NamedTuple):
 
         def steps_and_a_check(now: SolverState) -> SolverState:
             now = lanes.while_loop(no_check_is_due, one_step, now, like=setup.x0)
-            return convergence.inquiry_during(setup, now).held(pause)
+            return convergence.inquiry_during(setup, now).held(pause, budget_of(state).steps)
 
         if setup.tol is None:
             loop = partial(control.while_loop, goes_on, steps_and_a_check, like=setup.x0)

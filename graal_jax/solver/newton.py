@@ -22,17 +22,20 @@ from graal_jax.prox import Prox
 from graal_jax.prox.active_set import active_set_at, where_free
 from graal_jax.solver.tolerance import ZERO_SIZE, relative_tolerance
 
-PROBES = 4  # products that find the scale
+PROBES = 5  # products that find the scale; the first is with the answer itself
 _LEAST_TERM = 0.1  # as a share of the mean term
 _FINEST = 1e-12  # float64 data are trusted to this precision, which leaves digits to check with
 _FORCING, _OVERTIME = 0.3, 4  # until the residual is that share of the first, the limit is larger
-_CLOSE, _IF_CLOSE = 1e-3, 128  # a share of the allowed gain, and the directions for it
+_CLOSE = 1e-3  # a share of the allowed gain
+_CANCELLATION = 1e5
+_LOW_CURVATURE, _AFTER_LOW_CURVATURE, _LONG_LIMIT = 1e-4, 12, 160
 _CONCAVE = 10.0  # times the relative tolerance, by which a flat direction may seem to curve
 _DEEPER = 30.0  # how far below a faint slope exact products can look
 _IMPLAUSIBLE = 10.0  # a gain, in values
 
 # In roundings of the data, and in scaled variables:
 _NUDGE, _DOUBT, _FLAT = 10.0, 0.3, 2.0
+_NUDGE_IF_STATIONARY = 1e5
 _FAINT, _FAINT_PER_COLUMN = 0.7, 0.3
 
 
@@ -60,6 +63,8 @@ class NewtonCg(NamedTuple):
     value: Array  # at the answer
     gradient: Tree
     rise: Array  # of the value, if each free variable in turn moved by its own magnitude
+    net_rise: Array  # x.H x, which is far less if columns cancel
+    nudge: Array  # the scaled length of the step at the start
     unit: Array  # the length of a scaled step that changes the value by about itself
     faint: Array  # a smaller scaled slope may be the rounding of the data
     metric: Metric  # with the scale of each variable, which is 0 if nothing depends on it
@@ -82,6 +87,8 @@ def init(value: Array, gradient: Tree) -> NewtonCg:
         value=value,
         gradient=gradient,
         rise=zero,
+        net_rise=zero,
+        nudge=zero,
         unit=zero,
         faint=zero,
         metric=metrics.preconditioner(gradient),
@@ -142,21 +149,22 @@ class Model:
     # The scale of each variable.
 
     def probe(self) -> Vector:
-        """A move with no pattern, since x may lie along a flat direction."""
+        """After x itself, a move with no pattern, since x may lie along a flat direction."""
 
         def move(size: Array, scatter: Array) -> Array:
             return size * (2 * (jnp.sign(scatter) + scatter) / 3)
 
         probe = jax.tree.map(move, self._probe_sizes(), tree.scattered(self.x, self.cg.taken))
+        probe = control.select(self.cg.taken == 0, self.x, probe)
         if not self.active_set.has_prox:
             return probe
         is_also_a_step = self.cg.taken == PROBES - 1
         return control.select(is_also_a_step, self.active_set.project(probe), probe)
 
     def _probe_sizes(self) -> Vector:
-        """The first probe moves each variable by its magnitude, and the others by its scale."""
+        """The first such probe moves each variable by its magnitude, and the rest by its scale."""
         first = jax.tree.map(lambda x: jnp.where(tree.peak(self.x) > 0, x, 1), abs(self.x))
-        return control.select(self.cg.taken == 0, first, self.scale)
+        return control.select(self.cg.taken <= 1, first, self.scale)
 
     def probed(self, p: Vector, product: Vector) -> NewtonCg:
         """If a move by its size changes a variable's slope by r, its curvature is about r / size.
@@ -164,8 +172,8 @@ class Model:
         The slope counts as a change too, which gives a scale to a variable with no curvature.
         """
         cg, sizes, count = self.cg, self._probe_sizes(), max(tree.size(self.x), 1)
-        is_first, is_last = cg.taken == 0, cg.taken == PROBES - 1
-        mean = abs(Vector(cg.change)) + (1 / (PROBES - 1)) * abs(product)
+        is_first, is_last = cg.taken <= 1, cg.taken == PROBES - 1
+        mean = abs(Vector(cg.change)) + (1 / (PROBES - 2)) * abs(product)
         responses = control.select(is_first, abs(product), mean)
         responses += self.active_set.slope_sizes(Vector(cg.gradient))
         terms = sizes * responses  # the change of value if one variable moved by its size
@@ -182,6 +190,7 @@ class Model:
             return jnp.where(is_first, balanced, jnp.where(is_last, final, size))
 
         cg = cg._replace(
+            net_rise=jnp.where(cg.taken == 0, jnp.abs(p @ product), cg.net_rise),
             taken=cg.taken + 1,
             change=tree.cast_like((jnp.where(is_first, 0, 1) * mean).tree, cg.change),
             metric=cg.metric.with_scale(jax.tree.map(scale, sizes, responses, terms).tree),
@@ -208,15 +217,21 @@ class Model:
         if not answer.has_spare_digits:  # The solve has sought out where the errors cancel.
             gradient += (_DOUBT * rounding) * (scatter / scale)
 
-        nudge = _NUDGE * tree.divide(rounding, tree.length(p / scale))
+        # Where the slope is exactly 0 there is no step to spoil, and only curvature to look for.
+        is_stationary = tree.peak(active_set.reduced_gradient) == 0
+        length = jnp.where(is_stationary, _NUDGE_IF_STATIONARY, _NUDGE) * rounding
+        nudge = tree.divide(length, tree.length(p / scale))
         slope = active_set.reduced_gradient @ p
         return cg._replace(
             gradient=gradient.tree,
             rise=rise,
+            nudge=length,
             unit=unit,
             faint=faint,
             taken=jnp.zeros_like(cg.taken),
-            limit=answer.budget,
+            limit=jnp.where(
+                is_stationary, jnp.maximum(answer.budget, _long_limit(self.x)), answer.budget
+            ),
             step=(nudge * where_free(scale, p)).tree,
             change=(nudge * product).tree,
             gain=-nudge * (slope + nudge * (p @ product) / 2),
@@ -262,7 +277,7 @@ class Model:
         new = minimised_along(cg, p, product, slope, curvature + shift, ends)
         if answer.is_wide:
             gained = cg.faint_gain + slope**2 / (curvature + shift) / 2
-            aside = new._replace(step=cg.step, gain=cg.gain, limit=cg.limit)
+            aside = new._replace(step=cg.step, gain=cg.gain)
             aside = aside._replace(faint_gain=gained, faint_columns=spread**2)
             new = control.select(is_faint, aside, new)
         return new._replace(concave=cg.concave | is_concave)
@@ -274,29 +289,30 @@ class Model:
         """A gain far above the value comes from a rounded slope with no curvature behind it."""
         return gain < _IMPLAUSIBLE * self.cg.unit**2
 
+    def cancels(self) -> Array:
+        """Whether the answer rests on nearly collinear columns with large, opposed weights."""
+        return self.cg.rise > _CANCELLATION * (self.cg.net_rise + jnp.abs(self.cg.value))
+
     def is_solved(self) -> Array:
         """Whether the residual has fallen enough for the gain to be trusted."""
         cg = self.cg
         first = self.residual - self.active_set.project_slope(Vector(cg.change))
-        first_size = tree.length(self.scale * first) + self._nudge()
+        first_size = tree.length(self.scale * first) + cg.nudge
         has_fallen = self._size <= _FORCING * first_size + self._faint
         return has_fallen | cg.ended | (cg.faint_gain > 0)
 
     def has_ended(self, allowed: Array) -> Array:
-        """A gain near the `allowed` one is a close call, for which the solve goes on longer."""
-        is_close = (self.cg.gain > _CLOSE * allowed) & (self.cg.gain <= allowed)
+        """In a close call, or where columns cancel, the solve goes on longer."""
+        is_close = ((self.cg.gain > _CLOSE * allowed) | self.cancels()) & (self.cg.gain <= allowed)
         least = self._faint / (_DEEPER if self._answer.is_wide else 1)
         limit = jnp.where(self.is_solved(), 1, _OVERTIME) * self.cg.limit
-        limit = jnp.maximum(limit, jnp.where(is_close, min(2 * tree.size(self.x), _IF_CLOSE), 0))
+        limit = jnp.maximum(limit, jnp.where(is_close, _long_limit(self.x), 0))
         return self.cg.ended | ~(self._size > least) | (self.cg.taken >= limit)
-
-    def _nudge(self) -> Array:
-        return _NUDGE * self._answer.precision * self.cg.unit
 
     def step_and_gain(self) -> tuple[Vector, Array]:
         """Newton's step as far as it is known, with that of the active entries to their bounds."""
         cg, active_set = self.cg, self.active_set
-        is_only_the_nudge = cg.gain <= self._answer.epsilon * self._nudge() ** 2
+        is_only_the_nudge = cg.gain <= self._answer.epsilon * cg.nudge**2
         step, gain = jnp.where(is_only_the_nudge, 0, 1) * Vector(cg.step), cg.gain
         gain = jnp.where(is_only_the_nudge, 0, gain)
         if active_set.has_prox:
@@ -317,10 +333,14 @@ def minimised_along(
     s, y = tree.scale(jnp.where(ends, 0, jax.lax.rsqrt(curvature)), (p, product))
     # While the last direction still adds much, more are likely to.
     adds_much = gain > jnp.abs(cg.gain) / 2
+    limit = jnp.where(adds_much, jnp.maximum(cg.limit, 2 * cg.taken), cg.limit)
+    # So they are while the directions close in on a valley.
+    onward = jnp.minimum(cg.taken + _AFTER_LOW_CURVATURE, _long_limit(p))
+    limit = jnp.where(curvature < _LOW_CURVATURE, jnp.maximum(limit, onward), limit)
     return cg._replace(
         metric=metrics.with_pair(cg.metric, s.tree, y.tree, ~ends),
         taken=cg.taken + 1,
-        limit=jnp.where(adds_much, jnp.maximum(cg.limit, 2 * cg.taken), cg.limit),
+        limit=limit,
         ended=ends,
         step=(step + length * p).tree,
         change=(change + length * product).tree,
@@ -328,15 +348,21 @@ def minimised_along(
     )
 
 
-def restarted(cg: NewtonCg, gradient: Vector) -> NewtonCg:
+def _long_limit(x: Vector) -> int:
+    return min(2 * tree.size(x) + 2, _LONG_LIMIT)
+
+
+def restarted(cg: NewtonCg, gradient: Vector, limit: int) -> NewtonCg:
     """For another model with the same Hessian, which has this `gradient` at a step of 0."""
     has_short_memory = len(cg.metric.coupling) < tree.size(gradient)
     return cg._replace(
         metric=metrics.forgotten(cg.metric, jnp.asarray(has_short_memory)),
         taken=jnp.zeros_like(cg.taken),
+        limit=jnp.full_like(cg.limit, limit),
         ended=jnp.zeros_like(cg.ended),
         step=tree.zeros_like(cg.step),
         change=gradient.tree,
+        gain=jnp.full_like(cg.gain, jnp.inf),  # which means nothing there
     )
 
 

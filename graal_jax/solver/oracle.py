@@ -13,7 +13,6 @@ from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector
 from graal_jax.base.widening import can_widen, in_float64
 from graal_jax.diff.implicit import Links
-from graal_jax.methods.lbfgs.metric import LARGEST_FULL
 from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.prox.proximal import feasible
 from graal_jax.solver import chains, newton
@@ -22,6 +21,7 @@ from graal_jax.solver.newton import Answer
 from graal_jax.solver.setup import Setup
 
 _MOST_SUMMANDS = 10_000
+_MOST_WIDE = 1024  # unknowns, up to which all of a check is worth float64
 
 
 class _Loop(NamedTuple):
@@ -42,7 +42,7 @@ class Oracle:
             self._params
         )
         is_narrow = setup.epsilon > float(jnp.finfo(jnp.float64).eps)
-        self._widens = is_narrow and can_widen(traced)
+        self._widens = is_narrow and setup.is_traced and can_widen(traced)
         summands = jnp.where(setup.is_a_fit, min(longest_axis(traced), _MOST_SUMMANDS), 1)
         self.answer = Answer(
             point=point,
@@ -50,7 +50,7 @@ class Oracle:
             on_bound=newton.on_a_bound(setup.prox, point),
             epsilon=setup.epsilon,
             has_spare_digits=self._widens or not is_narrow,
-            is_wide=self._widens and tree.size(point) <= LARGEST_FULL,  # few can afford that
+            is_wide=self._widens and tree.size(point) <= _MOST_WIDE,
             summands=tree.scalar(summands, point),
             budget=budget,
         )

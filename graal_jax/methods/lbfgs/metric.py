@@ -126,11 +126,6 @@ def curvature_along(metric: Metric, v: Vector) -> Array:
     return scaled @ scaled + jnp.max(lower_bounds, where=kept, initial=0)
 
 
-def known_curvature(metric: Metric, v: Vector) -> Array:
-    """The part of v.B v that lies in the span of the steps, if they are conjugate."""
-    return jnp.sum(_products(metric.changes, v.tree, metric.coupling) ** 2)
-
-
 def _row(rows: Array, index: Array) -> Array:
     return jax.lax.dynamic_index_in_dim(rows, index, 0, False, allow_negative_indices=False)
 
