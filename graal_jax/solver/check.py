@@ -20,6 +20,7 @@ from graal_jax.base import control, tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector
+from graal_jax.methods.lbfgs.metric import LARGEST_FULL
 from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.prox.proximal import feasible
 from graal_jax.solver import newton
@@ -150,13 +151,16 @@ class Check(NamedTuple):
     finding: Finding
 
 
-def init(x: Tree) -> Check:
+def init(x: Tree, memory: int | None = None) -> Check:
+    """By default, it remembers all its directions for a few unknowns, and else the last."""
+    unknowns = max(tree.size(x), 1)
+    memory = min(memory or (unknowns if unknowns <= LARGEST_FULL else 1), unknowns)
     count, no, zero = jnp.int32(0), jnp.asarray(False), tree.scalar(0, x)
     return Check(
         stage=count,
         evals=count,
         by_differences=no,
-        cg=newton.init(zero, tree.zeros_like(x)),
+        cg=newton.init(zero, tree.zeros_like(x), memory),
         tail=Tail(zero + 1, zero, count, no),
         finding=Finding(no, no, no, no, gain=zero + jnp.inf, flaw=count),
     )
@@ -249,7 +253,8 @@ class Turn:
         """The next stage, after a solve has ended."""
         check, cg, stage = self._check, self._check.cg, self._check.stage
         finding = control.select(self._solves, self._finding(), check.finding)
-        finding = finding._replace(passed=finding.passed & ~self._is_cut_short)
+        is_whole = ~self._is_cut_short
+        finding = finding._replace(passed=finding.passed & is_whole, final=finding.final & is_whole)
         finding = finding._replace(flaw=jnp.where(cg.concave, Flaw.SADDLE, finding.flaw))
 
         # A tail can only be along a flat part of the answer or, if the value tends to 0, all of it.
@@ -280,10 +285,11 @@ class Turn:
 
         gradient = jax.tree.map(known, new.gradient)
         is_finite = jnp.isfinite(new.loss) & tree.is_finite(gradient)
-        return init(gradient)._replace(
+        memory = len(self._check.cg.metric.coupling)
+        return init(gradient, memory)._replace(
             stage=jnp.where(is_finite, Stage.SCALING, Stage.OVER).astype(jnp.int32),
             by_differences=self._check.by_differences,
-            cg=newton.init(new.loss, gradient),
+            cg=newton.init(new.loss, gradient, memory),
         )
 
     def _probed(self, p: Vector, product: Vector) -> Check:

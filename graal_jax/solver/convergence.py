@@ -12,6 +12,7 @@ from graal_jax.base.closures import frozen
 from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector
 from graal_jax.base.widening import in_float64
+from graal_jax.methods.lbfgs.metric import LARGEST_FULL
 from graal_jax.methods.shared.best import Best
 from graal_jax.prox.proximal import feasible
 from graal_jax.solver import check as checks
@@ -91,7 +92,7 @@ class Inquiry:
         last = self._counted + jnp.minimum(until - self.state.evals, _NEVER)
 
         def whole() -> Check:
-            return self._advanced(checks.init(self._answer.point), jnp.int32(_NEVER))
+            return self._advanced(checks.init(self._answer.point, LARGEST_FULL), jnp.int32(_NEVER))
 
         def hold() -> SolverState:
             if self._answer.is_wide:

@@ -27,7 +27,7 @@ _LEAST_TERM = 0.1  # as a share of the mean term
 _FINEST = 1e-12  # float64 data are trusted to this precision, which leaves digits to check with
 _FORCING, _OVERTIME = 0.3, 4  # until the residual is that share of the first, the limit is larger
 _CLOSE = 1e-3  # a share of the allowed gain
-_CANCELLATION = 1e5
+_SOME_CANCELLATION, _CANCELLATION = 1e2, 1e5
 _LOW_CURVATURE, _AFTER_LOW_CURVATURE, _LONG_LIMIT = 1e-4, 12, 160
 _CONCAVE = 10.0  # times the relative tolerance, by which a flat direction may seem to curve
 _DEEPER = 30.0  # how far below a faint slope exact products can look
@@ -80,7 +80,7 @@ class NewtonCg(NamedTuple):
     faint_columns: Array  # about how many variables the last of them moved
 
 
-def init(value: Array, gradient: Tree) -> NewtonCg:
+def init(value: Array, gradient: Tree, memory: int) -> NewtonCg:
     count, no, zero = jnp.int32(0), jnp.asarray(False), jnp.zeros_like(value)
     zeros = tree.zeros_like(gradient)
     return NewtonCg(
@@ -91,7 +91,7 @@ def init(value: Array, gradient: Tree) -> NewtonCg:
         nudge=zero,
         unit=zero,
         faint=zero,
-        metric=metrics.preconditioner(gradient),
+        metric=metrics.init(gradient, memory),
         taken=count,
         limit=count,
         ended=no,
@@ -289,9 +289,9 @@ class Model:
         """A gain far above the value comes from a rounded slope with no curvature behind it."""
         return gain < _IMPLAUSIBLE * self.cg.unit**2
 
-    def cancels(self) -> Array:
+    def cancels(self, factor: float = _CANCELLATION) -> Array:
         """Whether the answer rests on nearly collinear columns with large, opposed weights."""
-        return self.cg.rise > _CANCELLATION * (self.cg.net_rise + jnp.abs(self.cg.value))
+        return self.cg.rise > factor * (self.cg.net_rise + jnp.abs(self.cg.value))
 
     def is_solved(self) -> Array:
         """Whether the residual has fallen enough for the gain to be trusted."""
@@ -303,7 +303,8 @@ class Model:
 
     def has_ended(self, allowed: Array) -> Array:
         """In a close call, or where columns cancel, the solve goes on longer."""
-        is_close = ((self.cg.gain > _CLOSE * allowed) | self.cancels()) & (self.cg.gain <= allowed)
+        is_doubtful = (self.cg.gain > _CLOSE * allowed) | self.cancels(_SOME_CANCELLATION)
+        is_close = is_doubtful & (self.cg.gain <= allowed)
         least = self._faint / (_DEEPER if self._answer.is_wide else 1)
         limit = jnp.where(self.is_solved(), 1, _OVERTIME) * self.cg.limit
         limit = jnp.maximum(limit, jnp.where(is_close, _long_limit(self.x), 0))
