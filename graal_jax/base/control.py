@@ -97,11 +97,30 @@ def cond(test: ArrayLike, if_true: Callable[[], Output], if_false: Callable[[], 
 
 
 def switch(index: Array, branches: Sequence[Callable[[], Output]]) -> Output:
-    """`cond`, for any number of branches."""
-    if meshes.axes_of(index):
-        outputs = meshes.placed_like(index, [branch() for branch in branches])
-        return jax.tree.map(lambda *leaves: jax.lax.select_n(index, *leaves), *outputs)
-    return jax.lax.switch(index, [lambda own=own: meshes.on_mesh(own()) for own in branches])
+    """`cond`, for any number of cheap branches.
+
+    On an explicit mesh they all run too, since JAX cannot batch one that reads a constant.
+    """
+    if not (meshes.axes_of(index) or jax.sharding.get_abstract_mesh().explicit_axes):
+        return jax.lax.switch(index, [partial(branch) for branch in branches])
+    chosen = branches[0]()
+    for place, branch in enumerate(branches[1:], 1):
+        chosen = select(index == place, branch(), chosen)
+    return chosen
+
+
+def once(
+    test: Array, function: Callable[[], Output], otherwise: Output, like: Any = None
+) -> Output:
+    """`function()` if `test` holds. It is a loop, and so has no reverse derivative.
+
+    Under `vmap`, `cond` would give each member a copy of the data that `function` reads.
+    """
+
+    def turn(_: tuple[Array, Output]) -> tuple[Array, Output]:
+        return jnp.zeros_like(test), function()
+
+    return while_loop(lambda carry: carry[0], turn, (test, otherwise), like)[1]
 
 
 def rare_cond(test: ArrayLike, rarely: Callable[[], Output], usually: Output) -> Output:

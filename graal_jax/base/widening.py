@@ -6,6 +6,7 @@ context. So ours keeps its dtypes inside a primitive, and is widened only when i
 The rule is short: JAX's own arithmetic is bound again with wider dtypes, and nothing else is.
 """
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -23,7 +24,8 @@ from graal_jax.base.tree import Tree
 _primitive = Primitive("graal_jax_in_float64")
 _primitive.multiple_results = True
 
-_WIDER = {
+_Dtypes = dict[np.dtype, np.dtype]
+_WIDER: _Dtypes = {
     np.dtype(narrow): np.dtype(wide)
     for wide, narrows in (
         (np.float64, (jnp.bfloat16, np.float16, np.float32)),
@@ -89,6 +91,11 @@ def in_float64(function: Callable[..., Tree], *inputs: Tree) -> Tree:
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
+def is_really_wide() -> Array:
+    """Whether `in_float64` widens in this program, which is known only once that is lowered."""
+    return in_float64(lambda one: one + 2.0**-40 > one, jnp.float32(1))
+
+
 def _is_arithmetic(equation: JaxprEqn) -> bool:
     """Whether its meaning is the same in any precision."""
     name = equation.primitive.name
@@ -96,14 +103,14 @@ def _is_arithmetic(equation: JaxprEqn) -> bool:
     return is_known and not name.startswith(_BITWISE)
 
 
-def _evaluated(traced: Any, *inputs: Array) -> list[Array]:
+def _evaluated(wider: _Dtypes, traced: Any, *inputs: Array) -> list[Array]:
     jaxpr, given = jaxprs.body(traced), (*getattr(traced, "consts", ()), *inputs)
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
 
     def read(atom: Any, wide: bool = True) -> Array:
         dtype = getattr(atom.aval, "dtype", None)
         x: Any = np.asarray(atom.val, dtype) if isinstance(atom, Literal) else known[atom]
-        return x if dtype not in _WIDER else _cast(x, _WIDER[dtype] if wide else dtype)
+        return x if dtype not in wider else _cast(x, wider[dtype] if wide else dtype)
 
     for equation in jaxpr.eqns:
         if not equation.outvars:  # It only prints or asserts.
@@ -111,10 +118,10 @@ def _evaluated(traced: Any, *inputs: Array) -> list[Array]:
         primitive, params = equation.primitive, equation.params
         operands = [read(atom, _is_arithmetic(equation)) for atom in equation.invars]
         if primitive.name in _CALLS:
-            outputs = _evaluated(next(filter(jaxprs.is_jaxpr, params.values())), *operands)
+            outputs = _evaluated(wider, next(filter(jaxprs.is_jaxpr, params.values())), *operands)
         else:
             if _is_arithmetic(equation):
-                params = {name: _widened(name, param) for name, param in params.items()}
+                params = {name: _widened(wider, name, param) for name, param in params.items()}
             if primitive.name == "cond":
                 operands[0] = read(equation.invars[0], wide=False)
             if primitive in FOLLOW_THEIR_FIRST:
@@ -126,18 +133,18 @@ def _evaluated(traced: Any, *inputs: Array) -> list[Array]:
     return list(map(read, jaxpr.outvars))
 
 
-def _widened(name: str, param: Any) -> Any:
+def _widened(wider: _Dtypes, name: str, param: Any) -> Any:
     """A setting of an equation, for wide operands."""
-    if name == "precision":
+    if name == "precision" and wider:
         return None
     if isinstance(param, tuple) and any(map(jaxprs.is_jaxpr, param)):
-        return getattr(param, "_make", tuple)(_widened(name, part) for part in param)
+        return getattr(param, "_make", tuple)(_widened(wider, name, part) for part in param)
     if jaxprs.is_jaxpr(param):
         types: Any = (variable.aval for variable in jaxprs.body(param).invars)
-        types = (t.update(dtype=_WIDER[t.dtype]) if t.dtype in _WIDER else t for t in types)
-        new = jax.make_jaxpr(partial(_evaluated, param))(*types)
+        types = (t.update(dtype=wider[t.dtype]) if t.dtype in wider else t for t in types)
+        new = jax.make_jaxpr(partial(_evaluated, wider, param))(*types)
         return new if isinstance(new, type(param)) else new.jaxpr
-    return _WIDER.get(param, param) if isinstance(param, np.dtype) else param
+    return wider.get(param, param) if isinstance(param, np.dtype) else param
 
 
 def _cast(x: Array, dtype: np.dtype) -> Array:
@@ -145,11 +152,16 @@ def _cast(x: Array, dtype: np.dtype) -> Array:
 
 
 def _lowered(context: Any, *inputs: Any, jaxpr: Jaxpr) -> Any:
+    # An export for several platforms or sizes passes integers whose width x64 would change.
+    widens = not context.dim_var_values and "tpu" not in context.module_context.platforms
+
     def rounded(*operands: Array) -> list[Array]:
-        outputs = zip(_evaluated(jaxpr, *operands), context.avals_out, strict=True)
+        outputs = zip(
+            _evaluated(_WIDER if widens else {}, jaxpr, *operands), context.avals_out, strict=True
+        )
         return [_cast(output, wanted.dtype) for output, wanted in outputs]
 
-    with jax.enable_x64(True):
+    with jax.enable_x64(True) if widens else contextlib.nullcontext():
         return mlir.lower_fun(rounded)(context, *inputs)
 
 

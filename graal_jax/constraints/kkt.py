@@ -85,10 +85,10 @@ def kkt_residuals(
 
     rounding = _value_rounding(this, now, scales)
     is_zero = now.size + now.gap <= rounding
-    is_zero &= control.cond(
+    is_zero = control.once(
         is_zero & (now.size > 0),
         lambda: now.size <= _own_rounding(setup, rows.prox, state, now, scales, this.rtol),
-        lambda: is_zero,
+        is_zero,
     )
 
     # With a very large rho Newton's step is short at any corner, so the gradient is checked too.

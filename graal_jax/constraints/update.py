@@ -73,10 +73,10 @@ def _with_restoration(
     """`next_round`, or in its place one that asks whether any point is feasible."""
     this, has_plunged = state.outer.current, next_round.plunges > 0
     rho = Vector(this.weights)
-    has_ray = control.cond(
+    has_ray = control.once(
         state.termination.settled & has_plunged & (value < 0) & ~this.restores,
         lambda: infeasibility.falls_along_a_ray(setup, rows, jacobian, rho, value),
-        lambda: jnp.asarray(False),
+        jnp.asarray(False),
     )
     has_ray |= next_round.plunges >= _MOST_PLUNGES
     restores = has_ray | _may_be_infeasible(next_round, cosine)
@@ -112,9 +112,7 @@ def _is_least_violation(setup: Setup, rows: Rows, state: SolverState, wanted: Ar
     if setup.tol is None:
         return state.termination.converged
     restoration = rounds.subproblem(setup, rows, state.outer.current)
-    return control.cond(
-        wanted, lambda: closing_verdict(restoration, state).converged, lambda: wanted
-    )
+    return control.once(wanted, lambda: closing_verdict(restoration, state).converged, wanted)
 
 
 def _may_be_infeasible(next_round: Round, cosine: Array) -> Array:

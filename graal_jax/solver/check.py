@@ -213,7 +213,9 @@ class Turn:
             flat = control.select(check.finding.may_vanish, model.x, Vector(check.cg.step))
             return control.select(check.stage == Stage.SCALING, model.probe(), flat)
 
-        return control.cond(self._solves | self._filters, conjugate, probe_or_flat_part)
+        return control.switch(
+            (self._solves | self._filters).astype(jnp.int32), [probe_or_flat_part, conjugate]
+        )
 
     def point(self, direction: Vector) -> Tree:
         """Where to evaluate."""
@@ -235,7 +237,7 @@ class Turn:
             product += model.active_set.prox_hessian(model.active_set.project(p))
 
         def stepped() -> Check:
-            is_rough = check.by_differences & (not self._answer.has_spare_digits)
+            is_rough = check.by_differences & ~self._answer.has_spare_digits
             may_dig = check.stage == Stage.RELEASED
             return check._replace(cg=model.stepped(p, product, is_rough=is_rough, may_dig=may_dig))
 
@@ -246,7 +248,7 @@ class Turn:
             Stage.FLAT: lambda: self._filtered(p, product),
             Stage.DOUBLING: lambda: self._walked(direction, evaluation),
         }
-        place = jnp.sum(check.stage >= jnp.array(list(branches), jnp.int32), dtype=jnp.int32) - 1
+        place = sum(((check.stage >= first).astype(jnp.int32) for first in branches), jnp.int32(-1))
         return control.switch(place, list(branches.values()))._replace(evals=check.evals + 1)
 
     def onward(self) -> Check:

@@ -32,7 +32,7 @@ _LEAST_PAUSE = 8  # evaluations that the guard's proof allows a check in any cas
 _REST = 3  # evaluations between two checks
 _STAGNANT, _HOPELESS = 2, 4  # checks in a row
 _LEAST_CUT = 4.0
-_GROSS_ERROR = 0.5  # of the value
+_MOST_VALUE_ERROR = 1e-2  # as a share of the value
 _NEVER = 2**30
 _VANISHED = 10.0  # times the relative tolerance
 
@@ -102,7 +102,7 @@ class Inquiry:
                 kept = control.select(check.stage == Stage.OVER, checks.reopened(check), check)
             return self._concluded(check, jnp.minimum(check.evals, last)).with_monitor(check=kept)
 
-        return control.cond(self.is_due, hold, lambda: self.state)
+        return control.once(self.is_due, hold, self.state, like=self.setup.x0)
 
     def next_point(self) -> Tree:
         """Where the gradient is wanted next, if the products are differences."""
@@ -137,11 +137,10 @@ class Inquiry:
         diverging = divergence.checked(old.divergence, state.best, check.cg.rise, tolerance)
         diverges = diverging.certain | (finding.flaw == Flaw.NO_MINIMISER)
         is_no_worse = ~old.tests.at_zero | (check.cg.value <= state.best.loss)
-        converged = finding.consents & is_no_worse & ~diverges
+        is_inaccurate = self._is_inaccurate(check) & ~old.tests.at_zero & ~diverges
+        converged = finding.consents & is_no_worse & ~diverges & ~is_inaccurate
         at_zero = finding.may_vanish & ~old.tests.at_zero & self._has_vanished() & ~converged
         stagnant = self._stagnant_checks(finding.gain)
-        error = jnp.abs(check.cg.value - state.best.loss)
-        is_inaccurate = (error > _GROSS_ERROR * check.cg.unit**2) & ~finding.passed & ~diverges
         tests = old.tests._replace(
             due=at_zero & (not self._wants_step),
             not_before=evals + _REST + (evals >> self._rest_shift),
@@ -169,6 +168,13 @@ class Inquiry:
         termination = control.select(is_over, judged, waiting)._replace(evals=evals)
         new = state.with_monitor(termination=termination, typical=typical)
         return self._with_trial(new, check, is_over)
+
+    def _is_inaccurate(self, check: Check) -> Array:
+        """Whether the value that the result would report is off by more than rounding explains."""
+        cg, epsilon = check.cg, self.setup.epsilon
+        error = jnp.abs(cg.value - self.state.best.loss)
+        rounding = checks.FLOORS * epsilon * (jnp.sqrt(cg.rise) + cg.unit) * cg.unit
+        return (error > _MOST_VALUE_ERROR * cg.unit**2 + rounding) & ~check.finding.may_vanish
 
     def _with_trial(self, state: SolverState, check: Check, is_over: Array) -> SolverState:
         return state

@@ -50,7 +50,7 @@ _VALLEY = (
     "Centre those with a large offset, such as years or times{wider}."
 )
 _INACCURATE = (
-    "In float64 the objective has quite another value at `params`, so in its own dtype terms "
+    "In float64 the objective has another value at `params`, so in its own dtype terms "
     "cancel or integers overflow. Centre the data and convert them to floats{wider}."
 )
 _PROX_NAN = (

@@ -46,7 +46,7 @@ class Answer(NamedTuple):
     prox: Prox | None
     on_bound: Tree  # see `on_a_bound`
     epsilon: float
-    has_spare_digits: bool  # the evaluations are in float64
+    has_spare_digits: Array  # the evaluations are in float64
     is_wide: bool  # so is all else, though the data are not
     summands: Array  # about how many the objective has; the rounding of their data averages out
     budget: Array  # of directions in a solve, unless the last ones still gain much
@@ -190,12 +190,16 @@ class Model:
             return jnp.where(is_first, balanced, jnp.where(is_last, final, size))
 
         cg = cg._replace(
-            net_rise=jnp.where(cg.taken == 0, jnp.abs(p @ product), cg.net_rise),
+            net_rise=jnp.where(cg.taken == 0, jnp.nan_to_num(jnp.abs(p @ product)), cg.net_rise),
             taken=cg.taken + 1,
-            change=tree.cast_like((jnp.where(is_first, 0, 1) * mean).tree, cg.change),
+            change=tree.cast_like(
+                control.select(is_first, tree.zeros_like(mean), mean).tree, cg.change
+            ),
             metric=cg.metric.with_scale(jax.tree.map(scale, sizes, responses, terms).tree),
         )
-        return control.cond(is_last, lambda: self._opened(cg, p, product), lambda: cg)
+        return control.switch(
+            is_last.astype(jnp.int32), [lambda: cg, lambda: self._opened(cg, p, product)]
+        )
 
     def _opened(self, cg: NewtonCg, p: Vector, product: Vector) -> NewtonCg:
         """The start of Newton's step, which is a nudge of a few roundings along the last probe.
@@ -214,8 +218,8 @@ class Model:
         if active_set.has_prox and not answer.is_wide:
             # The subgradient cancels the gradient, but not its rounding.
             faint += answer.epsilon * tree.length(scale * where_free(free, gradient))
-        if not answer.has_spare_digits:  # The solve has sought out where the errors cancel.
-            gradient += (_DOUBT * rounding) * (scatter / scale)
+        # Without spare digits, the solve has sought out where the gradient's errors cancel.
+        gradient += jnp.where(answer.has_spare_digits, 0, _DOUBT * rounding) * (scatter / scale)
 
         # Where the slope is exactly 0 there is no step to spoil, and only curvature to look for.
         is_stationary = tree.peak(active_set.reduced_gradient) == 0

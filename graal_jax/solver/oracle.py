@@ -11,7 +11,7 @@ from graal_jax.base import control, lanes, tree
 from graal_jax.base.jaxprs import has_jvp, longest_axis
 from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector
-from graal_jax.base.widening import can_widen, in_float64
+from graal_jax.base.widening import can_widen, in_float64, is_really_wide
 from graal_jax.diff.implicit import Links
 from graal_jax.methods.shared.curvature import Evaluation
 from graal_jax.prox.proximal import feasible
@@ -49,7 +49,7 @@ class Oracle:
             prox=setup.prox,
             on_bound=newton.on_a_bound(setup.prox, point),
             epsilon=setup.epsilon,
-            has_spare_digits=self._widens or not is_narrow,
+            has_spare_digits=is_really_wide() if self._widens else jnp.asarray(not is_narrow),
             is_wide=self._widens and tree.size(point) <= _MOST_WIDE,
             summands=tree.scalar(summands, point),
             budget=budget,
@@ -71,9 +71,12 @@ class Oracle:
             waits = turn.is_waiting & (old.check.evals < last)
             evaluates = waits & ~old.is_fresh & (old.check.by_differences | ~turn.multiplies)
             absorbs, direction = waits & ~evaluates, turn.direction()
+            product = direction
+            if multiply is not None:
+                is_exact = absorbs & turn.multiplies & ~old.check.by_differences
+                product = control.once(is_exact, lambda: Vector(multiply(direction.tree)), product)
 
             def absorbed() -> Check:
-                product = Vector(multiply(direction.tree)) if multiply else direction
                 return turn.absorbed(direction, old.evaluation, product)
 
             place = jnp.where(absorbs, 0, jnp.where(turn.is_waiting, 1, 2)).astype(jnp.int32)
@@ -85,7 +88,7 @@ class Oracle:
         def turns_and_an_evaluation(old: _Loop) -> _Loop:
             new = lanes.while_loop(lambda loop: loop.goes_on, one_turn, old)
             point = new.evaluation.point
-            reply = control.rare_cond(new.evaluates, lambda: self._evaluated(point), new.evaluation)
+            reply = control.once(new.evaluates, lambda: self._evaluated(point), new.evaluation)
             return new._replace(evaluation=reply, is_fresh=new.evaluates, goes_on=new.evaluates)
 
         no = jnp.asarray(False)

@@ -10,6 +10,7 @@ from graal_jax.base import tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.best import Best
+from graal_jax.solver.check import Flaw
 from graal_jax.solver.divergence import Divergence
 
 _PATIENCE = 100  # idle evaluations before a stall, plus half of the busy ones
@@ -18,6 +19,7 @@ _WARM_UP = 40  # near a solution, no stepsize grows this many times in a row
 _GROWING = 6  # after this many, a pause is put down to the stepsize
 _SWING, _SWING_WEIGHT = 100.0, 0.125
 _PAUSE = 8
+_JAMMED, _LARGE_GAIN = 6, 1e-2  # checks in a row, and a share of the value
 _KINKED, _KINK_WEIGHT = 0.25, 0.1
 
 
@@ -77,7 +79,11 @@ class Termination(NamedTuple):
 
     @property
     def has_kink(self) -> Array:
-        return self.kinks > _KINKED
+        """Steps have seemed to cross one, or ever shorter Newton steps miss a large gain."""
+        tests = self.tests
+        is_jammed = (tests.stagnant >= _JAMMED) & (tests.gain > _LARGE_GAIN * abs(tests.loss))
+        tries_them = self.last_stepsize == 0  # Only for other methods than L-BFGS is it kept.
+        return (self.kinks > _KINKED) | is_jammed & tries_them & (tests.flaw == Flaw.NONE)
 
     @property
     def diverges(self) -> Array:

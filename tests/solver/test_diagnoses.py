@@ -65,7 +65,7 @@ def test_the_message_at_a_kink_begins_with_it_and_claims_no_gain(float32):
         statuses.add(int(result.status))
         assert result.message.startswith("The objective seems to have a kink")
         assert ".of(" in result.message
-        assert "collinear columns" in result.message
+        assert "Centre" not in result.message
         assert "can fall" not in result.message
     assert statuses == {gj.Status.OUT_OF_EVALS, gj.Status.STALLED}
 

@@ -59,7 +59,7 @@ def test_a_minimiser_at_0_is_found_exactly(dtype):
     result = solve(squares, np.ones(6), X, 0 * y)
     assert result.converged
     assert not np.any(result.params)
-    assert result.num_evals < 30
+    assert result.num_evals < 50  # two checks take half of them
 
 
 def test_a_squared_norm_converges_though_it_has_no_gradient_at_0(dtype):
@@ -67,7 +67,7 @@ def test_a_squared_norm_converges_though_it_has_no_gradient_at_0(dtype):
     result = solve(squared_norm, np.ones(6), X)
     assert result.converged
     assert np.abs(result.params).max() < 1e-5
-    assert result.num_evals < 30
+    assert result.num_evals < 50  # two checks take half of them
 
 
 def test_the_status_of_a_run_tells_the_two_apart(float32):

@@ -96,11 +96,13 @@ def with_pair(metric: Metric, s: Tree, y: Tree, usable: Array) -> Metric:
 def with_pairs_of(metric: Metric, other: Metric, count: Array) -> Metric:
     """With the first `count` pairs of `other` as its newest."""
 
-    def add(place: Array, metric: Metric) -> Metric:
+    def add(loop: tuple[Array, Metric]) -> tuple[Array, Metric]:
+        place, metric = loop
         s, y = jax.tree.map(lambda rows: _row(rows, place), (other.steps, other.changes))
-        return with_pair(metric, s, y, tree.peak(s) > 0)
+        return place + 1, with_pair(metric, s, y, tree.peak(s) > 0)
 
-    return control.fori_loop(jnp.int32(0), jnp.minimum(count, len(other.coupling)), add, metric)
+    last = jnp.minimum(count, len(other.coupling))
+    return control.while_loop(lambda loop: loop[0] < last, add, (jnp.int32(0), metric))[1]
 
 
 def forgotten(metric: Metric, forget: Array) -> Metric:
