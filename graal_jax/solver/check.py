@@ -272,11 +272,14 @@ class Turn:
         following = jnp.where(releases | filters, stage + 1, following)
         weights = self._flat_weights(stage + 1)
         pull = -self._flat_shift() * (weights * (weights * flat))
+        restarted = newton.restarted(
+            cg, pull, self._flat_shift() ** 0.5 * weights, _FILTER_DIRECTIONS
+        )
         # The entries that are released bring a slope that no direction has followed.
         released = cg._replace(ended=cg.concave, limit=cg.taken + (self._answer.budget >> 1))
         return check._replace(
             stage=jnp.where(self._is_cut_short, Stage.OVER, following),
-            cg=control.select(filters, newton.restarted(cg, pull, _FILTER_DIRECTIONS), released),
+            cg=control.select(filters, restarted, released),
             finding=finding,
         )
 
@@ -323,7 +326,8 @@ class Turn:
         is_final = self._policy.is_final(decrement)
         passed = model.is_solved() & decrement.is_accurate & is_final & ~cg.concave
         scaled = step / model.scale
-        in_valley = ~passed & (2 * gain < _VALLEY * answer.epsilon * (scaled @ scaled))
+        is_shallow = 2 * gain < _VALLEY * answer.epsilon * (scaled @ scaled)
+        in_valley = ~passed & (is_shallow | model.cancels())
         flaw = jnp.where(in_valley, Flaw.VALLEY, Flaw.NONE)
         if answer.is_wide:
             flaw = jnp.where(passed & self._has_faint_valley(), Flaw.FAINT_VALLEY, flaw)
@@ -423,7 +427,7 @@ class Turn:
         flaw = jnp.where(walks, jnp.where(is_even, Flaw.NO_MINIMISER, other_flaw), finding.flaw)
 
         # Where columns cancel, a value can be below the floor and yet far from 0.
-        is_nearly_zero = ~is_doubled & ~(self._value > epsilon * height)
+        is_nearly_zero = ~is_doubled & ~(self._value > FLOORS * epsilon * height)
         # At first not quite all is removed, since the value may be infinite there. If the answer is
         # very far out, that is still on the tail, so then the part is reversed.
         removes = is_doubled & (is_free | finding.seems_exact)

@@ -357,11 +357,15 @@ def _long_limit(x: Vector) -> int:
     return min(2 * tree.size(x) + 2, _LONG_LIMIT)
 
 
-def restarted(cg: NewtonCg, gradient: Vector, limit: int) -> NewtonCg:
-    """For another model with the same Hessian, which has this `gradient` at a step of 0."""
+def restarted(cg: NewtonCg, gradient: Vector, shift_root: Vector, limit: int) -> NewtonCg:
+    """For a model with this `gradient`, whose Hessian is larger by `shift_root` squared.
+
+    The pairs still serve, unless that outweighs the curvature of one of them.
+    """
+    is_outweighed = ~(tree.peak(tree.times(shift_root.tree, cg.metric.steps)) < 1)
     has_short_memory = len(cg.metric.coupling) < tree.size(gradient)
     return cg._replace(
-        metric=metrics.forgotten(cg.metric, jnp.asarray(has_short_memory)),
+        metric=metrics.forgotten(cg.metric, is_outweighed | has_short_memory),
         taken=jnp.zeros_like(cg.taken),
         limit=jnp.full_like(cg.limit, limit),
         ended=jnp.zeros_like(cg.ended),

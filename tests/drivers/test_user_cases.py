@@ -51,10 +51,9 @@ def test_steep_and_flat_starts(method, dtype):
 
 
 def test_a_start_so_steep_that_another_variable_is_thrown_far(method, dtype):
-    """That variable's tolerance grows with its travel, so float64 may stop a few digits early."""
     result = solve(objectives.exponential, np.array([80.0, 1.0, 0.0]), method=method)
     assert result.converged
-    np.testing.assert_allclose(result.params, 0, atol=max(accuracy(dtype), 1e-5))
+    np.testing.assert_allclose(result.params, 0, atol=accuracy(dtype))
 
 
 def test_no_curvature_at_the_start(method, dtype):

@@ -39,7 +39,7 @@ def test_a_noisy_fit_on_a_high_floor_is_not_taken_for_an_exact_one(float32):
     X, u = years[:, None] ** np.arange(4), (years - 1990) / 30
     y = 300 + 20 * u + 5 * u**2 + 2 * u**3 + 0.5 * np.random.default_rng(0).normal(size=ROWS)
     result = fit(X, y, np.zeros(4))
-    assert is_right(result, X, y) or "entring" in result.message
+    assert is_right(result, X, y) or "Centre" in result.message
 
 
 @pytest.mark.parametrize("error", [1, 1e-3, 1e-5, 0])
@@ -65,9 +65,10 @@ def test_a_value_that_underflows_is_named(float32):
     assert is_right(result, X, 1e6 * joules)
 
 
-def test_a_start_with_no_slope_comes_with_a_caution(dtype):
-    assert "saddle" in str(solve(product, np.zeros(2)))
-    assert "saddle" not in solve(product, np.full(2, 0.1)).message
+def test_a_start_on_a_saddle_is_left(dtype):
+    result = solve(product, np.zeros(2))
+    assert result.converged
+    assert result.value < 1e-10
 
 
 def test_a_group_whose_counts_are_all_zero_has_no_minimiser():
