@@ -53,7 +53,7 @@ RESULTS = {
 
 
 def stopped_in_mid_test():
-    result = minimize(10_000, callback=lambda result: result.monitor.newton.products == 2)
+    result = minimize(10_000, callback=lambda result: result.monitor.termination.tests.due)
     assert result.status == gj.Status.STOPPED
     return result
 

@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import time
+from itertools import pairwise
 
 import driver_objectives as objectives
 import jax
@@ -63,12 +64,15 @@ def test_resuming_compiles_only_its_start_even_one_evaluation_at_a_time():
     "options",
     [{}, {"prox": gj.prox.l1(np.full(31, 0.1))}, long({"method": gj.adgd(), "max_evals": 300})],
 )
-def test_a_callback_sees_each_evaluation_and_changes_nothing(options):
+def test_a_callback_sees_each_step_and_changes_nothing(options):
     seen = []
     result = solve(callback=seen.append, **options)
     assert_trees_equal(result, solve(**options))
     counts = [int(each.num_evals) for each in seen]
-    assert counts == list(range(1 + ("prox" in options), int(result.num_evals) + 1))
+    checks = [later for earlier, later in pairwise(seen) if later.num_evals > earlier.num_evals + 1]
+    assert counts[0] == 1 + ("prox" in options)
+    assert counts == sorted(set(counts))
+    assert len(checks) <= 2
     assert_trees_equal(seen[-1], result)
     assert seen[0].status == gj.Status.STOPPED
 

@@ -40,7 +40,8 @@ def test_num_evals_counts_the_calls_and_the_result_is_one_of_them(prox):
         result = gj.minimize(fun, np.ones(4), prox=prox, max_evals=max_evals, has_aux=True)
         jax.effects_barrier()
         assert result.status == status
-        assert len(calls) == result.num_evals <= max_evals
+        products = 2 * 4 if result.converged else 0  # They share one call, and each counts.
+        assert len(calls) <= result.num_evals <= min(len(calls) + products, max_evals)
         assert any(np.array_equal(point, result.params) for point in calls)
         penalty = 0 if prox is None else 0.05 * np.abs(result.params).sum()
         value = losses.least_squares(result.params, FEATURES, TARGETS) + penalty

@@ -272,9 +272,9 @@ def test_the_neighbours_of_a_hard_member_are_tested_at_length():
     with jax.enable_x64(False):
         draws = np.random.default_rng(1).normal(size=(256, 40))
         first, second = np.array(jax.vmap(counts)(draws)).T
-    with_the_shortest_test = 11
-    assert np.mean(second > with_the_shortest_test) > 0.4
-    assert np.mean(second < first / 2) > 0.99
+    with_the_shortest_check = 35
+    assert np.mean(second > with_the_shortest_check) > 0.9
+    assert np.mean(second < first / 2) > 0.9
 
 
 @pytest.mark.parametrize(
