@@ -65,7 +65,10 @@ _ALTERED = (
     "A link behind our method in the chain changed its steps, so it cannot converge. Pass a "
     "constraint as `prox=`, and put links such as weight decay in front of the method."
 )
-OUT_OF_EVALS = "The evaluations ran out. Allow more, or pass this result as `x0` to carry on."
+OUT_OF_EVALS = (
+    "The evaluations ran out. Allow more, or pass this result as `x0` to carry on. Centring and "
+    "scaling the features saves many."
+)
 _STOPPED = (
     "The solve was stopped early, by `callback`, `max_seconds` or an interrupt. Pass this result "
     "as `x0` to carry on."
@@ -109,7 +112,7 @@ def after_failure(
     epsilon = max(float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(params))
     tiny = float(np.finfo(value.dtype).tiny)
     mends = {
-        "wider": ", or use float64" * (epsilon > 1e-10),
+        "wider": ", or turn on x64 and use float64" * (epsilon > 1e-10),
         "noise": _CANCELLATION if jax.default_backend() == "cpu" else _ROUNDED_PRODUCTS,
     }
     flaw, was_checked = termination.tests.flaw, termination.tests.not_before > 0

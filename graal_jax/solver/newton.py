@@ -179,12 +179,12 @@ class Model:
         terms = sizes * responses  # the change of value if one variable moved by its size
         usual = tree.total(terms) / count
         share = usual + jnp.abs(cg.value) / count
-        largest = float(jnp.finfo(usual.dtype).max) ** 0.4
 
         def scale(size: Array, response: Array, term: Array) -> Array:
             # A variable may be near 0 by chance, and must not be overlooked for that.
             root = jnp.sqrt(jnp.maximum(term, _LEAST_TERM * usual.astype(term.dtype)))
             balanced = tree.divide(root * jnp.sqrt(share.astype(term.dtype)), response)
+            largest = float(jnp.finfo(balanced.dtype).max) ** 0.4
             balanced = jnp.where(balanced > 0, jnp.minimum(balanced, largest), 1)
             final = tree.divide(jnp.sqrt(size), jnp.sqrt(response))
             return jnp.where(is_first, balanced, jnp.where(is_last, final, size))

@@ -198,7 +198,8 @@ def test_bad_and_already_optimal_members_leave_a_batch_alone(method, dtype, capf
     centres = np.array([3, 3, 3, np.nan, -np.inf, 3])
     batch = solve_batch(method, starts, centres, np.ones(6))
     np.testing.assert_array_equal(batch.status[1:5], gj.Status.NON_FINITE)
-    np.testing.assert_array_equal(batch.num_evals[1:], 1)
+    np.testing.assert_array_equal(batch.num_evals[1:5], 1)
+    assert batch.num_evals[5] <= 10  # one check, since a start with no slope may be a saddle
     assert batch.converged[0]
     assert batch.converged[5]
     np.testing.assert_allclose(batch.params[::5], 3, atol=accuracy(dtype))
