@@ -327,7 +327,7 @@ class Turn:
         passed = model.is_solved() & decrement.is_accurate & is_final & ~cg.concave
         scaled = step / model.scale
         is_shallow = 2 * gain < _VALLEY * answer.epsilon * (scaled @ scaled)
-        in_valley = ~passed & (is_shallow | model.cancels())
+        in_valley = ~passed & (is_shallow | model.cancels()) & model.is_plausible(gain)
         flaw = jnp.where(in_valley, Flaw.VALLEY, Flaw.NONE)
         if answer.is_wide:
             flaw = jnp.where(passed & self._has_faint_valley(), Flaw.FAINT_VALLEY, flaw)

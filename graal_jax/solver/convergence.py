@@ -207,8 +207,12 @@ class _Refinement(Inquiry):
         """Newton's step achieves a gain that noise could not hide, except at a kink."""
         noise = self.state.best.noise.astype(decrement.gain.dtype)
         hidden = checks.FLOORS**2 * (noise + decrement.invisible + decrement.floor)
-        repeats = self._stagnant_checks(decrement.gain + decrement.hidden) >= _STAGNANT
-        return decrement.is_negligible | repeats & (decrement.gain <= hidden)
+        stagnant = self._stagnant_checks(decrement.gain + decrement.hidden)
+        # An exact fit is judged by its point, which a step can mend until it is on the floor.
+        is_above_floor = ~decrement.is_short & (decrement.gain > decrement.floor + decrement.hidden)
+        deserves_a_step = decrement.may_vanish & is_above_floor & (stagnant == 0)
+        repeats = (stagnant >= _STAGNANT) & (decrement.gain <= hidden)
+        return decrement.is_negligible & ~deserves_a_step | repeats
 
     def _must_end(self, evals: Array) -> Array:
         """The method's proven rate allows only so long a pause."""

@@ -270,7 +270,7 @@ class Model:
 
         least_curvature = (_FLAT * answer.precision) ** 2 * (answer.precision**answer.is_wide)
         is_flat = ~(jnp.abs(curvature) > least_curvature)
-        digs = answer.is_wide & may_dig & (curvature > 0) & self._is_plausible(cg.faint_gain)
+        digs = answer.is_wide & may_dig & (curvature > 0) & self.is_plausible(cg.faint_gain)
         ends = is_faint & ~digs | is_flat | is_concave
 
         # With no minimiser along p, the step is as long as if the curvature had the other sign.
@@ -289,7 +289,7 @@ class Model:
     def _data_rounding(self) -> Array:
         return _FAINT * self._answer.precision * self.cg.unit / jnp.sqrt(self._answer.summands)
 
-    def _is_plausible(self, gain: Array) -> Array:
+    def is_plausible(self, gain: Array) -> Array:
         """A gain far above the value comes from a rounded slope with no curvature behind it."""
         return gain < _IMPLAUSIBLE * self.cg.unit**2
 
@@ -325,7 +325,7 @@ class Model:
         return active_set.direction(step), jnp.where(jnp.isnan(gain), jnp.inf, gain)
 
     def faint_gain(self) -> Array:
-        return jnp.where(self._is_plausible(self.cg.faint_gain), self.cg.faint_gain, 0)
+        return jnp.where(self.is_plausible(self.cg.faint_gain), self.cg.faint_gain, 0)
 
 
 def minimised_along(

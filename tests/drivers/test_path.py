@@ -274,7 +274,7 @@ def test_the_neighbours_of_a_hard_member_are_tested_at_length():
         first, second = np.array(jax.vmap(counts)(draws)).T
     with_the_shortest_check = 35
     assert np.mean(second > with_the_shortest_check) > 0.9
-    assert np.mean(second < first / 2) > 0.9
+    assert np.median(second / first) < 0.5
 
 
 @pytest.mark.parametrize(

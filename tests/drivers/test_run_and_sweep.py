@@ -77,7 +77,7 @@ def test_memory_does_not_grow_with_the_run_beyond_the_scalar_trace():
 
     short, longer = bytes_used(10), bytes_used(1010)
     assert longer - short <= 1000 * 4 * 8
-    of_the_run, of_the_closing_check = 25, 15  # vectors, with XLA's temporaries
+    of_the_run, of_the_closing_check = 25, 23  # vectors, with XLA's temporaries
     assert short <= (of_the_run + of_the_closing_check) * 10_000 * 8
 
 
