@@ -103,6 +103,7 @@ class Decrement(NamedTuple):
         value_is_accurate = error <= max(MOST_ERROR, self.epsilon) * self.value
         # An exact fit has no value to set the error against, so the point must be accurate instead.
         is_on_floor = (self.distance <= NEAR) & (gain <= FLOORS * self.floor)
+        is_on_floor |= self.distance <= FLOORS * self.epsilon
         is_in_range = (self.epsilon * self.rise > underflow) | (self.rise + self.value + gain == 0)
         return value_is_accurate | self.may_vanish & (self.is_short | is_on_floor) & is_in_range
 

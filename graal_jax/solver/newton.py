@@ -133,10 +133,13 @@ class Model:
         follows &= cg.faint_gain == 0
         followed = jnp.where(follows, 1, 0) * Vector(cg.change)
         gradient, push = Vector(cg.gradient) + followed, None
-        if answer.on_bound is not None:
-            held = jax.tree.map(lambda on: on & (holds | ~follows), answer.on_bound)
-            push = jax.tree.map(lambda on, g: jnp.where(on, 0, -g), held, gradient.tree)
         stepsizes = is_scaled * tree.squares(self.scale)
+        if answer.prox is not None and answer.on_bound is not None:
+            # An entry that the gradient holds needs that push, or a penalty would pull it inside.
+            landing = answer.prox.apply((self.x - stepsizes * gradient).tree, stepsizes.tree)
+            leaves = jax.tree.map(jnp.not_equal, landing, answer.point)
+            held = jax.tree.map(lambda a, b: a & b & (holds | ~follows), answer.on_bound, leaves)
+            push = jax.tree.map(lambda on, g: jnp.where(on, 0, -g), held, gradient.tree)
         self.active_set = active_set_at(
             answer.prox, answer.point, gradient.tree, stepsizes.tree, self.sizes.tree, push
         )
@@ -212,7 +215,9 @@ class Model:
         free = active_set.project(scatter) if active_set.has_prox else self.x
         rise = _square(where_free(free, self.x / scale))
         magnitude = jnp.abs(cg.value) + answer.epsilon**2 * rise
-        unit = jnp.where(magnitude > 0, jnp.sqrt(magnitude), 1)
+        # At 0 with a value of 0, only the slope gives a unit.
+        steepness = tree.length(scale * active_set.reduced_gradient)
+        unit = jnp.where(magnitude > 0, jnp.sqrt(magnitude), jnp.where(steepness > 0, steepness, 1))
         rounding = answer.precision * unit
         faint = _FAINT * rounding / jnp.sqrt(answer.summands)
         if active_set.has_prox and not answer.is_wide:

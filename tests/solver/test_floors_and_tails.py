@@ -1,5 +1,6 @@
 """Answers at the limits of float32, and tails that must be told from valleys."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -93,3 +94,18 @@ def test_the_flat_bottom_of_a_quartic_is_no_escape(dtype):
     result = solve(quartic, np.zeros(6))
     assert result.converged
     np.testing.assert_allclose(result.params, 3, atol=0.03)
+
+
+def test_a_tiny_slope_at_0_with_a_value_of_0_is_followed(float32):
+    result = gj.minimize(lambda x: jnp.sum(x * x / 2 - 1e-9 * x), np.zeros(2))
+    assert result.converged
+    np.testing.assert_allclose(result.params, 1e-9, rtol=1e-4)
+
+
+@pytest.mark.long
+def test_a_bound_holds_an_entry_that_a_penalty_pulls_inside():
+    prox = gj.prox.box(None, 2.0) + gj.prox.l1(0.5)
+    target = np.array([4.0, 0.1, 1.5, -3.0])
+    result = gj.minimize(lambda x: jnp.sum((x - target) ** 2) / 2, np.full(4, 9.0), prox=prox)
+    assert result.converged
+    np.testing.assert_allclose(result.params, [2, 0, 1, -2.5], atol=1e-7)
