@@ -367,7 +367,8 @@ def restarted(cg: NewtonCg, gradient: Vector, shift_root: Vector, limit: int) ->
 
     The pairs still serve, unless that outweighs the curvature of one of them.
     """
-    is_outweighed = ~(tree.peak(tree.times(shift_root.tree, cg.metric.steps)) < 1)
+    shifts = jax.vmap(lambda step: tree.times(shift_root.tree, step))(cg.metric.steps)
+    is_outweighed = ~(tree.peak(shifts) < 1)
     has_short_memory = len(cg.metric.coupling) < tree.size(gradient)
     return cg._replace(
         metric=metrics.forgotten(cg.metric, is_outweighed | has_short_memory),
