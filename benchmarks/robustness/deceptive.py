@@ -192,6 +192,26 @@ def saddle(start, rng, dtype):
     return _case(factorised, x0, (matrix,), value, least, dtype)
 
 
+def padded_factors(_, rng, dtype):
+    """From the best factorisation of rank 1, with zeros for the second term."""
+    case = saddle(0.0, rng, dtype)
+    left, values, right = np.linalg.svd(case.args[0].astype(float))
+    roots = np.sqrt(values[:2]) * [1, 0]
+    x0 = left[:, :2] * roots, roots[:, None] * right[:2]
+    return case._replace(x0=tuple(factor.astype(dtype) for factor in x0))
+
+
+def indefinite(x, A):
+    return x @ A @ x / 2 + (x @ x) ** 2
+
+
+def weak_saddle(_, rng, dtype):
+    """The start has one negative curvature, as weak as the weakest of 39 positive ones."""
+    rotation, _ = np.linalg.qr(rng.normal(size=(40, 40)))
+    A = rotation * np.r_[-0.01, 10 ** rng.uniform(-2, 1, 39)] @ rotation.T
+    return _case(indefinite, np.zeros(40), (A,), lambda x: indefinite(x, A), -1e-4 / 16, dtype)
+
+
 def wells(x, depths):
     return jnp.sum(depths * (x**2 - 1) ** 2) + 1
 
@@ -281,6 +301,8 @@ FAMILIES = {
     "transports": _family(transport, 40),
     "empty-bins": _family(empty_bins, 10),
     "saddles": _family(saddle, 60, (0.0, 0.5)),
+    "padded-factors": _family(padded_factors, 60),
+    "weak-saddles": _family(weak_saddle, 60),
     "lines-in-time": _family(line_in_time, 40),
     "growth": _family(growth, 30),
     "small-programs": _family(small_program, 150),

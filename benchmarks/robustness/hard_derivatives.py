@@ -43,7 +43,7 @@ def _family(draw, seeds):
         solve, data, right = draw(rng, dtype)
 
         def judge(derivative):
-            excess = min(np.abs(derivative - side).max() for side in right) / ACCURACY
+            excess = min(np.abs(np.asarray(derivative) - side).max() for side in right) / ACCURACY
             return Verdict(bool(excess <= 1), False, float(excess))
 
         data = tuple(np.asarray(array, dtype) for array in data)

@@ -56,12 +56,18 @@ def voided(is_void: Array, values: Any) -> Any:
 
 
 def _voided_jvp(primals: tuple[Array, Any], tangents: tuple[Any, Any]) -> tuple[Any, Any]:
+    return primals[1], void_tangents(primals[0], tangents[1])
+
+
+def void_tangents(is_void: Array, tangents: Any, factor: float = jnp.nan) -> Any:
+    """`tangents`, times `factor` where `is_void`."""
+
     def void(tangent: Any) -> Any:
         if isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0:
             return tangent
-        return tangent * jnp.where(primals[0], jnp.nan, 1).astype(tangent.dtype)
+        return tangent * jnp.where(is_void, factor, 1).astype(tangent.dtype)
 
-    return primals[1], jax.tree.map(void, tangents[1])
+    return jax.tree.map(void, tangents)
 
 
 voided.defjvp(_voided_jvp, symbolic_zeros=True)

@@ -6,13 +6,13 @@ function, so their Jacobian is symmetric, and large penalty parameters make it n
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.base import tree
-from graal_jax.base.closures import hoist, sparse_jvp, with_jvp
+from graal_jax.base.closures import hoist, sparse_jvp, void_tangents, with_jvp
 from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector, vectors
 from graal_jax.constraints import lagrangian, report
@@ -20,7 +20,7 @@ from graal_jax.constraints.lagrangian import Aux, Rows, block_means, stepsizes_o
 from graal_jax.constraints.scaling import Jacobian
 from graal_jax.diff import linear_solve
 from graal_jax.diff.implicit import Solution
-from graal_jax.diff.optimality import switches_near, tied
+from graal_jax.diff.optimality import Optimality, switches_near, tied
 from graal_jax.prox.chains import chain_order
 from graal_jax.prox.terms import Term
 from graal_jax.solver import derivatives as plain
@@ -67,16 +67,45 @@ def differentiable(
     return solution, multipliers
 
 
-def is_degenerate(
-    setup: Setup, rows: Rows, answer: Solution, multipliers: Tree, rho: Tree
+def voided_if_degenerate(
+    setup: Setup, rows: Rows, answer: Solution, duals: tuple[Tree, Tree], values: Tree
+) -> Tree:
+    """`values`, with NaN for their derivatives if some row is degenerate."""
+    x, sizes = answer.params, tree.magnitudes(tree.widen(answer.params))
+    gradient, of_gradient = hoist(lambda x: tree.widen(plain.gradient_as_seen(setup, x)), x)
+    test, of_test = hoist(
+        partial(_is_degenerate, setup, rows, answer, *duals), tree.scalar(0, sizes), sizes
+    )
+
+    # The Hessian is traced only if a derivative is taken.
+    def rule(itself: Callable[..., Tree], primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
+        of_gradient, of_test, x, value = jax.lax.stop_gradient(primals[0])
+        share, moves = Optimality(partial(gradient, of_gradient), None, x).even_share(value)
+        return itself(*primals), void_tangents(test(of_test, share, moves), tangents[1])
+
+    data = jax.lax.stop_gradient((of_gradient, of_test, x, answer.value))
+    return with_jvp(lambda data, values: values, rule)(data, values)
+
+
+def _is_degenerate(
+    setup: Setup,
+    rows: Rows,
+    answer: Solution,
+    multipliers: Tree,
+    rho: Tree,
+    share: Array,
+    moves: Tree,
 ) -> Array:
-    """Whether some row is within its tolerance of a bound or kink, with next to no multiplier."""
+    """Whether some row is within its tolerance of a bound or kink, with next to no multiplier.
+
+    A row at 0 takes its size from the `moves` of the variables that cost a `share` of the value.
+    """
     jacobian, prox = Jacobian(rows, answer.params), rows.prox
     c, stepsizes = jacobian.c, stepsizes_of(Vector(rho))
     y, residuals = vectors(*lagrangian.envelope(prox, c.tree, multipliers, rho)[1:])
-    sizes = block_means(prox, jacobian.own_sizes + abs(c))
+    sizes = block_means(prox, jacobian.row_sizes(jacobian.magnitudes + Vector(moves)) + abs(c))
     # With these stepsizes, a usual multiplier moves its row by about that row's size.
-    usual = (tree.scalar(jnp.abs(answer.value), c) + abs(y) @ sizes) / tree.size(c)
+    usual = share + abs(y) @ sizes / tree.size(c)
     t = tree.maximum(tree.reciprocal(usual) * (sizes * sizes), stepsizes)
     z = c - residuals + t * y
     margins = (_DEGENERATE * relative_tolerance(setup.epsilon)) * sizes

@@ -11,15 +11,16 @@ from graal_jax.base.vector import Vector, vectors
 from graal_jax.constraints import lagrangian
 from graal_jax.constraints.lagrangian import Rows, block_means, exceeds, into_domain, stepsizes_of
 from graal_jax.constraints.rounds import Round
-from graal_jax.constraints.scaling import Jacobian
+from graal_jax.constraints.scaling import Jacobian, distances_to_bounds
 from graal_jax.prox import Prox
 from graal_jax.prox.active_set import short_stepsizes
+from graal_jax.solver.check import MOST_ERROR
 from graal_jax.solver.setup import Setup
 from graal_jax.solver.state import SolverState
 from graal_jax.solver.tolerance import relative_length
 
 _ZERO_SIZE, _LEAST_SHARE = 0.1, 1e-11
-_GAP_RTOLS, _SLOW_GAP_RTOLS, _MOST_GAP = 16, 64, 2e-4
+_GAP_RTOLS, _SLOW_GAP_RTOLS = 16, 64
 _ZERO_ROUNDINGS, _MULTIPLIER_ROUNDINGS = 16, 30
 _DUAL_POWER = 0.29  # of the precision: 1% in float32
 
@@ -102,7 +103,7 @@ def kkt_residuals(
     allowed = jax.tree.map(
         lambda v, most: jnp.where(v > 0, most, 0), now.violations, scales.tolerances
     )
-    gap_is_small = (now.gap <= _MOST_GAP * now.size) | is_zero
+    gap_is_small = (now.gap <= MOST_ERROR * now.size) | is_zero
     return KktResiduals(
         value=now.value,
         multipliers=now.y,
@@ -147,6 +148,9 @@ def _scales(
     own = block_means(prox, jacobian.own_sizes + tree.maximum(abs(jacobian.c), abs(now.landing)))
     at_zero = jax.tree.map(lambda u: u == 0, block_means(prox, abs(now.landing)))
     earlier = at_zero * block_means(prox, jacobian.row_sizes(typical))
+    # An early round may have been far outside the row's own range.
+    _, ranges = distances_to_bounds(prox, now.landing)
+    earlier = jax.tree.map(lambda e, r: jnp.where(r > 0, jnp.minimum(e, r), e), earlier, ranges)
     kept = relative_length(jacobian.x, typical) * earlier
     least = rtol * max(epsilon, _LEAST_SHARE) * earlier
     doubling_move = jax.tree.map(lambda y: jnp.where(y > 0, now.size / y, jnp.inf), abs(now.y))
@@ -172,7 +176,7 @@ def _is_under_ceiling(this: Round, now: _Iterate, scales: Scales) -> Array:
     A point that drifts along a redundant column inflates its rounding, until any gap passes.
     """
     least_rounding = _ZERO_ROUNDINGS * (abs(now.y) @ scales.least)
-    return now.level <= this.ceiling + _MOST_GAP * now.size + least_rounding
+    return now.level <= this.ceiling + MOST_ERROR * now.size + least_rounding
 
 
 def _value_rounding(this: Round, now: _Iterate, scales: Scales) -> Array:

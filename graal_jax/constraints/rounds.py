@@ -131,7 +131,10 @@ def subproblem(setup: Setup, rows: Rows, this: Round) -> Setup:
     # The user's `tol` is in the objective's units, which mean nothing for the violation.
     tol = None if setup.tol is None else weight * tree.scalar(setup.tol, weight)
     return setup._replace(
-        objective=objective, tol=tol, is_a_fit=~this.restores, ends_early=partial(ends_early, this)
+        objective=objective,
+        tol=tol,
+        is_a_violation=this.restores,
+        ends_early=partial(ends_early, this),
     )
 
 

@@ -69,7 +69,7 @@ def first_penalty_parameters(
     and so towards a low rho, since a round with too low a rho is cheap.
     """
     x, c, prox = jacobian.x, jacobian.c, rows.prox
-    nearest, distances = _distances_to_bounds(prox, c)
+    nearest, distances = distances_to_bounds(prox, c)
     slopes = abs(Vector(gradient)) + jacobian.column_sizes(abs(_penalty_gradient(prox, nearest)))
     move_per_value = jacobian.row_sizes(jax.tree.map(tree.reciprocal, slopes))
     fall_to_a_bound = _geometric_mean(distances / move_per_value)
@@ -128,7 +128,7 @@ def in_range(rho: Tree) -> Tree:
     return jax.tree.map(lambda each: jnp.clip(each, 1 / largest, largest), rho)
 
 
-def _distances_to_bounds(prox: Prox, c: Vector) -> tuple[Vector, Vector]:
+def distances_to_bounds(prox: Prox, c: Vector) -> tuple[Vector, Vector]:
     """The nearest feasible rows, and how far each row is from its farther finite bound, or 0."""
     far = float(jnp.finfo(tree.scalar_dtype(c)).max) ** 0.4
     zeros = abs(tree.zeros_like(c))

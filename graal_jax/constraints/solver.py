@@ -1,7 +1,6 @@
 """The solver for a prox with no closed form: the plain solver, in rounds."""
 
 import dataclasses
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from graal_jax.base import control, tree
-from graal_jax.base.closures import frozen, voided
+from graal_jax.base.closures import frozen
 from graal_jax.base.tree import Tree
 from graal_jax.constraints import derivatives, rounds, update
 from graal_jax.constraints import report as reports
@@ -124,10 +123,10 @@ class AugmentedLagrangian:
             self.setup, self._rows, answer, multipliers, weights, outcome.is_differentiable
         )
         # The value has a derivative at a degenerate row, though the point has none.
-        degenerate = frozen(
-            partial(derivatives.is_degenerate, self.setup, self._rows), answer, *outcome.outer
+        of_the_point = solution.params, solution.aux, multipliers
+        params, aux, multipliers = derivatives.voided_if_degenerate(
+            self.setup, self._rows, answer, outcome.outer, of_the_point
         )
-        params, aux, multipliers = voided(degenerate, (solution.params, solution.aux, multipliers))
         solution = solution._replace(params=params, aux=aux)
         result = with_solution(layout, outcome.result, solution)
         reported = derivatives.of_multipliers(

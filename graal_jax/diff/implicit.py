@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from graal_jax.base import tree
-from graal_jax.base.closures import frozen, gate, hoist, sparse_jvp, with_jvp
+from graal_jax.base.closures import frozen, gate, hoist, sparse_jvp, void_tangents, with_jvp
 from graal_jax.base.tree import Tree
 from graal_jax.diff.optimality import Optimality, Proximal
 from graal_jax.prox import Prox
@@ -121,7 +121,7 @@ def differentiable(
         data, _, solved = primals
         solution = itself(*primals)  # so that higher derivatives follow the solution too
         change = _change(problem, solution, data, tangents[0], wanted=solved | strict)
-        return solution, _scaled(jnp.where(solved, 1, jnp.nan if strict else 0.0), change)
+        return solution, void_tangents(~solved, change, jnp.nan if strict else 0.0)
 
     return with_jvp(lambda data, answer, solved: answer, rule)(data, answer, solved)
 
@@ -145,7 +145,7 @@ def _change(
     gradient_change = partial_change(lambda data: problem.gradient(data, x))
     dx = condition.change(gradient_change, prox_change)
     if problem.links is not None:  # They may scale the entries of the gradient unequally.
-        dx = tree.scale(jnp.where(condition.is_symmetric(), 1, jnp.nan), dx)
+        dx = void_tangents(~condition.is_symmetric(), dx)
     dx = tree.cast_like(dx, x)
 
     d_value, d_aux = partial_change(lambda data: problem.value_and_aux(data, x))
@@ -159,15 +159,9 @@ def _change(
     d_aux = jax.tree.map(lambda a, b: a if _is_discrete(a) else a + b, d_aux, aux_via_x)
 
     if problem.prox is not None:  # The value has a derivative there, though the point has none.
-        dx, d_aux = _scaled(
-            jnp.where(wanted & frozen(condition.is_degenerate, value), jnp.nan, 1), (dx, d_aux)
-        )
+        dx, d_aux = void_tangents(wanted & frozen(condition.is_degenerate, value), (dx, d_aux))
     change = Solution(params=dx, value=d_value, aux=d_aux)
-    return _scaled(jnp.where(wanted & frozen(condition.has_kink, value), jnp.nan, 1), change)
-
-
-def _scaled(factor: Array, tangents: Tree) -> Tree:
-    return jax.tree.map(lambda d: d if _is_discrete(d) else d * factor.astype(d.dtype), tangents)
+    return void_tangents(wanted & frozen(condition.has_kink, value), change)
 
 
 def _linearised_off_zero(function: Callable[[Tree], Tree], g: Tree) -> Tree:

@@ -130,14 +130,25 @@ class Optimality:
         """Whether a few roundings could change the active set, as where a multiplier is 0."""
         assert self._prox is not None
         step, gradient = vectors(*self.newton_step(self.join(self._slope)))
-        x, t, point = Vector(self._like), Vector(self.stepsizes), Vector(split(self._like))
-        level = jnp.abs(point @ Vector(self.hessian(point.tree))) + tree.scalar(jnp.abs(value), x)
-        rounding = _DEGENERATE_ROUNDINGS * self._epsilon * jnp.sqrt(level)
+        x, t = vectors(self._like, self.stepsizes)
+        rounding = _DEGENERATE_ROUNDINGS * self._epsilon * jnp.sqrt(self._level(value))
         # The error of a slope is the rounding times the root of the curvature.
         margins = rounding * (t * jax.tree.map(jnp.sqrt, abs(Vector(self.join(self._curvatures)))))
         solution = x + step - t * gradient
         switches = switches_near(self._prox.apply, Vector(self.argument), solution, margins, t)
         return switches & tree.is_finite(solution)
+
+    def _level(self, value: Array) -> Array:
+        """The size of the objective's terms, which stays even if they cancel in an exact fit."""
+        x = Vector(split(self._like))
+        return jnp.abs(x @ Vector(self.hessian(x.tree))) + tree.scalar(jnp.abs(value), x)
+
+    def even_share(self, value: Array) -> tuple[Array, Tree]:
+        """One variable's share of the objective's terms, and the move of each that costs it."""
+        share = self._level(value) / tree.size(self._like)
+        roots = jax.tree.map(jnp.sqrt, abs(Vector(self.join(self._curvatures))))
+        slopes = jnp.sqrt(share) * roots + abs(Vector(self.join(self._slope)))
+        return share, (share * jax.tree.map(tree.reciprocal, slopes)).tree
 
     def is_symmetric(self) -> Array:
         """Whether u.H v = v.H u for two scattered vectors, as the linear solve assumes."""

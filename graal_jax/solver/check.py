@@ -32,9 +32,10 @@ FLOORS = 16.0  # a gain of this many times the floor may be all that the dtype a
 NEAR = 1e-2  # as a `relative_length`
 _SLACK = 10.0  # the check asks less than the loop's hints, so that an answer is confirmed again
 _BY_CHANCE, _BY_CHANCE_PER_COLUMN = 7.0, 1.5  # a gain, in terms of the objective's sum
+_REMAINDER = 1e-3  # of an exact fit's value, after Newton's step
 _VALLEY = 1e3  # roundings; a step with less curvature runs along nearly collinear columns
 _FILTER_DIRECTIONS, _MOST_STRIDES = 20, 20
-_TAIL_MARGIN, _EVEN_STRIDES = 30.0, 0.8
+_TAIL_MARGIN, _EVEN_STRIDES, _RETREAT = 30.0, 0.8, 16
 
 
 class Stage:
@@ -340,11 +341,15 @@ class Turn:
             passed=passed,
             final=is_final,
             may_vanish=decrement.may_vanish,
-            # Unless Newton's step removes it all, the value may be small only beside the floor.
-            seems_exact=decrement.may_vanish & (self._value > 1.001 * gain),
+            seems_exact=decrement.may_vanish & ~self._is_removed_by(gain),
             gain=gain + decrement.hidden,
             flaw=flaw.astype(jnp.int32),
         )
+
+    def _is_removed_by(self, gain: Array) -> Array:
+        """Whether Newton's step ends at a value of 0. If not, it may be small only by the floor."""
+        value = self._check.cg.value
+        return (jnp.abs(value - gain) <= _REMAINDER * gain) | (value == 0)
 
     def _has_faint_valley(self) -> Array:
         """Whether the directions with a faint slope gain more than columns of rounding would."""
@@ -434,7 +439,9 @@ class Turn:
         removes = is_doubled & (is_free | finding.seems_exact)
         reverses = is_free & is_first & ~is_visible & (tail.share > -1) & ~is_doubled
         share = jnp.where(removes, 2**-12 - 1, jnp.where(reverses, -2, tail.share + stride))
-        goes_on = removes | reverses | walks & (tail.strides < _MOST_STRIDES)
+        overflows = (tail.share < -1) & (height == jnp.inf)
+        share = jnp.where(overflows, (tail.share + 1) / _RETREAT - 1, share)
+        goes_on = removes | reverses | (walks | overflows) & (tail.strides < _MOST_STRIDES)
         return check._replace(
             stage=jnp.where(goes_on, Stage.RETURNING, Stage.OVER).astype(jnp.int32),
             tail=Tail(share, jnp.where(walks, stride, 0), tail.strides + 1, is_free),

@@ -75,12 +75,19 @@ class Inquiry:
         effort = jnp.maximum(self._asked_at, setup.earlier_evals)
         most = min(2 * tree.size(state.params) + 2, _NEVER)
         budget = jnp.minimum(_LEAST_DIRECTIONS + (effort >> 3), most).astype(jnp.int32)
-        point = control.select(state.termination.tests.at_zero, self._zeroed(), state.best.point)
+        point = control.select(state.termination.tests.at_zero, self._zeroed(), self._point())
         passed = optimiser.gradient_transform(
             setup.method, setup.objective, state.stepper.state, state.params
         )
         self._oracle = Oracle(setup, passed, point, budget)
         self._answer = self._oracle.answer
+
+    def _point(self) -> Tree:
+        """A method that averages leaves tiny entries, which the closing step of a solve makes 0."""
+        state, prox = self.state, self.setup.prox
+        if prox is None or state.stepper.follows_proposals:
+            return state.best.point
+        return state.stepper.closing_point(prox, state.best_point, state)
 
     def held(self, pause: Array, limit: Array) -> SolverState:
         """Hold the check if it is due, until it is over or the count of evaluations is `pause`.
@@ -138,7 +145,9 @@ class Inquiry:
         diverges = diverging.certain | (finding.flaw == Flaw.NO_MINIMISER)
         is_no_worse = ~old.tests.at_zero | (check.cg.value <= state.best.loss)
         is_inaccurate = self._is_inaccurate(check) & ~old.tests.at_zero & ~diverges
-        converged = finding.consents & is_no_worse & ~diverges & ~is_inaccurate
+        # A violation that may vanish does not show that the set is empty.
+        proves_nothing = finding.may_vanish & self.setup.is_a_violation
+        converged = finding.consents & is_no_worse & ~diverges & ~is_inaccurate & ~proves_nothing
         at_zero = finding.may_vanish & ~old.tests.at_zero & self._has_vanished() & ~converged
         stagnant = self._stagnant_checks(finding.gain)
         tests = old.tests._replace(
@@ -211,13 +220,17 @@ class _Refinement(Inquiry):
         # An exact fit is judged by its point, which a step can mend until it is on the floor.
         is_above_floor = ~decrement.is_short & (decrement.gain > decrement.floor + decrement.hidden)
         deserves_a_step = decrement.may_vanish & is_above_floor & (stagnant == 0)
-        repeats = (stagnant >= _STAGNANT) & (decrement.gain <= hidden)
+        # A long step that gains little is the mark of a tail, however noisy the value is.
+        is_near = decrement.distance <= checks.NEAR
+        repeats = (stagnant >= _STAGNANT) & (decrement.gain <= hidden) & is_near
         return decrement.is_negligible & ~deserves_a_step | repeats
 
     def _must_end(self, evals: Array) -> Array:
-        """The method's proven rate allows only so long a pause."""
+        """The method's proven rate allows only so long a pause, unless the gradient is 0."""
         waited = tree.scalar(evals - self._counted, self._answer.point)
-        return (evals > _LEAST_PAUSE + (self._asked_at >> 3)) & (waited > self.state.stepper.credit)
+        is_long = evals > _LEAST_PAUSE + (self._asked_at >> 3)
+        is_stationary = self.state.best_point.grad_norm == 0
+        return is_long & (waited > self.state.stepper.credit) & ~is_stationary
 
     def _with_trial(self, state: SolverState, check: Check, is_over: Array) -> SolverState:
         # Along a nearly straight line Newton's step is absurdly long.

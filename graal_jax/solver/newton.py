@@ -35,7 +35,6 @@ _IMPLAUSIBLE = 10.0  # a gain, in values
 
 # In roundings of the data, and in scaled variables:
 _NUDGE, _DOUBT, _FLAT = 10.0, 0.3, 2.0
-_NUDGE_IF_STATIONARY = 1e5
 _FAINT, _FAINT_PER_COLUMN = 0.7, 0.3
 
 
@@ -205,7 +204,7 @@ class Model:
         )
 
     def _opened(self, cg: NewtonCg, p: Vector, product: Vector) -> NewtonCg:
-        """The start of Newton's step, which is a nudge of a few roundings along the last probe.
+        """The start of Newton's step, which is a small nudge along the last probe.
 
         That moves no minimiser of the model, but gives the residual a part in every curved
         direction. So negative curvature is met even where the gradient is 0.
@@ -226,9 +225,8 @@ class Model:
         # Without spare digits, the solve has sought out where the gradient's errors cancel.
         gradient += jnp.where(answer.has_spare_digits, 0, _DOUBT * rounding) * (scatter / scale)
 
-        # Where the slope is exactly 0 there is no step to spoil, and only curvature to look for.
         is_stationary = tree.peak(active_set.reduced_gradient) == 0
-        length = jnp.where(is_stationary, _NUDGE_IF_STATIONARY, _NUDGE) * rounding
+        length = self._nudge_share(is_stationary) * unit
         nudge = tree.divide(length, tree.length(p / scale))
         slope = active_set.reduced_gradient @ p
         return cg._replace(
@@ -245,6 +243,15 @@ class Model:
             change=(nudge * product).tree,
             gain=-nudge * (slope + nudge * (p @ product) / 2),
         )
+
+    def _nudge_share(self, is_stationary: Array) -> Array:
+        """The longer the nudge, the weaker the negative curvature that shows above a faint slope.
+
+        It must not spoil Newton's step, but where the slope is exactly 0 there is none.
+        """
+        answer = self._answer
+        harmless = max(_NUDGE * answer.precision, relative_tolerance(answer.epsilon) / _NUDGE)
+        return jnp.where(is_stationary, _NUDGE * harmless**0.5, harmless)
 
     # Newton's step.
 
@@ -271,7 +278,9 @@ class Model:
         is_concave = curvature < -_CONCAVE * error
         spread = tree.total(abs(p / self.scale))
         faint = self._faint + _FAINT_PER_COLUMN / _FAINT * spread * self._data_rounding()
-        is_faint = answer.has_spare_digits & (jnp.abs(slope) <= faint) & ~is_concave
+        # After a long faint step, what is left of the slope is the rounding of that step.
+        is_far_out = cg.faint_gain > _CLOSE * cg.unit**2
+        is_faint = answer.has_spare_digits & ((jnp.abs(slope) <= faint) | is_far_out) & ~is_concave
 
         least_curvature = (_FLAT * answer.precision) ** 2 * (answer.precision**answer.is_wide)
         is_flat = ~(jnp.abs(curvature) > least_curvature)

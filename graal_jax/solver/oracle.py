@@ -43,7 +43,8 @@ class Oracle:
         )
         is_narrow = setup.epsilon > float(jnp.finfo(jnp.float64).eps)
         self._widens = is_narrow and setup.is_traced and can_widen(traced)
-        summands = jnp.where(setup.is_a_fit, min(longest_axis(traced), _MOST_SUMMANDS), 1)
+        # The rounding of a fit's data averages out over its terms, but that of rows does not.
+        summands = jnp.where(setup.is_a_violation, 1, min(longest_axis(traced), _MOST_SUMMANDS))
         self.answer = Answer(
             point=point,
             prox=setup.prox,

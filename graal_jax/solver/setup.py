@@ -58,7 +58,7 @@ class Setup(NamedTuple):
     confined: Array | bool  # whether the prox's domain is bounded
     earlier_evals: ArrayLike = 0  # what like problems have cost, which a warm start would hide
     is_traced: bool = True  # if not, the objective only repeats what the host has evaluated
-    is_a_fit: Array | bool = True  # so that the rounding of its data averages out over its terms
+    is_a_violation: Array | bool = False  # of constraints, whose least value says if any can hold
     ends_early: Callable[[SolverState], Array] | None = None  # then the solve counts as stalled
 
     @property
