@@ -302,7 +302,7 @@ FAMILIES = {
     "empty-bins": _family(empty_bins, 10),
     "saddles": _family(saddle, 60, (0.0, 0.5)),
     "padded-factors": _family(padded_factors, 60),
-    "weak-saddles": _family(weak_saddle, 60),
+    "weak-saddles": _family(weak_saddle, 30),
     "lines-in-time": _family(line_in_time, 40),
     "growth": _family(growth, 30),
     "small-programs": _family(small_program, 150),

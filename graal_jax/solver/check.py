@@ -424,9 +424,12 @@ class Turn:
         nothing = self._flat_shift() / 4 * self._value + 4 * epsilon**2 * check.cg.rise
         lowest = 2 * nothing + _TAIL_MARGIN * jnp.minimum(finding.gain, self._value)
 
-        is_free = jnp.where(is_doubled, height <= nothing, tail.is_free)
+        # High up a wall the doubling gains too, but it ends where the value no longer tends to 0.
+        slope = Vector(new.gradient) @ flat
+        may_be_tail = finding.passed | (slope <= -new.loss)
+        is_free = jnp.where(is_doubled, (height <= nothing) & may_be_tail, tail.is_free)
         is_visible = height > jnp.where(is_first, _TAIL_MARGIN, 1) * lowest
-        stride = -height / (Vector(new.gradient) @ flat)
+        stride = -height / slope
         walks = is_free & is_visible & (stride > 0) & (tail.share + stride < 0) & ~is_doubled
         is_even = self._may_have_tail & ~is_first & (stride > _EVEN_STRIDES * tail.stride)
         other_flaw = jnp.where(finding.flaw == Flaw.NO_MINIMISER, Flaw.NONE, finding.flaw)

@@ -217,9 +217,8 @@ class _Refinement(Inquiry):
         noise = self.state.best.noise.astype(decrement.gain.dtype)
         hidden = checks.FLOORS**2 * (noise + decrement.invisible + decrement.floor)
         stagnant = self._stagnant_checks(decrement.gain + decrement.hidden)
-        # An exact fit is judged by its point, which a step can mend until it is on the floor.
         is_above_floor = ~decrement.is_short & (decrement.gain > decrement.floor + decrement.hidden)
-        deserves_a_step = decrement.may_vanish & is_above_floor & (stagnant == 0)
+        deserves_a_step = is_above_floor & (stagnant == 0)
         # A long step that gains little is the mark of a tail, however noisy the value is.
         is_near = decrement.distance <= checks.NEAR
         repeats = (stagnant >= _STAGNANT) & (decrement.gain <= hidden) & is_near
