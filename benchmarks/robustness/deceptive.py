@@ -66,6 +66,16 @@ def rounded_totals(rows, rng, dtype):
     return _least_squares(X * columns.units(rng, 8) ** 0.5, y, dtype, parts)
 
 
+def totals_and_a_year(_, rng, dtype):
+    """The year and the intercept cancel, but have no part in the redundant column."""
+    parts = np.column_stack(
+        [rng.normal(size=(200, 3)), rng.integers(1990, 2025, 200), np.ones(200)]
+    )
+    y = parts[:, :3] @ rng.normal(size=3) + rng.normal(0, 0.05) * (parts[:, 3] - 2007)
+    X = np.column_stack([parts, parts[:, :3].sum(axis=1)])
+    return _least_squares(X, y + rng.normal(size=200), dtype, parts)
+
+
 def low_rank(_, rng, dtype):
     factors = rng.normal(size=(200, 4))
     y = factors @ rng.normal(size=4) + rng.normal(size=200)
@@ -296,6 +306,7 @@ FAMILIES = {
     "raw-years": _family(raw_years, 150, (2, 3)),
     "squared-integers": _family(squared_integers, 20),
     "rounded-totals": _family(rounded_totals, 150, (30, 100, 1000)),
+    "totals-and-a-year": _family(totals_and_a_year, 60),
     "rays-of-minimisers": _family(ray_of_minimisers, 80),
     "faint-ridges": _family(faint_ridge, 60),
     "transports": _family(transport, 40),

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from scipy.optimize import nnls
+from scipy.optimize import isotonic_regression, nnls
 
 import graal_jax as gj
 from benchmarks.robustness.cases import Case, Family, Verdict, precision, rounded
@@ -111,6 +111,22 @@ def on_a_bound(rng, dtype, solve=_not_negative):
     return solve, (X, y, change), sides
 
 
+def _rising(t, y, change):
+    result = _fit(jnp.eye(8), y + t * change, prox=P.non_negative().of(jnp.diff))
+    return result.params, result
+
+
+def at_a_tie(rng, dtype):
+    """Rising values. In half of the cases the data are whole numbers, so that some are equal."""
+    y, change = np.arange(8) - 3 + 1.5 * rng.normal(size=8), rng.normal(size=8)
+    y = rounded(np.round(y) if rng.random() < 0.5 else y, dtype)
+    sides = [
+        (isotonic_regression(y + h * change).x - isotonic_regression(y).x) / h
+        for h in (1e-6, -1e-6)
+    ]
+    return _rising, (y, change), sides
+
+
 def _in_a_chain(t, X, y, change, decay):
     chain = optax.chain(optax.add_decayed_weights(decay), gj.guarded_lbfgs())
     result = _fit(X, y + t * change, method=chain)
@@ -142,7 +158,8 @@ FAMILIES = {
     "derivatives-on-bounds": _family(on_a_bound, 100),
     "derivatives-through-chains": _family(through_a_chain, 30),
     "derivatives-of-multipliers": _family(of_a_multiplier, 30),
+    "derivatives-on-rows": _family(functools.partial(on_a_bound, solve=_not_negative_by_rows), 60),
 }
 HELD_OUT = {
-    "derivatives-on-rows": _family(functools.partial(on_a_bound, solve=_not_negative_by_rows), 60),
+    "derivatives-at-ties": _family(at_a_tie, 60),
 }

@@ -126,6 +126,18 @@ def zero_counts(rng):
     return poisson, np.zeros(5), (X, rng.poisson(np.exp(effects + 1)) * ~special), None, ()
 
 
+def cox(w, X, events):
+    """The partial likelihood, for rows in the order of falling time."""
+    return jnp.mean(events * (jax.lax.cumlogsumexp(X @ w) - X @ w))
+
+
+def no_events(rng):
+    X, effects, special = with_a_category(rng)
+    order = np.argsort(-rng.exponential(np.exp(-effects)))
+    events = (rng.random(300) < 0.7) & ~special
+    return cox, np.zeros(4), (X[order, :4], events[order]), None, ()
+
+
 def one_label_with_a_lasso(rng):
     fun, x0, (X, signs), *_ = one_label(rng)
     return fun, x0, (X, signs), P.l1, (0.02 * X.std(axis=0) * [1, 1, 0, 0, 0],)
@@ -204,11 +216,12 @@ FAMILIES = {
     "empty-in-units": _programs(larger_program, EMPTY, 40),
     "separable": _family(separable, NO_MINIMISER, 40),
     "one-label": _family(one_label, NO_MINIMISER, 100),
+    "zero-counts": _family(zero_counts, NO_MINIMISER, 60),
     "unequal-masses": _family(unequal_masses, NO_MINIMISER, 30),
     "tilted-troughs": _family(tilted_trough, NO_MINIMISER, 40),
 }
 HELD_OUT = {
-    "zero-counts": _family(zero_counts, NO_MINIMISER, 60),
+    "no-events": _family(no_events, NO_MINIMISER, 60),
     "one-label-boosting": _family(functools.partial(one_label, loss=exponential), NO_MINIMISER, 60),
     "one-label-lasso": _family(one_label_with_a_lasso, NO_MINIMISER, 60),
     "absent-class": _family(absent_class, NO_MINIMISER, 40),

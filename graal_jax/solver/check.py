@@ -355,9 +355,10 @@ class Turn:
         """Whether the directions with a faint slope gain more than columns of rounding would."""
         cg, summands = self._check.cg, self._answer.summands
         by_chance = (_BY_CHANCE + _BY_CHANCE_PER_COLUMN * cg.faint_columns) / summands
+        is_beyond_chance = cg.faint_gain > by_chance * cg.unit**2
         # If the answer already rests on columns that cancel, this is one more of their kind.
-        cancels = self._model.cancels() & (summands > 1)
-        return self._model.faint_gain() > jnp.where(cancels, MOST_ERROR, by_chance) * cg.unit**2
+        is_valley = (cg.valley_gain > MOST_ERROR * cg.unit**2) & (summands > 1)
+        return (is_beyond_chance | is_valley) & self._model.is_plausible(cg.faint_gain)
 
     def _is_refuted(self) -> Array | bool:
         """The gain only grows. Near the value itself, it must still show whether that vanishes."""
@@ -424,12 +425,11 @@ class Turn:
         nothing = self._flat_shift() / 4 * self._value + 4 * epsilon**2 * check.cg.rise
         lowest = 2 * nothing + _TAIL_MARGIN * jnp.minimum(finding.gain, self._value)
 
-        # High up a wall the doubling gains too, but it ends where the value no longer tends to 0.
-        slope = Vector(new.gradient) @ flat
-        may_be_tail = finding.passed | (slope <= -new.loss)
+        # High up an exponential wall the value also seems to tend to 0, but it never gets there.
+        may_be_tail = finding.passed | (new.loss <= float(jnp.finfo(new.loss.dtype).tiny))
         is_free = jnp.where(is_doubled, (height <= nothing) & may_be_tail, tail.is_free)
         is_visible = height > jnp.where(is_first, _TAIL_MARGIN, 1) * lowest
-        stride = -height / slope
+        stride = -height / (Vector(new.gradient) @ flat)
         walks = is_free & is_visible & (stride > 0) & (tail.share + stride < 0) & ~is_doubled
         is_even = self._may_have_tail & ~is_first & (stride > _EVEN_STRIDES * tail.stride)
         other_flaw = jnp.where(finding.flaw == Flaw.NO_MINIMISER, Flaw.NONE, finding.flaw)

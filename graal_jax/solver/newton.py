@@ -76,6 +76,7 @@ class NewtonCg(NamedTuple):
     change: Tree  # of the model's gradient along `step`; while scaling, the mean product
     gain: Array  # the fall of the model along `step`
     faint_gain: Array  # that of the directions with a faint slope, which are not in `step`
+    valley_gain: Array  # the part of that along columns which cancel in the answer
     faint_columns: Array  # about how many variables the last of them moved
 
 
@@ -99,6 +100,7 @@ def init(value: Array, gradient: Tree, memory: int) -> NewtonCg:
         change=zeros,
         gain=zero,
         faint_gain=zero,
+        valley_gain=zero,
         faint_columns=zero,
     )
 
@@ -294,9 +296,14 @@ class Model:
         slope = jnp.where(is_faint & ends, 0, slope) + jnp.where(is_concave, escape, 0)
         new = minimised_along(cg, p, product, slope, curvature + shift, ends)
         if answer.is_wide:
-            gained = cg.faint_gain + slope**2 / (curvature + shift) / 2
-            aside = new._replace(step=cg.step, gain=cg.gain)
-            aside = aside._replace(faint_gain=gained, faint_columns=spread**2)
+            gained = slope**2 / (curvature + shift) / 2
+            aside = new._replace(
+                step=cg.step,
+                gain=cg.gain,
+                faint_gain=cg.faint_gain + gained,
+                valley_gain=cg.valley_gain + jnp.where(self._cancels_along(p), gained, 0),
+                faint_columns=spread**2,
+            )
             new = control.select(is_faint, aside, new)
         return new._replace(concave=cg.concave | is_concave)
 
@@ -310,6 +317,15 @@ class Model:
     def cancels(self, factor: float = _CANCELLATION) -> Array:
         """Whether the answer rests on nearly collinear columns with large, opposed weights."""
         return self.cg.rise > factor * (self.cg.net_rise + jnp.abs(self.cg.value))
+
+    def _cancels_along(self, p: Vector) -> Array:
+        """Whether all the variables that p moves have large, opposed weights in the answer.
+
+        So it is for the powers of a year, but not for a rounded total beside a year.
+        """
+        spread = tree.total(abs(p / self.scale))
+        rise = (spread / tree.length(p / self.sizes)) ** 2  # theirs, by a harmonic mean
+        return rise > _SOME_CANCELLATION * self.cg.unit**2
 
     def is_solved(self) -> Array:
         """Whether the residual has fallen enough for the gain to be trusted."""
@@ -337,9 +353,6 @@ class Model:
         if active_set.has_prox:
             gain -= active_set.slope @ active_set.active_step
         return active_set.direction(step), jnp.where(jnp.isnan(gain), jnp.inf, gain)
-
-    def faint_gain(self) -> Array:
-        return jnp.where(self.is_plausible(self.cg.faint_gain), self.cg.faint_gain, 0)
 
 
 def minimised_along(

@@ -143,17 +143,7 @@ def test_a_long_valley_is_not_taken_for_an_escape_however_the_sums_round(float32
 @pytest.mark.long
 @pytest.mark.parametrize(
     ("days", "dtype"),
-    [
-        (365, np.float32),
-        (3, np.float64),
-        pytest.param(
-            3,
-            np.float32,
-            marks=pytest.mark.xfail(
-                strict=True, reason="It says converged with scores that are off by 0.06."
-            ),
-        ),
-    ],
+    [(365, np.float32), (3, np.float64), (3, np.float32)],
     indirect=["dtype"],
 )
 def test_a_ready_made_problem_copes_with_timestamps(days, dtype):

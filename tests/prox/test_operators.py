@@ -110,8 +110,6 @@ def test_a_wide_elastic_net_and_a_group_lasso_match_scikit_learn(method):
         assert 0 < np.count_nonzero(theirs) < theirs.size
         np.testing.assert_array_equal(ours == 0, theirs == 0)
         np.testing.assert_allclose(ours, theirs, atol=1e-7)
-    if method is not None and result.status == gj.Status.STALLED:
-        pytest.xfail("With no memory, the check's solve diverges and cannot confirm this answer.")
     assert result.converged
 
 
