@@ -33,6 +33,11 @@ def outcomes(family, dtype, seeds):
         long("faint-ridges", np.float32, range(12)),
         long("transports", np.float32, range(8)),
         long("saddles", np.float32, range(12)),
+        long("padded-factors", np.float64, range(30)),
+        long("totals-and-a-year", np.float32, range(6)),
+        long("zero-counts", np.float64, [2000016]),  # its tail overflows when reversed
+        long("walls", np.float32, [2000104, 2000166]),  # they look like tails
+        long("random-shapes", np.float32, [2000300]),  # it gains a few floors
         long("derivatives-through-chains", np.float32, range(3)),
     ],
     indirect=["dtype"],
@@ -52,12 +57,26 @@ def test_the_verdict_is_the_true_one(family, dtype, seeds):
         long("derivatives-in-valleys", range(20), 0),
         long("derivatives-on-kinks", range(30), 15),
         long("derivatives-on-bounds", range(20), 6),
+        long("derivatives-on-rows", range(2, 20), 8),
+        long("weak-saddles", range(3), 0),
+        long("raw-years", range(2000001, 2000200, 2), 0),
+        long("zero-counts", [2000053], 0),
+        long("growth", [2000028], 0),
+        long("transports", [2000033], 0),
+        long("costs-in-many-units", [2000062, 2000074, 2000077], 0),
     ],
 )
 def test_what_float32_cannot_solve_gets_no_false_verdict(family, seeds, least_right, float32):
     found = outcomes(family, float32, seeds)
     assert not [name for name, outcome in found.items() if outcome.false_success]
     assert sum(not outcome.failed for outcome in found.values()) >= least_right
+
+
+@pytest.mark.long
+def test_a_weak_negative_curvature_is_found_where_the_gradient_is_0():
+    for seed in range(30):
+        result = catalogue.build(f"weak-saddles/float64/{seed}").solve(max_evals=100)
+        assert not result.converged, seed
 
 
 def test_a_valley_beyond_the_dtype_is_named(float32):
