@@ -217,6 +217,7 @@ class _Refinement(Inquiry):
         noise = self.state.best.noise.astype(decrement.gain.dtype)
         hidden = checks.FLOORS**2 * (noise + decrement.invisible + decrement.floor)
         stagnant = self._stagnant_checks(decrement.gain + decrement.hidden)
+        # A step above the floor may still mend the point, so it gets one try.
         is_above_floor = ~decrement.is_short & (decrement.gain > decrement.floor + decrement.hidden)
         deserves_a_step = is_above_floor & (stagnant == 0)
         # A long step that gains little is the mark of a tail, however noisy the value is.
