@@ -28,6 +28,7 @@ _FINEST = 1e-12  # float64 data are trusted to this precision, which leaves digi
 _FORCING, _OVERTIME = 0.3, 4  # until the residual is that share of the first, the limit is larger
 _CLOSE = 1e-3  # a share of the allowed gain
 _SOME_CANCELLATION, _CANCELLATION = 1e2, 1e5
+_MOST_NET_RISE = 10.0  # in values
 _LOW_CURVATURE, _AFTER_LOW_CURVATURE, _LONG_LIMIT = 1e-4, 12, 160
 _CONCAVE = 10.0  # times the relative tolerance, by which a flat direction may seem to curve
 _DEEPER = 30.0  # how far below a faint slope exact products can look
@@ -325,7 +326,10 @@ class Model:
         """
         spread = tree.total(abs(p / self.scale))
         rise = (spread / tree.length(p / self.sizes)) ** 2  # theirs, by a harmonic mean
-        return rise > _SOME_CANCELLATION * self.cg.unit**2
+        # An offset in the responses raises x.H x without bound, and must not hide them.
+        value = self.cg.unit**2
+        net = jnp.minimum(self.cg.net_rise, _MOST_NET_RISE * value)
+        return rise > _SOME_CANCELLATION * (net + value)
 
     def is_solved(self) -> Array:
         """Whether the residual has fallen enough for the gain to be trusted."""
