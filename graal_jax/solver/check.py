@@ -29,7 +29,7 @@ from graal_jax.solver.tolerance import ZERO_SIZE, relative_length, relative_tole
 
 MOST_ERROR = 2e-4  # of the value, as a share of it
 FLOORS = 16.0  # a gain of this many times the floor may be all that the dtype allows
-NEAR = 1e-2  # as a `relative_length`
+_NEAR = 1e-2  # as a `relative_length`
 _SLACK = 10.0  # the check asks less than the loop's hints, so that an answer is confirmed again
 _BY_CHANCE, _BY_CHANCE_PER_COLUMN = 7.0, 1.5  # a gain, in terms of the objective's sum
 _REMAINDER = 1e-3  # of an exact fit's value, after Newton's step
@@ -52,6 +52,7 @@ class Flaw:
 
     NONE, SADDLE, VALLEY, FAINT_VALLEY, NO_MINIMISER = range(5)
     INACCURATE = 5  # the value in float64 is far from that which the solve has seen
+    LONG_STEP = 6  # the value is accurate, but the point is not
 
 
 class Decrement(NamedTuple):
@@ -91,6 +92,11 @@ class Decrement(NamedTuple):
         return self.is_short | (self.gain <= FLOORS * (self.floor + self.hidden))
 
     @property
+    def is_long(self) -> Array:
+        """A long step that gains little, though more than rounding, may be along a tail."""
+        return (self.distance > _NEAR) & ~self.is_negligible
+
+    @property
     def may_vanish(self) -> Array:
         """Whether the least value may be 0."""
         return (
@@ -103,7 +109,7 @@ class Decrement(NamedTuple):
         error = jnp.maximum(self.margin * gain, self.floor / FLOORS) + underflow
         value_is_accurate = error <= max(MOST_ERROR, self.epsilon) * self.value
         # An exact fit has no value to set the error against, so the point must be accurate instead.
-        is_on_floor = (self.distance <= NEAR) & (gain <= FLOORS * self.floor)
+        is_on_floor = (self.distance <= _NEAR) & (gain <= FLOORS * self.floor)
         is_on_floor |= self.distance <= FLOORS * self.epsilon
         is_in_range = (self.epsilon * self.rise > underflow) | (self.rise + self.value + gain == 0)
         return value_is_accurate | self.may_vanish & (self.is_short | is_on_floor) & is_in_range
@@ -265,7 +271,7 @@ class Turn:
         flat = control.select(self._solves, self._model.x, Vector(cg.step))
         weighted = self._weights * flat
         has_flat_part = self._may_have_tail & (weighted @ weighted > self._value / 4)
-        has_flat_part &= finding.passed & (finding.flaw == Flaw.NONE)
+        has_flat_part &= finding.passed & (finding.flaw != Flaw.FAINT_VALLEY)
         seeks_tail = (has_flat_part | finding.may_vanish) & (tree.peak(flat) > 0)
         releases = stage == Stage.HELD
         filters = seeks_tail & ~finding.may_vanish & (stage != Stage.FLATTER) & ~releases
@@ -331,6 +337,7 @@ class Turn:
         is_shallow = 2 * gain < _VALLEY * answer.epsilon * (scaled @ scaled)
         in_valley = ~passed & (is_shallow | model.cancels()) & model.is_plausible(gain)
         flaw = jnp.where(in_valley, Flaw.VALLEY, Flaw.NONE)
+        flaw = jnp.where(passed & decrement.is_long, Flaw.LONG_STEP, flaw)
         if answer.is_wide:
             flaw = jnp.where(passed & self._has_faint_valley(), Flaw.FAINT_VALLEY, flaw)
         elif answer.epsilon > answer.precision / 2:  # Such products cannot rule one out.

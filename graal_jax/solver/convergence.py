@@ -125,8 +125,7 @@ class Inquiry:
         return self._oracle.served(self._turn, check, last, wanted=self.is_due)
 
     def _is_final(self, decrement: Decrement) -> Array:
-        is_stuck = self.state.termination.is_stuck(self.state.best)
-        return decrement.is_negligible | is_stuck & (decrement.distance <= checks.NEAR)
+        return decrement.is_negligible | self.state.termination.is_stuck(self.state.best)
 
     def _must_end(self, evals: Array) -> Array:
         return jnp.asarray(False)
@@ -161,7 +160,8 @@ class Inquiry:
             counted=jnp.zeros_like(counted),
         )
         is_beyond_the_dtype = finding.flaw == Flaw.FAINT_VALLEY
-        steps_do_not_help = self._wants_step & finding.final & (stagnant >= _HOPELESS)
+        is_hopeless = (stagnant >= _HOPELESS) | (finding.flaw == Flaw.LONG_STEP)
+        steps_do_not_help = self._wants_step & finding.final & is_hopeless
         judged = old._replace(
             converged=converged,
             stalled=diverges | is_beyond_the_dtype | steps_do_not_help,
@@ -220,9 +220,7 @@ class _Refinement(Inquiry):
         # A step above the floor may still mend the point, so it gets one try.
         is_above_floor = ~decrement.is_short & (decrement.gain > decrement.floor + decrement.hidden)
         deserves_a_step = is_above_floor & (stagnant == 0)
-        # A long step that gains little is the mark of a tail, however noisy the value is.
-        is_near = decrement.distance <= checks.NEAR
-        repeats = (stagnant >= _STAGNANT) & (decrement.gain <= hidden) & is_near
+        repeats = (stagnant >= _STAGNANT) & (decrement.gain <= hidden)
         return decrement.is_negligible & ~deserves_a_step | repeats
 
     def _must_end(self, evals: Array) -> Array:

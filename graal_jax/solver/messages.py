@@ -53,6 +53,10 @@ _INACCURATE = (
     "In float64 the objective has another value at `params`, so in its own dtype terms "
     "cancel or integers overflow. Centre the data and convert them to floats{wider}."
 )
+_LONG_STEP = (
+    "The value hardly changes over a long step, so it cannot pin `params` down. Add a small ridge "
+    "penalty{wider}."
+)
 _PROX_NAN = (
     "The `operator` or the `penalty` of the custom prox gave NaN at a finite point. Look there for "
     "0 / 0, as in `x / norm(x)` at 0, and for an invalid setting."
@@ -143,6 +147,7 @@ def after_failure(
         (stalled & (flaw == Flaw.INACCURATE), _INACCURATE),
         (stalled & has_kink, _KINK),
         (stalled & is_noisy(summary.noise, value, epsilon), _NOISY),
+        (stalled & (flaw == Flaw.LONG_STEP), _LONG_STEP),
         (stalled & was_checked, _STALLED),
         (stalled, _TOL_TOO_SMALL),
         (unfinished & has_kink, f"{_KINK} {OUT_OF_EVALS}"),

@@ -213,7 +213,7 @@ def rounded_product(bits):
     return product
 
 
-def test_coarse_products_stop_soon_with_a_usable_answer(float32):
+def test_coarse_products_stop_soon_with_a_usable_answer(float32, monkeypatch):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(500, 20)).astype(np.float32)
     labels = np.argmax(X @ rng.normal(size=(20, 5)) / 2 + rng.gumbel(size=(500, 5)), axis=1)
@@ -230,7 +230,9 @@ def test_coarse_products_stop_soon_with_a_usable_answer(float32):
         coarse = gj.minimize(coarse_loss, np.zeros((20, 5)), args=index)
         assert coarse.num_evals < 400
         assert exact_loss(coarse.params) < exact_loss(best) * (1 + 1e-3)
-        assert coarse.converged or "default_matmul_precision" in coarse.message
+        with monkeypatch.context() as simulation:
+            simulation.setattr(jax, "default_backend", lambda: "tpu")
+            assert coarse.converged or "default_matmul_precision" in coarse.message
 
 
 def test_our_own_products_ask_for_full_precision_where_it_is_not_the_default():
