@@ -192,9 +192,18 @@ def _dropped_energy(
     steep = _conjugate_gradients(multiply, rhs, _identity_metric(rhs), limits).x
     p = p - length * steep
     p = tree.reciprocal(tree.length(p)) * p
-    curvature = jnp.abs(p @ multiply(p))
+    curvature = _largest_curvature(multiply, p)
     redundant = curvature <= (_NULL_ROUNDINGS * epsilon) ** 2
     return jnp.where(redundant, 0, jnp.maximum(slope, epsilon) ** 2 / curvature)
+
+
+def _largest_curvature(multiply: VectorOperator, p: Vector) -> Array:
+    """p.K p, as the largest of a few roundings. In a narrow valley, one may be near 0 by chance."""
+
+    def rounded_anew(factor: Array) -> Array:
+        return jnp.abs((factor * p) @ multiply(factor * p)) / factor**2
+
+    return jnp.max(jax.lax.map(rounded_anew, jnp.array([1, 1.13, 1.71], tree.scalar_dtype(p))))
 
 
 class _Iterate(NamedTuple):

@@ -35,7 +35,7 @@ _BY_CHANCE, _BY_CHANCE_PER_COLUMN = 7.0, 1.5  # a gain, in terms of the objectiv
 _REMAINDER = 1e-3  # of an exact fit's value, after Newton's step
 _VALLEY = 1e3  # roundings; a step with less curvature runs along nearly collinear columns
 _FILTER_DIRECTIONS, _MOST_STRIDES = 20, 20
-_TAIL_MARGIN, _EVEN_STRIDES, _RETREAT = 30.0, 0.8, 16
+_TAIL_MARGIN, _EVEN_STRIDES, _RETREAT = 30.0, 0.9, 16
 
 
 class Stage:
@@ -64,7 +64,7 @@ class Decrement(NamedTuple):
     distance: Array  # the step's `relative_length`
     rise: Array  # of the value, if each free variable in turn moved by its own magnitude
     epsilon: float
-    margin: float  # by which the true gain may be larger
+    margin: Array  # by which the true gain may be larger
 
     @property
     def underflow(self) -> float:
@@ -322,6 +322,7 @@ class Turn:
     def _finding(self) -> Finding:
         model, cg, answer = self._model, self._check.cg, self._answer
         step, gain = model.step_and_gain()
+        has_exact_products = answer.is_wide & answer.has_spare_digits  # which a TPU lacks
         decrement = Decrement(
             value=self._value,
             gain=gain,
@@ -329,7 +330,7 @@ class Turn:
             distance=relative_length(step.tree, model.sizes.tree),
             rise=cg.rise,
             epsilon=answer.epsilon,
-            margin=1 if answer.is_wide else 4,
+            margin=tree.scalar(jnp.where(has_exact_products, 1, 4), gain),
         )
         is_final = self._policy.is_final(decrement)
         passed = model.is_solved() & decrement.is_accurate & is_final & ~cg.concave
@@ -338,12 +339,10 @@ class Turn:
         in_valley = ~passed & (is_shallow | model.cancels()) & model.is_plausible(gain)
         flaw = jnp.where(in_valley, Flaw.VALLEY, Flaw.NONE)
         flaw = jnp.where(passed & decrement.is_long, Flaw.LONG_STEP, flaw)
-        if answer.is_wide:
-            flaw = jnp.where(passed & self._has_faint_valley(), Flaw.FAINT_VALLEY, flaw)
-        elif answer.epsilon > answer.precision / 2:  # Such products cannot rule one out.
-            flaw = jnp.where(
-                passed & model.cancels() & ~decrement.may_vanish, Flaw.FAINT_VALLEY, flaw
-            )
+        if answer.epsilon > answer.precision / 2:
+            cannot_rule_out = model.cancels() & ~decrement.may_vanish
+            is_faint = jnp.where(has_exact_products, self._has_faint_valley(), cannot_rule_out)
+            flaw = jnp.where(passed & is_faint, Flaw.FAINT_VALLEY, flaw)
         return Finding(
             passed=passed,
             final=is_final,

@@ -294,10 +294,12 @@ class Model:
         shift = least_curvature / 16 - 2 * jnp.minimum(curvature, 0)
         product += shift * (p / self.scale / self.scale)
         escape = jnp.copysign(cg.unit * jnp.sqrt(jnp.abs(curvature)) / 2, slope)
+        # A faint slope with no curvature behind it is no valley, but a tilt from rounded data.
+        is_tilt = may_dig & (curvature <= 0) & (jnp.abs(slope) > self._faint / _DEEPER)
         slope = jnp.where(is_faint & ends, 0, slope) + jnp.where(is_concave, escape, 0)
         new = minimised_along(cg, p, product, slope, curvature + shift, ends)
         if answer.is_wide:
-            gained = slope**2 / (curvature + shift) / 2
+            gained = jnp.where(is_tilt, jnp.inf, slope**2 / (curvature + shift) / 2)
             aside = new._replace(
                 step=cg.step,
                 gain=cg.gain,
