@@ -12,7 +12,7 @@ from benchmarks.robustness import catalogue, processes, tables
 from benchmarks.robustness.cases import DTYPES
 
 # Far from the seeds of tuning. Move it on if the published cases have been used to tune.
-FIRST_PUBLISHED_SEED = 3_000_000
+FIRST_PUBLISHED_SEED = 4_000_000
 MARKERS = {part: part for part in catalogue.TUNING} | {"convex": "robustness"}
 FAILURES_SHOWN = 5
 

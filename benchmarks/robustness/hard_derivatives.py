@@ -127,6 +127,21 @@ def at_a_tie(rng, dtype):
     return _rising, (y, change), sides
 
 
+def _capped(t, target, change, cap):
+    prox = P.box(None, cap).of(jnp.sum)
+    result = _fit(jnp.eye(4), target + t * change, prox=prox)
+    return result.params, result
+
+
+def at_a_cap(rng, dtype):
+    """In a third of the cases, the cap on the sum is just what the free answer needs."""
+    target, change = rng.integers(-3, 4, 4), rng.normal(size=4) + 1
+    slack = rng.integers(-1, 2)
+    free, held = change, change - change.mean()
+    sides = [free, held] if slack == 0 else [free] if slack > 0 else [held]
+    return _capped, (target, change, target.sum() + slack), sides
+
+
 def _in_a_chain(t, X, y, change, decay):
     chain = optax.chain(optax.add_decayed_weights(decay), gj.guarded_lbfgs())
     result = _fit(X, y + t * change, method=chain)
@@ -159,7 +174,8 @@ FAMILIES = {
     "derivatives-through-chains": _family(through_a_chain, 30),
     "derivatives-of-multipliers": _family(of_a_multiplier, 30),
     "derivatives-on-rows": _family(functools.partial(on_a_bound, solve=_not_negative_by_rows), 60),
+    "derivatives-at-ties": _family(at_a_tie, 60),
 }
 HELD_OUT = {
-    "derivatives-at-ties": _family(at_a_tie, 60),
+    "derivatives-at-caps": _family(at_a_cap, 60),
 }

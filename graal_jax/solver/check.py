@@ -22,6 +22,7 @@ from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector
 from graal_jax.methods.lbfgs.metric import LARGEST_FULL
 from graal_jax.methods.shared.curvature import Evaluation
+from graal_jax.prox.active_set import where_free
 from graal_jax.prox.proximal import feasible
 from graal_jax.solver import newton
 from graal_jax.solver.newton import Answer, Model, NewtonCg
@@ -218,7 +219,9 @@ class Turn:
             return model.direction(*control.select(self._filters, filters, newtons))
 
         def probe_or_flat_part() -> Vector:
-            flat = control.select(check.finding.may_vanish, model.x, Vector(check.cg.step))
+            # An entry at 0 has no weight in the filter, which may leave anything there.
+            filtered = where_free(model.x, Vector(check.cg.step))
+            flat = control.select(check.finding.may_vanish, model.x, filtered)
             return control.select(check.stage == Stage.SCALING, model.probe(), flat)
 
         return control.switch(

@@ -36,6 +36,9 @@ def outcomes(family, dtype, seeds):
         long("padded-factors", np.float64, range(30)),
         long("totals-and-a-year", np.float32, range(6)),
         long("zero-counts", np.float64, [2000016]),  # its tail overflows when reversed
+        long("absent-class", np.float32, [3000015]),  # some entries are exactly 0
+        long("rays-of-minimisers", np.float32, [3000011, 3000047]),  # its strides shrink slowly
+        long("transports", np.float32, [3000004, 3000007]),  # rounding tilts the flat direction
         long("walls", np.float32, [2000104, 2000166]),  # they look like tails
         long("random-shapes", np.float32, [2000300]),  # it gains a few floors
         long("derivatives-through-chains", np.float32, range(3)),
@@ -58,6 +61,7 @@ def test_the_verdict_is_the_true_one(family, dtype, seeds):
         long("derivatives-on-kinks", range(30), 15),
         long("derivatives-on-bounds", range(20), 6),
         long("derivatives-on-rows", range(2, 20), 8),
+        long("derivatives-in-valleys", [3000009], 0),
         long("weak-saddles", range(3), 0),
         long("raw-years", range(2000001, 2000200, 2), 0),
         long("zero-counts", [2000053], 0),
@@ -70,6 +74,11 @@ def test_what_float32_cannot_solve_gets_no_false_verdict(family, seeds, least_ri
     found = outcomes(family, float32, seeds)
     assert not [name for name, outcome in found.items() if outcome.false_success]
     assert sum(not outcome.failed for outcome in found.values()) >= least_right
+
+
+@pytest.mark.long
+def test_a_multiplier_within_its_own_error_of_0_gives_no_wrong_derivative():
+    assert not attempt(catalogue.build("derivatives-at-ties/float64/3000045")).false_success
 
 
 @pytest.mark.long
