@@ -11,8 +11,8 @@ from benchmarks import report
 from benchmarks.robustness import catalogue, processes, tables
 from benchmarks.robustness.cases import DTYPES
 
-# Far from the seeds of tuning. Move it on if the published cases have been used to tune.
-FIRST_PUBLISHED_SEED = 4_000_000
+# Far from the seeds of tuning. Move one on if its published cases have been used to tune.
+FIRST_PUBLISHED_SEEDS = dict.fromkeys(catalogue.TUNING, 4_000_000) | {"deceptive": 5_000_000}
 MARKERS = {part: part for part in catalogue.TUNING} | {"convex": "robustness"}
 FAILURES_SHOWN = 5
 
@@ -24,7 +24,7 @@ def _parser():
     add("--families", nargs="+", metavar="NAME", help="names of families or of single problems")
     add("--dtype", choices=DTYPES)
     add("--seeds", type=int, help="cases for each family and dtype; by default as in the full run")
-    add("--first-seed", type=int, help=f"0 by default; the full run has {FIRST_PUBLISHED_SEED}")
+    add("--first-seed", type=int, help="0 by default; those of the full run are in the millions")
     add("--held-out", action="store_true", default=None, help="add the held-out families")
     add("--show", type=int, help=f"failures listed for each family; {FAILURES_SHOWN} by default")
     add("--jobs", type=int, default=1, help="processes to split the work over")
@@ -45,7 +45,7 @@ def _groups(part, full):
 
 
 def _run_cases(part, names, options, full):
-    first_seed = FIRST_PUBLISHED_SEED if full else options.first_seed or 0
+    first_seed = FIRST_PUBLISHED_SEEDS[part] if full else options.first_seed or 0
     dtypes = [options.dtype] if options.dtype else DTYPES
     programs = catalogue.by_program(catalogue.identifiers(names, dtypes, first_seed, options.seeds))
     outcomes = {}

@@ -278,6 +278,9 @@ class Model:
         cg, answer = self.cg, self._answer
         slope, curvature = self.residual @ p, p @ product
         error = jnp.where(is_rough, answer.epsilon**0.5, relative_tolerance(answer.epsilon))
+        # That allows for the error of the point, and an exactly stationary one has none.
+        if answer.is_wide:
+            error = jnp.where(tree.peak(cg.gradient) == 0, answer.epsilon, error)
         is_concave = curvature < -_CONCAVE * error
         spread = tree.total(abs(p / self.scale))
         faint = self._faint + _FAINT_PER_COLUMN / _FAINT * spread * self._data_rounding()

@@ -62,7 +62,7 @@ def test_the_verdict_is_the_true_one(family, dtype, seeds):
         long("derivatives-on-bounds", range(20), 6),
         long("derivatives-on-rows", range(2, 20), 8),
         long("derivatives-in-valleys", [3000009], 0),
-        long("weak-saddles", range(3), 0),
+        long("weak-saddles", [0, 1, 4000010], 0),
         long("raw-years", range(2000001, 2000200, 2), 0),
         long("zero-counts", [2000053], 0),
         long("growth", [2000028], 0),
