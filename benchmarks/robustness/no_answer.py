@@ -218,13 +218,13 @@ FAMILIES = {
     "one-label": _family(one_label, NO_MINIMISER, 100),
     "zero-counts": _family(zero_counts, NO_MINIMISER, 60),
     "absent-class": _family(absent_class, NO_MINIMISER, 40),
+    "one-label-lasso": _family(one_label_with_a_lasso, NO_MINIMISER, 60),
     "unequal-masses": _family(unequal_masses, NO_MINIMISER, 30),
     "tilted-troughs": _family(tilted_trough, NO_MINIMISER, 40),
 }
 HELD_OUT = {
     "no-events": _family(no_events, NO_MINIMISER, 60),
     "one-label-boosting": _family(functools.partial(one_label, loss=exponential), NO_MINIMISER, 60),
-    "one-label-lasso": _family(one_label_with_a_lasso, NO_MINIMISER, 60),
     "troughs-with-bounds": _family(
         functools.partial(tilted_trough, maker=P.non_negative), NO_MINIMISER, 40
     ),

@@ -11,7 +11,7 @@ from jax import Array
 from graal_jax.base import tree
 from graal_jax.base.closures import frozen, gate, hoist, sparse_jvp, void_tangents, with_jvp
 from graal_jax.base.tree import Tree
-from graal_jax.diff.optimality import Optimality, Proximal
+from graal_jax.diff.optimality import Optimality, Proximal, has_second_derivatives
 from graal_jax.prox import Prox
 
 Links = Callable[[Tree, Tree], Tree]  # what a chain makes of a gradient, at its point
@@ -49,6 +49,7 @@ class _Problem(NamedTuple):
     block_means: Callable[..., Tree] | None
     links: Callable[..., Tree] | None
     hides_aux: bool
+    prox_has_second_derivatives: bool = False
 
     def gradient(self, data: _Data, x: Tree) -> Tree:
         raw = jax.grad(lambda y: self.objective(data.objective, y)[0])(x)
@@ -70,7 +71,8 @@ class _Problem(NamedTuple):
     def proximal(self, data: _Data) -> Proximal | None:
         if self.prox is None or self.block_means is None:
             return None
-        return Proximal(partial(self.prox, data.prox), partial(self.block_means, data.block_means))
+        apply, means = partial(self.prox, data.prox), partial(self.block_means, data.block_means)
+        return Proximal(apply, means, self.prox_has_second_derivatives)
 
 
 def differentiable(
@@ -110,7 +112,11 @@ def differentiable(
         sizes = tree.magnitudes(x)
         pure_prox, prox_data = hoist(prox.apply, x, sizes)
         pure_block_means, block_data = hoist(prox.block_means, sizes)
-        problem = problem._replace(prox=pure_prox, block_means=pure_block_means)
+        problem = problem._replace(
+            prox=pure_prox,
+            block_means=pure_block_means,
+            prox_has_second_derivatives=has_second_derivatives(prox),
+        )
         data = data._replace(prox=prox_data, block_means=block_data)
 
     def rule(

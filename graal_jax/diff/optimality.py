@@ -20,6 +20,7 @@ from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector, vectors
 from graal_jax.diff import linear_solve
 from graal_jax.diff.linear_solve import Operator
+from graal_jax.prox import Prox
 
 _INWARD_ROUNDINGS, _SYMMETRY_ROUNDINGS = 64, 300
 _MOST_MISS, _SWITCH = 3e-3, 1e-2
@@ -27,10 +28,15 @@ _KINKED, _DEGENERATE_ROUNDINGS = 4.0, 16
 
 
 class Proximal(NamedTuple):
-    """The two methods of a `Prox` that the optimality condition needs."""
+    """What the optimality condition needs of a `Prox`."""
 
     apply: Callable[[Tree, Tree], Tree]  # of a point and the stepsizes
     block_means: Callable[[Tree], Tree]
+    has_second_derivatives: bool = False
+
+
+def has_second_derivatives(prox: Prox) -> bool:
+    return prox.is_built_in and not prox.is_spectral
 
 
 class Optimality:
@@ -86,7 +92,7 @@ class Optimality:
         misses = block_means(abs(stop_gradient(landing - x)))
         self._unreliable = tree.peak(jax.tree.map(_share_of_block, misses, sizes, x)) > _MOST_MISS
 
-        self.argument, self.stepsizes = argument.tree, t.tree
+        self.argument, self.stepsizes, self._push = argument.tree, t.tree, (-(t * g)).tree
         self.real_stepsizes = self._for_both_parts(t.tree)
         self.jacobian = lambda pairs: split(linear(Vector(self.join(pairs))).tree)
         return stop_gradient(self._for_both_parts(total.tree))
@@ -187,8 +193,26 @@ class Optimality:
         if shift:
             normal = jax.tree.map(lambda d, a, b: jnp.where(a == b, 0, d), normal, v, free)
         prox_product = normal / t
-        product = self._project_slope(Vector(hessian(free.tree)) + prox_product)
+        product = Vector(hessian(free.tree))
+        if self._prox is not None and self._prox.has_second_derivatives:
+            product = self._project_slope(product) + self._penalty_product(v)
+        else:
+            product = self._project_slope(product + prox_product)
         return (product + shift * prox_product).tree
+
+    def _penalty_product(self, v: Vector) -> Vector:
+        """J'(I - J) v / T. That difference would round away a ridge that matters in a valley.
+
+        As T grows and the prox's result stays, J changes by just -J (I - J).
+        """
+        assert self._prox is not None
+        apply, t = self._prox.apply, self.stepsizes
+
+        def projected(z: Tree, t: Tree) -> Tree:
+            return jax.jvp(lambda z: apply(z, t), (z,), (self.join(v.tree),))[1]
+
+        _, change = jax.jvp(projected, (self.argument, t), (self._push, t))
+        return -Vector(split(change)) / Vector(self.real_stepsizes)
 
     def _project(self, step: Vector) -> Vector:
         """The product with J."""

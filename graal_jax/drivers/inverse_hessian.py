@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from graal_jax.base import checks, control, tree
 from graal_jax.base.closures import frozen
 from graal_jax.base.tree import Tree
-from graal_jax.diff.optimality import Optimality, Proximal, split
+from graal_jax.diff.optimality import Optimality, Proximal, has_second_derivatives, split
 from graal_jax.drivers.inputs import checked_inputs
 from graal_jax.prox import Prox
 from graal_jax.runtime.programs import Programs
@@ -75,7 +75,9 @@ def inverse_hessian(
 def _inverse_hessian(task: Task) -> tuple[Array, Array]:
     x, prox = task.x0, task.prox
     objective = task.objective()
-    proximal = None if prox is None else Proximal(prox.apply, prox.block_means)
+    proximal = None
+    if prox is not None:
+        proximal = Proximal(prox.apply, prox.block_means, has_second_derivatives(prox))
     condition = Optimality(lambda y: tree.widen(objective.sample(y).gradient), proximal, x)
     flat, unravel = ravel_pytree(split(tree.widen(x)))
 

@@ -96,6 +96,7 @@ class Prox:
     is_scale_free = False  # it looks the same at any distance from the origin
     is_lasso = False  # it is made only of `l1` and `elastic_net`
     has_ridge = False  # an `elastic_net` is part of it
+    is_spectral = False  # some part acts on a spectrum, and has no second derivative at a tie
     needs_multipliers = False  # its operator has no closed form
     stage = Stage.NONE  # its place in a chain of operators
 
@@ -235,6 +236,10 @@ class Composite(Prox):
     @property
     def has_ridge(self) -> bool:
         return any(part.has_ridge for part in self.parts)
+
+    @property
+    def is_spectral(self) -> bool:
+        return any(part.is_spectral for part in self.parts)
 
     @property
     def needs_multipliers(self) -> bool:

@@ -201,7 +201,7 @@ def _each_matrix(function: Callable[..., Array], x: Array, *numbers: Array) -> A
 
 @prox_class("psd_cone")
 class PsdCone(Prox):
-    is_constraint = has_unbounded_domain = is_scale_free = True
+    is_constraint = has_unbounded_domain = is_scale_free = is_spectral = True
 
     def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
         def project(x: Array) -> Array:
@@ -231,7 +231,7 @@ def _strengths(own: Array, x: Array) -> Array:
 class NuclearNorm(Prox):
     strength: Tree
 
-    is_finite = has_unbounded_domain = is_scale_free = True
+    is_finite = has_unbounded_domain = is_scale_free = is_spectral = True
 
     def _apply(self, params: Tree, stepsizes: Tree) -> Tree:
         def shrink(x: Array, threshold: Array) -> Array:

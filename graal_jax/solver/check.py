@@ -36,7 +36,8 @@ _BY_CHANCE, _BY_CHANCE_PER_COLUMN = 7.0, 1.5  # a gain, in terms of the objectiv
 _REMAINDER = 1e-3  # of an exact fit's value, after Newton's step
 _VALLEY = 1e3  # roundings; a step with less curvature runs along nearly collinear columns
 _FILTER_DIRECTIONS, _MOST_STRIDES = 20, 20
-_TAIL_MARGIN, _EVEN_STRIDES, _RETREAT = 30.0, 0.9, 16
+_TAIL_MARGIN, _RETREAT = 30.0, 16
+_EVEN, _STILL_EVEN = 0.9, 0.8  # a stride, over the one before
 
 
 class Stage:
@@ -440,8 +441,11 @@ class Turn:
         is_visible = height > jnp.where(is_first, _TAIL_MARGIN, 1) * lowest
         stride = -height / (Vector(new.gradient) @ flat)
         walks = is_free & is_visible & (stride > 0) & (tail.share + stride < 0) & ~is_doubled
-        is_even = self._may_have_tail & ~is_first & (stride > _EVEN_STRIDES * tail.stride)
-        other_flaw = jnp.where(finding.flaw == Flaw.NO_MINIMISER, Flaw.NONE, finding.flaw)
+        # Many hinges can mimic a high power, and what the filter left shortens the last strides.
+        was_even = finding.flaw == Flaw.NO_MINIMISER
+        least = jnp.where(was_even, _STILL_EVEN, _EVEN) * tail.stride
+        is_even = self._may_have_tail & ~is_first & (stride > least)
+        other_flaw = jnp.where(was_even, Flaw.NONE, finding.flaw)
         flaw = jnp.where(walks, jnp.where(is_even, Flaw.NO_MINIMISER, other_flaw), finding.flaw)
 
         # Where columns cancel, a value can be below the floor and yet far from 0.

@@ -39,6 +39,8 @@ def outcomes(family, dtype, seeds):
         long("absent-class", np.float32, [3000015]),  # some entries are exactly 0
         long("rays-of-minimisers", np.float32, [3000011, 3000047]),  # its strides shrink slowly
         long("transports", np.float32, [3000004, 3000007]),  # rounding tilts the flat direction
+        long("one-label-lasso", np.float32, [4000038]),  # its last strides are short
+        long("derivatives", np.float32, [4000069]),  # its ridge is one rounding of the Hessian
         long("walls", np.float32, [2000104, 2000166]),  # they look like tails
         long("random-shapes", np.float32, [2000300]),  # it gains a few floors
         long("derivatives-through-chains", np.float32, range(3)),
