@@ -12,8 +12,11 @@ from benchmarks.robustness import catalogue, processes, tables
 from benchmarks.robustness.cases import DTYPES
 
 # Far from the seeds of tuning. Move one on if its published cases have been used to tune.
-FIRST_PUBLISHED_SEEDS = dict.fromkeys(catalogue.TUNING, 4_000_000)
-FIRST_PUBLISHED_SEEDS |= dict.fromkeys(("operators", "deceptive", "no-answer"), 5_000_000)
+FIRST_PUBLISHED_SEEDS = dict.fromkeys(catalogue.TUNING, 4_000_000) | {
+    "deceptive": 5_000_000,
+    "no-answer": 5_000_000,
+    "operators": 6_000_000,
+}
 MARKERS = {part: part for part in catalogue.TUNING} | {"convex": "robustness"}
 FAILURES_SHOWN = 5
 

@@ -343,10 +343,11 @@ class Turn:
         in_valley = ~passed & (is_shallow | model.cancels()) & model.is_plausible(gain)
         flaw = jnp.where(in_valley, Flaw.VALLEY, Flaw.NONE)
         flaw = jnp.where(passed & decrement.is_long, Flaw.LONG_STEP, flaw)
-        if answer.epsilon > answer.precision / 2:
-            cannot_rule_out = model.cancels() & ~decrement.may_vanish
-            is_faint = jnp.where(has_exact_products, self._has_faint_valley(), cannot_rule_out)
-            flaw = jnp.where(passed & is_faint, Flaw.FAINT_VALLEY, flaw)
+        cannot_rule_out = model.cancels() & ~decrement.may_vanish
+        if answer.epsilon < answer.precision:  # Float64 can, until its last digits matter.
+            cannot_rule_out &= answer.precision**2 * cg.rise > FLOORS * MOST_ERROR * self._value
+        is_faint = jnp.where(has_exact_products, self._has_faint_valley(), cannot_rule_out)
+        flaw = jnp.where(passed & is_faint, Flaw.FAINT_VALLEY, flaw)
         return Finding(
             passed=passed,
             final=is_final,
@@ -422,6 +423,13 @@ class Turn:
         )
         return self._check._replace(cg=cg)
 
+    def _at_origin(self, height: Array) -> Array:
+        """The height of the value at 0. A set may have put that point anywhere, so it is capped."""
+        prox = self._answer.prox
+        if prox is None or prox.is_finite or prox.is_scale_free:
+            return height
+        return jnp.minimum(height, self._check.cg.net_rise)
+
     def _walked(self, flat: Vector, new: Evaluation) -> Check:
         """On a tail, the flat part can be doubled for nothing, but not removed.
 
@@ -449,7 +457,7 @@ class Turn:
         flaw = jnp.where(walks, jnp.where(is_even, Flaw.NO_MINIMISER, other_flaw), finding.flaw)
 
         # Where columns cancel, a value can be below the floor and yet far from 0.
-        is_nearly_zero = ~is_doubled & ~(self._value > FLOORS * epsilon * height)
+        is_nearly_zero = ~is_doubled & ~(self._value > FLOORS * epsilon * self._at_origin(height))
         # At first not quite all is removed, since the value may be infinite there. If the answer is
         # very far out, that is still on the tail, so then the part is reversed.
         removes = is_doubled & (is_free | finding.seems_exact)

@@ -64,6 +64,7 @@ def test_the_verdict_is_the_true_one(family, dtype, seeds):
         long("derivatives-on-bounds", range(20), 6),
         long("derivatives-on-rows", range(2, 20), 8),
         long("derivatives-in-valleys", [3000009], 0),
+        long("operators", [5000270], 0),
         long("weak-saddles", [0, 1, 4000010], 0),
         long("raw-years", range(2000001, 2000200, 2), 0),
         long("zero-counts", [2000053], 0),
@@ -79,8 +80,11 @@ def test_what_float32_cannot_solve_gets_no_false_verdict(family, seeds, least_ri
 
 
 @pytest.mark.long
-def test_a_multiplier_within_its_own_error_of_0_gives_no_wrong_derivative():
-    assert not attempt(catalogue.build("derivatives-at-ties/float64/3000045")).false_success
+@pytest.mark.parametrize(
+    "name", ["derivatives-at-ties/float64/3000045", "operators/float64/5000270"]
+)
+def test_what_float64_cannot_solve_gets_no_false_verdict(name):
+    assert not attempt(catalogue.build(name)).false_success
 
 
 @pytest.mark.long
