@@ -109,9 +109,8 @@ def _is_degenerate(
     t = tree.maximum(tree.reciprocal(usual) * (sizes * sizes), stepsizes)
     z = c - residuals + t * y
     margins = (_DEGENERATE * relative_tolerance(setup.epsilon)) * sizes
-    margins += _DEGENERATE * (
-        t * abs(y - Vector(multipliers))
-    )  # their last change bounds the error
+    # The last change of the multipliers estimates their error.
+    margins += _DEGENERATE * (t * abs(y - Vector(multipliers)))
     return switches_near(prox.apply, z, z, margins, t)
 
 
