@@ -11,7 +11,7 @@ from jax import Array
 from graal_jax.base import tree
 from graal_jax.base.closures import frozen, gate, hoist, sparse_jvp, void_tangents, with_jvp
 from graal_jax.base.tree import Tree
-from graal_jax.diff.optimality import Optimality, Proximal, has_second_derivatives
+from graal_jax.diff.optimality import Optimality, Proximal
 from graal_jax.prox import Prox
 
 Links = Callable[[Tree, Tree], Tree]  # what a chain makes of a gradient, at its point
@@ -115,7 +115,7 @@ def differentiable(
         problem = problem._replace(
             prox=pure_prox,
             block_means=pure_block_means,
-            prox_has_second_derivatives=has_second_derivatives(prox),
+            prox_has_second_derivatives=Proximal.of(prox).has_second_derivatives,
         )
         data = data._replace(prox=prox_data, block_means=block_data)
 

@@ -85,11 +85,14 @@ class _Pass(NamedTuple):
     failed: Array
 
 
-def solve(multiply: Operator, scale: Tree, rhs: Tree, epsilon: float) -> Tree:
+def solve(
+    multiply: Operator, scale: Tree, rhs: Tree, epsilon: float, diagonal_error: float
+) -> Tree:
     """A real x with K x = `rhs`. The square of `scale` is about the inverse of K's diagonal.
 
     As in iterative refinement, the true residual is solved for again, and that correction measures
     the error. It is judged in the norm of K, which no change of units or offsets affects.
+    It includes what a relative `diagonal_error` in K could cause.
     """
     scale, rhs = vectors(scale, rhs)
     scaled, b, size = _scaled_system(multiply, scale, rhs)
@@ -104,6 +107,8 @@ def solve(multiply: Operator, scale: Tree, rhs: Tree, epsilon: float) -> Tree:
     def refined(old: _Pass) -> _Pass:
         # The residual cannot show the rounding of `rhs` itself, so each pass rounds it anew.
         perturbation = epsilon * (tree.scattered(b, seed=old.number) * b)
+        if diagonal_error:
+            perturbation += jnp.where(old.number % 2 == 0, diagonal_error, -diagonal_error) * old.x
         residual = b - scaled(old.x) + perturbation
         correction = _conjugate_gradients(scaled, residual, old.metric, limits)
         accurate = ~correction.failed & (correction.energy <= tolerance**2 * old.energy)

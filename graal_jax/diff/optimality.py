@@ -32,11 +32,11 @@ class Proximal(NamedTuple):
 
     apply: Callable[[Tree, Tree], Tree]  # of a point and the stepsizes
     block_means: Callable[[Tree], Tree]
-    has_second_derivatives: bool = False
+    has_second_derivatives: bool
 
-
-def has_second_derivatives(prox: Prox) -> bool:
-    return prox.is_built_in and not prox.is_spectral
+    @staticmethod
+    def of(prox: Prox) -> "Proximal":
+        return Proximal(prox.apply, prox.block_means, prox.is_built_in and not prox.is_spectral)
 
 
 class Optimality:
@@ -54,6 +54,9 @@ class Optimality:
 
         point = split(self._like)
         self._gradient, self._prox = real_gradient, prox
+        # Without second derivatives, a penalty's curvature comes from I - J, and J is rounded.
+        is_exact = prox is None or prox.has_second_derivatives
+        self.diagonal_error = 0.0 if is_exact else self._epsilon
         g, self._written_hessian = jax.linearize(real_gradient, point)
         self.hessian: Operator = self._written_hessian
         if not has_jvp(real_gradient, point):  # H is symmetric, so reverse mode serves too
@@ -236,7 +239,7 @@ class Optimality:
     def _linear_solution(self, rhs: Tree) -> Tree:
         # K is singular in the normal directions, where rounding leaves a part of the right side.
         shifted = partial(self.matrix, shift=tree.epsilon(rhs) ** 0.5 / 3)
-        return linear_solve.solve(shifted, self.scale, rhs, self._epsilon)
+        return linear_solve.solve(shifted, self.scale, rhs, self._epsilon, self.diagonal_error)
 
     def join(self, pairs: Tree) -> Tree:
         """The inverse of `split`."""

@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from graal_jax.base import checks, control, tree
 from graal_jax.base.closures import frozen
 from graal_jax.base.tree import Tree
-from graal_jax.diff.optimality import Optimality, Proximal, has_second_derivatives, split
+from graal_jax.diff.optimality import Optimality, Proximal, split
 from graal_jax.drivers.inputs import checked_inputs
 from graal_jax.prox import Prox
 from graal_jax.runtime.programs import Programs
@@ -21,6 +21,7 @@ from graal_jax.solver.setup import Task
 
 _MOST_UNKNOWNS = 10_000
 _MOST_PASSES, _SHIFT_ROUNDINGS = 8, 30
+_MOST_ERROR = 1e-2
 _WIDTH = 32  # products at a time, which bounds the memory
 
 
@@ -75,9 +76,7 @@ def inverse_hessian(
 def _inverse_hessian(task: Task) -> tuple[Array, Array]:
     x, prox = task.x0, task.prox
     objective = task.objective()
-    proximal = None
-    if prox is not None:
-        proximal = Proximal(prox.apply, prox.block_means, has_second_derivatives(prox))
+    proximal = None if prox is None else Proximal.of(prox)
     condition = Optimality(lambda y: tree.widen(objective.sample(y).gradient), proximal, x)
     flat, unravel = ravel_pytree(split(tree.widen(x)))
 
@@ -105,6 +104,9 @@ def _inverse_hessian(task: Task) -> tuple[Array, Array]:
     factor = jnp.linalg.cholesky(gram(basis, free))
     basis = basis if condition.jacobian is None else on_rows(condition.jacobian, basis)
     root = solve_triangular(factor, basis, lower=True)
+    if condition.diagonal_error:
+        inflation = jnp.sum(root**2, axis=0) / ravel_pytree(condition.real_stepsizes)[0]
+        found &= condition.diagonal_error * jnp.max(inflation) < _MOST_ERROR
     return jnp.matmul(root.T, root, precision="highest") * jnp.where(found, 1, jnp.nan), found
 
 

@@ -146,7 +146,7 @@ def _gradient_at_the_solution(task: Task, prox: Prox, x: Tree) -> Tree:
 
     widens = can_widen(jax.make_jaxpr(gradient)(x))
     here = in_float64(gradient, x) if widens else gradient(x)
-    _, there = Optimality(gradient, Proximal(prox.apply, prox.block_means), x).newton_step(here)
+    _, there = Optimality(gradient, Proximal.of(prox), x).newton_step(here)
     return control.select(tree.is_finite(there), there, here)
 
 

@@ -157,8 +157,8 @@ class BoxSection(Prox):
         entries.require_real("box_section", params)
         x, (lower, upper, weights, total, _) = entries.joined(params), self._section(params, jnp)
         peak = jax.lax.stop_gradient(tree.peak(weights))
-        # A power of 2 rounds nothing.
-        factor = jnp.ldexp(jnp.ones_like(peak), -jnp.frexp(peak)[1])
+        # A power of 2 rounds nothing. With `frexp`, the check could not widen this to float64.
+        factor = 2 ** -jnp.ceil(jnp.log2(jnp.where(peak > 0, peak, 1)))
         weights, mobilities = factor * weights, entries.mobilities(stepsizes, params, weights != 0)
         section = _Section(lower, upper, weights, factor * total, mobilities * weights)
         least, most = _span(section, tree.epsilon((params, self)), jnp)

@@ -346,7 +346,9 @@ class Turn:
         cannot_rule_out = model.cancels() & ~decrement.may_vanish
         if answer.epsilon < answer.precision:  # Float64 can, until its last digits matter.
             cannot_rule_out &= answer.precision**2 * cg.rise > FLOORS * MOST_ERROR * self._value
-        is_faint = jnp.where(has_exact_products, self._has_faint_valley(), cannot_rule_out)
+        is_faint = cannot_rule_out
+        if answer.is_wide:
+            is_faint = jnp.where(has_exact_products, self._has_faint_valley(), cannot_rule_out)
         flaw = jnp.where(passed & is_faint, Flaw.FAINT_VALLEY, flaw)
         return Finding(
             passed=passed,

@@ -22,7 +22,7 @@ from graal_jax.prox import Prox
 from graal_jax.prox.active_set import active_set_at, where_free
 from graal_jax.solver.tolerance import ZERO_SIZE, relative_tolerance
 
-PROBES = 5  # products that find the scale; the first is with the answer itself
+PROBES, _FIRST_PROBES = 5, 2  # products that find the scale; the first is with the answer itself
 _LEAST_TERM = 0.1  # as a share of the mean term
 _FINEST = 1e-12  # float64 data are trusted to this precision, which leaves digits to check with
 _FORCING, _OVERTIME = 0.3, 4  # until the residual is that share of the first, the limit is larger
@@ -160,27 +160,29 @@ class Model:
             return size * (2 * (jnp.sign(scatter) + scatter) / 3)
 
         probe = jax.tree.map(move, self._probe_sizes(), tree.scattered(self.x, self.cg.taken))
-        probe = control.select(self.cg.taken == 0, self.x, probe)
+        probe = control.select((self.cg.taken == 0) & (tree.peak(self.x) > 0), self.x, probe)
         if not self.active_set.has_prox:
             return probe
         is_also_a_step = self.cg.taken == PROBES - 1
         return control.select(is_also_a_step, self.active_set.project(probe), probe)
 
     def _probe_sizes(self) -> Vector:
-        """The first such probe moves each variable by its magnitude, and the rest by its scale."""
+        """The first probes move each variable by its magnitude, and the rest by its scale."""
         first = jax.tree.map(lambda x: jnp.where(tree.peak(self.x) > 0, x, 1), abs(self.x))
-        return control.select(self.cg.taken <= 1, first, self.scale)
+        return control.select(self.cg.taken < _FIRST_PROBES, first, self.scale)
 
     def probed(self, p: Vector, product: Vector) -> NewtonCg:
         """If a move by its size changes a variable's slope by r, its curvature is about r / size.
 
         The slope counts as a change too, which gives a scale to a variable with no curvature.
+        One r may be near 0 by chance. The size that it gave would swamp the later probes, so each
+        r is a mean.
         """
         cg, sizes, count = self.cg, self._probe_sizes(), max(tree.size(self.x), 1)
-        is_first, is_last = cg.taken <= 1, cg.taken == PROBES - 1
-        mean = abs(Vector(cg.change)) + (1 / (PROBES - 2)) * abs(product)
-        responses = control.select(is_first, abs(product), mean)
-        responses += self.active_set.slope_sizes(Vector(cg.gradient))
+        is_first, is_last = cg.taken < _FIRST_PROBES, cg.taken == PROBES - 1
+        weight = jnp.where(is_first, 1 / _FIRST_PROBES, 1 / (PROBES - _FIRST_PROBES))
+        mean = abs(Vector(cg.change)) + weight * abs(product)
+        responses = mean + self.active_set.slope_sizes(Vector(cg.gradient))
         terms = sizes * responses  # the change of value if one variable moved by its size
         usual = tree.total(terms) / count
         share = usual + jnp.abs(cg.value) / count
@@ -194,12 +196,12 @@ class Model:
             final = tree.divide(jnp.sqrt(size), jnp.sqrt(response))
             return jnp.where(is_first, balanced, jnp.where(is_last, final, size))
 
+        net_rise = jnp.nan_to_num(jnp.abs(self.x @ product))
+        mean = control.select(cg.taken == _FIRST_PROBES - 1, tree.zeros_like(mean), mean)
         cg = cg._replace(
-            net_rise=jnp.where(cg.taken == 0, jnp.nan_to_num(jnp.abs(p @ product)), cg.net_rise),
+            net_rise=jnp.where(cg.taken == 0, net_rise, cg.net_rise),
             taken=cg.taken + 1,
-            change=tree.cast_like(
-                control.select(is_first, tree.zeros_like(mean), mean).tree, cg.change
-            ),
+            change=tree.cast_like(mean.tree, cg.change),
             metric=cg.metric.with_scale(jax.tree.map(scale, sizes, responses, terms).tree),
         )
         return control.switch(
@@ -278,9 +280,6 @@ class Model:
         cg, answer = self.cg, self._answer
         slope, curvature = self.residual @ p, p @ product
         error = jnp.where(is_rough, answer.epsilon**0.5, relative_tolerance(answer.epsilon))
-        # That allows for the error of the point, and an exactly stationary one has none.
-        if answer.is_wide:
-            error = jnp.where(tree.peak(cg.gradient) == 0, answer.epsilon, error)
         is_concave = curvature < -_CONCAVE * error
         spread = tree.total(abs(p / self.scale))
         faint = self._faint + _FAINT_PER_COLUMN / _FAINT * spread * self._data_rounding()

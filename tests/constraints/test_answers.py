@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.optimize import nnls
 from sklearn.datasets import load_diabetes
 from sklearn.isotonic import isotonic_regression
 from sklearn.linear_model import QuantileRegressor
@@ -277,3 +278,17 @@ def test_a_point_that_drifts_along_redundant_columns_is_not_called_converged():
         assert not attempt(catalogue.build(f"quantiles/float32/{seed}")).false_success
     for seed in range(3):  # and ordinary draws are solved
         assert not attempt(catalogue.build(f"quantiles/float32/{seed}")).failed
+
+
+@pytest.mark.long
+def test_a_distant_start_does_not_widen_the_tolerance_of_a_row_at_0(float32):
+    def squares(x, A, b):
+        return jnp.sum((A @ x - b) ** 2)
+
+    prox = P.box(0.0, np.inf).of(lambda x: x)
+    solve = jax.jit(lambda x0, *data: gj.minimize(squares, x0, args=data, prox=prox))
+    for rng in map(np.random.default_rng, range(20)):
+        A, b, units = rng.normal(size=(40, 8)), rng.normal(size=40), 10 ** rng.uniform(-3, 3, 8)
+        result = solve(float32(1e5 * rng.normal(size=8) / units), float32(A * units), float32(b))
+        assert result.converged
+        np.testing.assert_allclose(result.params * units, nnls(A, b)[0], atol=1e-4)

@@ -220,3 +220,27 @@ def test_a_lasso_on_a_repeated_column_has_a_derivative_under_optimisations(float
         active, signs = distinct[:, w != 0], np.sign(w[w != 0])
         expected = strength * len(y) * signs @ np.linalg.solve(active.T @ active, signs)
         np.testing.assert_allclose(slope(float32(strength)), expected, rtol=1e-3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("ridge", "least_finite"), [(1e-7, 0), (1e-6, 0), (1e-4, 20)])
+def test_a_custom_ridge_near_one_rounding_of_the_hessian(ridge, least_finite, float32):
+    prox = P.custom(lambda w, t: w / (1 + ridge * t), lambda w: ridge * w @ w / 2, separable=True)
+
+    @jax.jit
+    def derivative_and_inverse(X, y, change):
+        w, moved, _ = in_both_modes.__wrapped__(X, y, change, jnp.ones(4), prox)
+        return moved, gj.inverse_hessian(squares, w, args=(X, y), prox=prox)
+
+    errors = []
+    for rng in map(np.random.default_rng, range(20)):
+        X, (y, change) = rng.normal(size=(100, 4)) / 10, float32(rng.normal(size=(2, 100)))
+        X[:, 1] = X[:, 0] + ridge**0.5 * X[:, 1]
+        X = float32(X).astype(float)
+        inverse = np.linalg.inv(X.T @ X + ridge * np.eye(4))
+        moved, found = derivative_and_inverse(float32(X), y, change)
+        fit = X @ inverse @ X.T @ change
+        errors.append(np.linalg.norm(X @ moved - fit) / np.linalg.norm(fit))
+        assert not abs(found[0, 0] / inverse[0, 0] - 1) > 0.01
+    assert not np.any(np.array(errors) > 0.005)
+    assert np.isfinite(errors).sum() >= least_finite

@@ -41,6 +41,7 @@ def outcomes(family, dtype, seeds):
         long("transports", np.float32, [3000004, 3000007]),  # rounding tilts the flat direction
         long("one-label-lasso", np.float32, [4000038]),  # its last strides are short
         long("derivatives", np.float32, [4000069]),  # its ridge is one rounding of the Hessian
+        long("operators-from-a-fit", np.float32, [6000035, 6000042]),  # a box with a sum is widened
         long("walls", np.float32, [2000104, 2000166]),  # they look like tails
         long("random-shapes", np.float32, [2000300]),  # it gains a few floors
         long("derivatives-through-chains", np.float32, range(3)),
@@ -65,7 +66,7 @@ def test_the_verdict_is_the_true_one(family, dtype, seeds):
         long("derivatives-on-rows", range(2, 20), 8),
         long("derivatives-in-valleys", [3000009], 0),
         long("operators", [5000270], 0),
-        long("weak-saddles", [0, 1, 4000010], 0),
+        long("weak-saddles", [0, 1, 236, 335, 4000010], 0),
         long("raw-years", range(2000001, 2000200, 2), 0),
         long("zero-counts", [2000053], 0),
         long("growth", [2000028], 0),
