@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from graal_jax.base import meshes
 from graal_jax.base.closures import gate, hoist, sparse_jvp, with_jvp
+from graal_jax.base.devices import on_one_cpu
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
@@ -144,11 +145,6 @@ _in_any_member.def_impl(lambda test: test)
 _in_any_member.def_abstract_eval(lambda test: test)
 mlir.register_lowering(_in_any_member, lambda _, test: [test])
 batching.primitive_batchers[_in_any_member] = _over_members
-
-
-def on_one_cpu() -> bool:
-    """Elsewhere, to ask about a whole batch is to wait for an accelerator or for other devices."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1 and not meshes.manual_axes()
 
 
 def in_turn(function: Callable[[], Output]) -> Output:

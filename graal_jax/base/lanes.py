@@ -15,7 +15,7 @@ from jax import Array
 
 from graal_jax.base import control
 from graal_jax.base.closures import hoist
-from graal_jax.base.control import on_one_cpu
+from graal_jax.base.devices import on_one_cpu
 from graal_jax.base.meshes import placing
 from graal_jax.base.tree import Tree
 
@@ -71,7 +71,8 @@ def _batchable(
     def loop(closed: Tree, init: Tree) -> Tree:
         if not shape:
             return _alone(cond, body, closed, init)
-        if any(map(jax.export.is_symbolic_dim, shape)):  # lanes are laid out for a known size
+        # Lanes are laid out for a known size, and are of no use unless some member must wait.
+        if any(map(jax.export.is_symbolic_dim, shape)) or math.prod(shape) <= _FEWEST_LANES:
             return _in_lockstep(cond, body, shape, levels, closed, init)
         return _in_lanes(cond, body, shape, levels, closed, init)
 
@@ -112,7 +113,7 @@ def _in_lanes(
     init: Tree,
 ) -> Tree:
     size = math.prod(shape)
-    width = min(size, max(_FEWEST_LANES, min(size // _MEMBERS_PER_LANE, _MOST_LANES)))
+    width = max(_FEWEST_LANES, min(size // _MEMBERS_PER_LANE, _MOST_LANES))
     closed_levels, init_levels = levels[: len(closed)], levels[len(closed) :]
     leaves, structure = jax.tree.flatten(init)
     inits = list(zip(leaves, init_levels, strict=True))
@@ -166,9 +167,6 @@ def _in_lanes(
             own=handed_over(pool.own, done & (members < size), members),
         )
 
-    if not size:
-        empty = [jnp.zeros(shape + leaf.shape[sum(has) :], leaf.dtype) for leaf, has in inits]
-        return jax.tree.unflatten(structure, empty)
     first = jnp.arange(width, dtype=jnp.int32)
     carries = first_carries(first)
     store = [jnp.zeros_like(lanes, shape=(size, *lanes.shape[1:])) for lanes in _bundled(carries)]

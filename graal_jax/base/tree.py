@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from graal_jax.base import control
+from graal_jax.base import control, devices
 
 Tree: TypeAlias = Any
 
@@ -166,8 +166,9 @@ def mix(weight: ArrayLike, x: Tree, z: Tree) -> Tree:
 
 
 def is_large(x: Tree) -> bool:
-    """Whether a pass over it costs more than a branch does."""
-    return jax.export.is_symbolic_dim(size(x)) or size(x) >= _WORTH_A_BRANCH
+    """Whether a pass over it costs more than a branch does, for which an accelerator must wait."""
+    is_long = jax.export.is_symbolic_dim(size(x)) or size(x) >= _WORTH_A_BRANCH
+    return is_long and devices.platform() == "cpu"
 
 
 def branch(

@@ -18,7 +18,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive, primitives
 from jax.interpreters import batching, mlir
 
-from graal_jax.base import jaxprs
+from graal_jax.base import devices, jaxprs
 from graal_jax.base.tree import Tree
 
 _primitive = Primitive("graal_jax_in_float64")
@@ -80,7 +80,7 @@ def can_widen(traced: Any) -> bool:
         )
 
     equations = jaxprs.equations(traced)
-    return jax.default_backend() in ("cpu", "gpu") and not any(map(is_opaque, equations))
+    return devices.platform() in ("cpu", "gpu") and not any(map(is_opaque, equations))
 
 
 def in_float64(function: Callable[..., Tree], *inputs: Tree) -> Tree:
@@ -135,7 +135,7 @@ def _evaluated(wider: _Dtypes, traced: Any, *inputs: Array) -> list[Array]:
 
 def _widened(wider: _Dtypes, name: str, param: Any) -> Any:
     """A setting of an equation, for wide operands."""
-    if name == "precision" and wider:
+    if name == "precision" and wider and not isinstance(param, tuple):  # It names narrow dtypes.
         return None
     if isinstance(param, tuple) and any(map(jaxprs.is_jaxpr, param)):
         return getattr(param, "_make", tuple)(_widened(wider, name, part) for part in param)

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.backend import register_backend_cache
 
-from graal_jax.base import jaxprs, meshes
+from graal_jax.base import devices, jaxprs, meshes
 from graal_jax.base.checks import require_room
 from graal_jax.data.arrays import device_copy
 from graal_jax.runtime.keys import Key, recipe
@@ -49,6 +49,8 @@ class Programs:
         self._code = [None if is_data(leaf) else _as_keyed(leaf) for leaf in leaves]
         code = list(filter(None, self._code))
         self._is_plain = jaxprs.is_top_level()
+        if self._is_plain and devices.platform() != "cpu":  # or each slice would upload them anew
+            self._arrays = [_uploaded(array) for array in self._arrays]
         self._binds_the_user = any(each.binds_the_user for each in code)
         self._work = max((each.work for each in code), default=0) if is_one_solve else math.inf
         self._compile_seconds = 0.0
@@ -117,7 +119,7 @@ class Programs:
         )
 
         def program(*inputs: Any) -> Any:
-            with meshes.mesh_of(inputs):
+            with meshes.mesh_of(inputs), devices.full_precision():
                 arrays, more, donated = meshes.on_mesh(inputs)
                 given = iter(arrays)
                 leaves = [next(given) if each is None else each for each in made]
@@ -161,6 +163,10 @@ def _own(leaf: Any) -> Any:
     return device_copy(leaf) if jaxprs.is_host_array(leaf) else leaf
 
 
+def _uploaded(leaf: Any) -> Any:
+    return jax.device_put(leaf) if jaxprs.is_host_array(leaf) else leaf
+
+
 def _untraced(leaf: Any) -> Any:
     """The array behind a tracer of `vmap` or of a derivative, outside `jit`."""
     while isinstance(leaf, jax.core.Tracer):
@@ -201,7 +207,7 @@ def quick_options(work: float) -> dict[str, Any]:
 
     That saves seconds of compiling, and costs the solve about a millisecond.
     """
-    if "--xla_cpu" in os.environ.get("XLA_FLAGS", "") or jax.default_backend() != "cpu":
+    if "--xla_cpu" in os.environ.get("XLA_FLAGS", "") or devices.platform() != "cpu":
         return {}
     return _UNOPTIMISED if work <= _LITTLE_WORK and _are_known(*_UNOPTIMISED.items()) else {}
 

@@ -19,7 +19,7 @@ import optax
 from jax import Array
 from jax.extend.core import Jaxpr
 
-from graal_jax.base import jaxprs, meshes, tree
+from graal_jax.base import devices, jaxprs, meshes, tree
 from graal_jax.base.tree import Tree
 from graal_jax.data.sparse import is_jax_sparse
 from graal_jax.prox import l1
@@ -82,7 +82,7 @@ def trace(
         merged = [next(given) if is_input(item) else item for item in items]
         return function(*values, *jax.tree.unflatten(structure, merged))
 
-    with meshes.mesh_of((types, arrays)):
+    with meshes.mesh_of((types, arrays)), devices.full_precision():
         examples = types, _types_of_a_member(arrays, axes or {})
         first = _Trace(on_arrays, examples)
         key = first.key()

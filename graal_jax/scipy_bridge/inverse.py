@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from graal_jax.methods.lbfgs import metric as metrics
 from graal_jax.methods.lbfgs.metric import Metric
+from graal_jax.scipy_bridge.stepping import in_float64_on_the_host
 
 
 class InverseHessian(LinearOperator):  # type: ignore[misc]
@@ -18,7 +19,7 @@ class InverseHessian(LinearOperator):  # type: ignore[misc]
     def _matmat(self, columns: np.ndarray) -> np.ndarray:
         if self._metric is None or not self._metric.scaling.scale.any():
             return np.array(columns, float)
-        with jax.core.eval_context(), jax.enable_x64(True):
+        with in_float64_on_the_host():
             return np.array(_apply(self._metric, np.asarray(columns, float)))
 
     def _adjoint(self) -> "InverseHessian":

@@ -4,7 +4,8 @@ Each program is compiled once for each size, with or without bounds and a tolera
 while one of them runs.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import starmap
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from graal_jax import prox as proxes
-from graal_jax.base import control, tree
+from graal_jax.base import control, devices, tree
 from graal_jax.constraints.solver import AugmentedLagrangian, solver_for
 from graal_jax.methods.default import default_method
 from graal_jax.methods.lbfgs.metric import Metric
@@ -37,6 +38,13 @@ _DATA_PER_UNKNOWN = 56  # the objective's data are out of sight; this buys L-BFG
 _jitted: dict[tuple[Callable[..., Any], int], Any] = {}  # XLA's options depend on the size
 
 
+@contextlib.contextmanager
+def in_float64_on_the_host() -> Iterator[None]:
+    """Beside the user's NumPy code, also if there is an accelerator or the caller is traced."""
+    with jax.core.eval_context(), jax.enable_x64(True), devices.on_the_host():
+        yield
+
+
 class _Problem(NamedTuple):
     bounds: Prox | None
     tol: float | None
@@ -55,7 +63,7 @@ class HostSolve:
     ) -> None:
         self.best, self._bounds = first, bounds
         self._check: Check | None = None
-        with jax.core.eval_context(), jax.enable_x64(True):
+        with in_float64_on_the_host():
             prox = proxes.box(*bounds) if np.isfinite(np.stack(bounds)).any() else None
             boxes = ((proxes.box(each.lower, each.upper), each.matrix) for each in constraints)
             sets = tuple(box if matrix is None else box.of(matrix) for box, matrix in boxes)
@@ -93,8 +101,7 @@ class HostSolve:
         return jax.device_get(self._run(_scipy_result, self.best, self._state, self._check))
 
     def _run(self, program: Callable[..., Any], *inputs: Any) -> Any:
-        # The solve is on the host, also if its caller is being traced.
-        with jax.core.eval_context(), jax.enable_x64(True):
+        with in_float64_on_the_host():
             key = program, self.best.point.size
             if key not in _jitted:
                 _jitted[key] = jax.jit(program, compiler_options=quick_options(PASSES * key[1]))

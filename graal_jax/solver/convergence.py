@@ -3,6 +3,8 @@
 Nothing here can pass an answer.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -95,21 +97,22 @@ class Inquiry:
         One in float64 cannot pause, since the state could not hold it. If it takes the count past
         `limit`, its verdict is withheld, and a resumed solve runs it again.
         """
-        until = limit if self._answer.is_wide else pause
+        hold = partial(self.after, limit if self._answer.is_wide else pause)
+        return control.once(self.is_due, hold, self.state, like=self.setup.x0)
+
+    def after(self, until: Array) -> SolverState:
+        """The state once the check is over, or the count of evaluations is `until`."""
         last = self._counted + jnp.minimum(until - self.state.evals, _NEVER)
 
         def whole() -> Check:
             return self._advanced(checks.init(self._answer.point, LARGEST_FULL), jnp.int32(_NEVER))
 
-        def hold() -> SolverState:
-            if self._answer.is_wide:
-                check, kept = in_float64(whole), self.check
-            else:
-                check = frozen(self._advanced, self.check, last)
-                kept = control.select(check.stage == Stage.OVER, checks.reopened(check), check)
-            return self._concluded(check, jnp.minimum(check.evals, last)).with_monitor(check=kept)
-
-        return control.once(self.is_due, hold, self.state, like=self.setup.x0)
+        if self._answer.is_wide:
+            check, kept = in_float64(whole), self.check
+        else:
+            check = frozen(self._advanced, self.check, last)
+            kept = control.select(check.stage == Stage.OVER, checks.reopened(check), check)
+        return self._concluded(check, jnp.minimum(check.evals, last)).with_monitor(check=kept)
 
     def next_point(self) -> Tree:
         """Where the gradient is wanted next, if the products are differences."""
@@ -265,14 +268,16 @@ def closing_verdict(setup: Setup, state: SolverState) -> Termination:
     due = due.with_termination(converged=jnp.asarray(False), stalled=jnp.asarray(False))
     due = due.with_tests(due=~old.failed, counted=jnp.zeros_like(old.evals))
 
-    def checked(first: SolverState) -> Termination:
-        """A check of 0 may follow that of the best point."""
-        return control.while_loop(
-            lambda now: now.termination.tests.due & ~now.termination.settled,
-            lambda now: Inquiry(setup, now).held(now.evals + _NEVER, now.evals + _NEVER),
-            first,
-            like=setup.x0,
-        ).termination
+    def checked(state: SolverState) -> Termination:
+        def one_check(now: Termination) -> Termination:
+            inquiry = Inquiry(setup, state.with_monitor(termination=now))
+            return inquiry.after(now.evals + _NEVER).termination
+
+        def is_due(now: Termination) -> Array:
+            """A check of 0 may follow that of the best point."""
+            return now.tests.due & ~now.settled
+
+        return control.while_loop(is_due, one_check, state.termination, like=setup.x0)
 
     new = frozen(checked, due)
     return new._replace(stalled=old.stalled | new.stalled)

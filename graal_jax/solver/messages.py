@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from graal_jax.base import devices
 from graal_jax.base.tree import Tree
 from graal_jax.methods.shared.best import is_noisy
 from graal_jax.solver.check import Flaw
@@ -79,8 +80,8 @@ _STOPPED = (
 )
 _NOISY = "The objective's values are off by far more than the dtype's rounding. {noise}"
 _ROUNDED_PRODUCTS = (
-    "GPUs and TPUs round matrix products, unless the solve is inside "
-    "`jax.default_matmul_precision('highest')`."
+    "Remove any `precision` or `jax.default_matmul_precision` that lets the device round matrix "
+    "products, and large offsets that cancel."
 )
 _CANCELLATION = "Remove large offsets that cancel, and keep random draws the same in every call."
 _UNDERFLOW = (
@@ -117,7 +118,7 @@ def after_failure(
     tiny = float(np.finfo(value.dtype).tiny)
     mends = {
         "wider": ", or turn on x64 and use float64" * (epsilon > 1e-10),
-        "noise": _CANCELLATION if jax.default_backend() == "cpu" else _ROUNDED_PRODUCTS,
+        "noise": _CANCELLATION if devices.platform() == "cpu" else _ROUNDED_PRODUCTS,
     }
     flaw, was_checked = termination.tests.flaw, termination.tests.not_before > 0
     has_kink = termination.has_kink
