@@ -78,6 +78,7 @@ def kkt_residuals(
     now = _iterate(rows.prox, this, state.best_point.aux.smooth_value, own_penalty, jacobian.c)
     typical = tree.maximum(Vector(this.typical), jacobian.magnitudes)
     scales = _scales(rows.prox, jacobian, now, typical, rtol=this.rtol, epsilon=setup.epsilon)
+    scales = _with_least_tolerances(setup, state, jacobian, now, scales, rtol=this.rtol)
 
     feasible = ~exceeds(now.violations, scales.tolerances)
     within_tolerance = ~exceeds(now.residuals, scales.tolerances)
@@ -160,6 +161,30 @@ def _scales(
         tolerances=least + rtol * counted,
         roundings=least + epsilon * own,
         least=least,
+    )
+
+
+def _with_least_tolerances(
+    setup: Setup, state: SolverState, jacobian: Jacobian, now: _Iterate, scales: Scales, rtol: Array
+) -> Scales:
+    """No row is asked for a move that the rounding of the other variables would hide.
+
+    Such a move is some roundings squared, both of the largest variable and of the value. Either
+    test alone could be met by a row in tiny units, or by one whose variables cost nothing.
+    """
+    share, lengths = rtol * max(setup.epsilon, _LEAST_SHARE), jacobian.row_lengths
+    by_the_point = (share * tree.peak(jacobian.x)) * lengths
+
+    def least() -> Vector:
+        gradient = Vector(tree.widen(setup.objective.sample(state.best_point.params).gradient))
+        prices = jacobian.row_sizes(abs(gradient)) / lengths / lengths
+        by_the_value = (share * now.size) * jax.tree.map(tree.reciprocal, prices)
+        return jax.tree.map(jnp.minimum, by_the_point, by_the_value)
+
+    moves = control.once(exceeds(by_the_point, scales.tolerances), least, tree.zeros_like(lengths))
+    return scales._replace(
+        sizes=tree.maximum(scales.sizes, (1 / rtol) * moves),
+        tolerances=tree.maximum(scales.tolerances, moves),
     )
 
 

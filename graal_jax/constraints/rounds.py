@@ -10,6 +10,7 @@ from jax import Array
 from graal_jax.base import control, tree
 from graal_jax.base.formats import stored_as
 from graal_jax.base.tree import Tree
+from graal_jax.base.vector import vectors
 from graal_jax.constraints import lagrangian
 from graal_jax.constraints.lagrangian import Rows, Weighted
 from graal_jax.prox import Prox
@@ -134,8 +135,26 @@ def subproblem(setup: Setup, rows: Rows, this: Round) -> Setup:
         objective=objective,
         tol=tol,
         is_a_violation=this.restores,
+        futile_gain=weight * _futile_gain(this),
+        needed_gain=partial(_needed_gain, this),
         ends_early=partial(ends_early, this),
     )
+
+
+def _futile_gain(this: Round) -> Array:
+    """Once the rows are met, a gain is not worth a step if the multipliers' last change cost more."""
+    rho, residuals = vectors(this.weights, this.residuals)
+    return jnp.where(this.closing, (rho * residuals) @ residuals, 0)
+
+
+def _needed_gain(this: Round, state: SolverState) -> Array:
+    """Until then, any gain is that Rockafellar's criterion would not allow.
+
+    The check asks less of the point than the rows do. If it ended such a round, the rows would seem
+    not to yield, and rho would grow for nothing.
+    """
+    residual = state.best_point.aux.residual
+    return jnp.where(this.closing | (residual == 0), jnp.inf, _FORCING * residual)
 
 
 def ends_early(this: Round, state: SolverState) -> Array:

@@ -19,6 +19,7 @@ from graal_jax.prox import Prox
 
 _PROBES = 8
 _FIRST_PENALTY = 3.0
+_SLOPE_SPREAD, _PROBE_SPREAD = 1.2, 0.3  # in the logarithm, of one slope and of the probes' mean
 
 
 class Jacobian:
@@ -77,13 +78,29 @@ def first_penalty_parameters(
     share = jnp.maximum(whole.astype(fall_to_a_bound.dtype) / tree.size(x), fall_to_a_bound)
     share = jnp.where(share > 0, share, tree.epsilon(x))
 
-    def rho(move_per_value: Array, own_size: Array, length: Array, violation: Array) -> Array:
-        size = share * move_per_value + own_size + violation
-        size = jnp.where(size > 0, size, jnp.where(length > 0, length, 1))
-        return _FIRST_PENALTY * share / size / size
+    def sizes_of_term(sizes: Tree, lengths: Tree) -> Tree:
+        lengths = jax.tree.map(lambda length: jnp.where(length > 0, length, 1), lengths)
+        moves = jax.tree.map(lambda size, own: jnp.where(size > 0, size / own, 1), sizes, lengths)
+        return tree.times(_pooled(moves, _SLOPE_SPREAD), _pooled(lengths, _PROBE_SPREAD))
 
-    measures = move_per_value, jacobian.own_sizes, jacobian.row_lengths, abs(c - nearest)
-    return jax.tree.map(rho, *(block_means(prox, each) for each in measures))
+    guesses = block_means(prox, share * move_per_value + jacobian.own_sizes + abs(c - nearest))
+    sizes = tuple(map(sizes_of_term, guesses.tree, block_means(prox, jacobian.row_lengths).tree))
+    return Vector(jax.tree.map(lambda size: _FIRST_PENALTY * share / size / size, sizes))
+
+
+def _pooled(amounts: Tree, chance: float) -> Tree:
+    """Positive estimates, drawn towards their mean as far as chance explains their differences.
+
+    This is James and Stein's shrinkage, of logarithms whose error has the deviation `chance`.
+    Rows that are alike, as in an image, then get equal penalty parameters. Unequal ones would make
+    each round ill-conditioned.
+    """
+    logs, count = jax.tree.map(jnp.log, amounts), max(tree.size(amounts), 1)
+    mean = tree.total(logs) / count
+    deviations = jax.tree.map(lambda each: each - mean, logs)
+    kept = jnp.maximum(1 - chance**2 * (count - 1) / tree.dot(deviations, deviations), 0)
+    kept = jnp.nan_to_num(kept)
+    return jax.tree.map(lambda each: jnp.exp(mean + kept * each), deviations)
 
 
 def _penalty_gradient(prox: Prox, c: Vector) -> Vector:

@@ -3,6 +3,7 @@
 docs/constraints.md has the rules.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,6 +22,8 @@ from graal_jax.solver.termination import Termination
 
 _ENOUGH_FALL, _GROWTH, _TIGHTENING = 0.5, 10.0, 4.0
 _UNMOVED, _UNOPPOSED, _FAST_GROWTH = 1e-2, 0.1, 100.0
+_MISJUDGED = 1e3  # the factor by which a new estimate of rho must exceed the present one
+_NEARLY_WORST, _MOST_STIFFNESS = 0.1, 100.0
 _GROSS = 1e-3  # a residual, as a share of its row's size
 _MOST_SLOW, _MOST_STALLS, _MOST_PLUNGES = 30, 3, 16  # rounds
 
@@ -35,10 +38,16 @@ def judged(setup: Setup, rows: Rows, state: SolverState) -> SolverState:
     )
 
     updated = _updated(this, state, kkt, jacobian, cosine=cosine, epsilon=setup.epsilon)
+    estimate = scaling.first_penalty_parameters(rows, jacobian, best.value, best.gradient)
+    # A start that pays a huge cost gives a far too low rho. Once that is shed, it shows.
+    was_misjudged = (updated.slow > 0) & (_MISJUDGED * tree.peak(rho / estimate) < 1)
+    updated = updated._replace(
+        weights=control.select(was_misjudged, estimate.tree, updated.weights)
+    )
     updated = _with_restoration(setup, rows, state, updated, jacobian, kkt.value, cosine=cosine)
     # The first round only measures the start, so it leaves the multipliers as they are.
     after_first = this._replace(
-        weights=scaling.first_penalty_parameters(rows, jacobian, best.value, best.gradient).tree,
+        weights=estimate.tree,
         tolerances=kkt.scales.tolerances.tree,
         ceiling=updated.ceiling,
         incumbent=updated.incumbent,
@@ -217,4 +226,19 @@ def _penalty_update(
         return control.select(grows, grown, tree.scale(shrinkage, rho))
 
     by_term = kkt.residuals.tree, limits.tree, kkt.scales.sizes.tree, jacobian.row_lengths.tree
-    return tuple(map(of_term, this.weights, *by_term))
+    new, old = vectors(tuple(map(of_term, this.weights, *by_term)), this.weights)
+    is_too_stiff = _is_too_stiff(old, kkt)
+    return jax.tree.map(jnp.where, is_too_stiff, jax.tree.map(jnp.minimum, new, old), new).tree
+
+
+def _is_too_stiff(rho: Vector, kkt: KktResiduals) -> Vector:
+    """Whether each row's rho size² is far above that of the rows with the worst residuals.
+
+    If such a row grew on, its rounding would hide those residuals. So tiny rows catch up.
+    """
+    sizes = kkt.scales.sizes
+    shares, stiffness = kkt.residuals / sizes, rho * sizes * sizes
+    least_share = _NEARLY_WORST * tree.peak(shares)
+    of_the_worst = jax.tree.map(lambda own, k: jnp.where(own > least_share, k, 0), shares, stiffness)
+    most = _MOST_STIFFNESS * tree.peak(of_the_worst)
+    return jax.tree.map(lambda own: own > most, stiffness)

@@ -3,6 +3,7 @@
 A traced setting cannot be checked up front, so an invalid one yields NaN, and with it a status.
 """
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -11,9 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from graal_jax.base import tree
+from graal_jax.base import devices, tree
 from graal_jax.base.tree import Tree
 from graal_jax.prox.settings import spread
+
+_FEW_SLICES = range(2, 5)
 
 
 def all_together(amounts: Tree) -> Tree:
@@ -30,6 +33,13 @@ def together_where(coupled: Array, amounts: Tree) -> Tree:
 
 def along(axis: int | tuple[int, ...] | None, amounts: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.mean(leaf, axis, keepdims=True), amounts)
+
+
+def summed(x: Array, axis: int | None) -> Array:
+    """`jnp.sum`. On a CPU, to add a few slices is many times faster than XLA's reduction."""
+    if axis is not None and devices.on_one_cpu() and x.shape[axis] in _FEW_SLICES:
+        return functools.reduce(jnp.add, jnp.unstack(x, axis=axis))
+    return jnp.sum(x, axis)
 
 
 def over_slices(

@@ -13,7 +13,7 @@ from graal_jax.base import checks, tree
 from graal_jax.base.tree import Tree
 from graal_jax.data.arguments import as_arguments
 from graal_jax.prox.chains import Stage
-from graal_jax.prox.entries import along, fitting, leafwise, require_real, weight
+from graal_jax.prox.entries import along, fitting, leafwise, require_real, summed, weight
 from graal_jax.prox.interface import STATIC, Prox, keeps_labels, prox_class
 from graal_jax.prox.settings import as_array, as_setting, as_weights
 
@@ -176,7 +176,7 @@ class GroupLasso(Prox):
         return along(self.axis, amounts)
 
     def _norms_and_weights(self, x: Array, own: Array) -> tuple[Array, Array]:
-        norms = tree.sqrt(jnp.sum(_square(x), self.axis))
+        norms = tree.sqrt(summed(_square(x), self.axis))
         return norms, jnp.broadcast_to(weight(own, norms), norms.shape)
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -87,20 +88,38 @@ def safe_stepsize(curvature: Array) -> Array:
     return jnp.where(curvature > 0, 0.5 * tree.reciprocal(curvature), jnp.inf)
 
 
+def _free_norm(prox: Prox, x: Tree, g: Tree, scales: Scales) -> Array:
+    """The norm of g without the entries that the prox holds in place.
+
+    Their slope may be huge. A step that is short for it would be lost to rounding in the others.
+    """
+    if prox.is_spectral:
+        return tree.norm(g)
+    stepsize = measuring_stepsize(scales, jnp.inf)
+    moved = tree.add_scaled(x, -stepsize, g)
+
+    def if_free(x: Array, moved: Array, landing: Array, g: Array) -> Array:
+        return jnp.where((landing == x) & (moved != x), 0, g)
+
+    return tree.norm(jax.tree.map(if_free, x, moved, prox(moved, stepsize), g))
+
+
 def residual(prox: Prox, x: Tree, g: Tree, penalty: Array, curvature: Array) -> tuple[Array, Array]:
     """The norm of (x - prox(x - t g)) / t, and the stepsize t.
 
     The norm shrinks as t grows, so t cannot be the method's own, which may grow without bound.
     """
     x, g = tree.widen((x, g))
-    grad_norm = tree.norm(g)
+    grad_norm, size = tree.norm(g), tree.length(x)
+    free_norm = _free_norm(prox, x, g, measure_scales(size, grad_norm, penalty))
+    free_norm = jnp.where(free_norm > 0, free_norm, grad_norm)
 
     def measure(size: Array) -> tuple[Array, Array]:
-        scales = measure_scales(size, grad_norm, penalty)
-        stepsize = measuring_stepsize(scales, safe_stepsize(curvature))
+        shortest = measuring_stepsize(measure_scales(size, grad_norm, penalty), 0)
+        longest = measuring_stepsize(measure_scales(size, free_norm, penalty), jnp.inf)
+        stepsize = jnp.clip(safe_stepsize(curvature), shortest, longest)
         return residual_norm(prox, x, g, stepsize), stepsize
 
-    size = tree.length(x)
     if prox.is_scale_free:
         norm, stepsize = measure(jnp.where(size > 0, size, 1))
     else:

@@ -222,9 +222,12 @@ class _Refinement(Inquiry):
         stagnant = self._stagnant_checks(decrement.gain + decrement.hidden)
         # A step above the floor may still mend the point, so it gets one try.
         is_above_floor = ~decrement.is_short & (decrement.gain > decrement.floor + decrement.hidden)
-        deserves_a_step = is_above_floor & (stagnant == 0)
+        needed_gain = self.setup.needed_gain
+        is_needed = needed_gain is not None and decrement.gain > needed_gain(self.state)
+        deserves_a_step = (is_above_floor | is_needed) & (stagnant == 0)
         repeats = (stagnant >= _STAGNANT) & (decrement.gain <= hidden)
-        return decrement.is_negligible & ~deserves_a_step | repeats
+        is_futile = (decrement.gain < self.setup.futile_gain) & ~decrement.is_long
+        return decrement.is_negligible & ~deserves_a_step | repeats | is_futile
 
     def _must_end(self, evals: Array) -> Array:
         """The method's proven rate allows only so long a pause, unless the gradient is 0."""

@@ -59,6 +59,9 @@ class Setup(NamedTuple):
     earlier_evals: ArrayLike = 0  # what like problems have cost, which a warm start would hide
     is_traced: bool = True  # if not, the objective only repeats what the host has evaluated
     is_a_violation: Array | bool = False  # of constraints, whose least value says if any can hold
+    # For an outer loop, Newton's step is not worth trying below the first, and is above the second.
+    futile_gain: Array | float = 0.0
+    needed_gain: Callable[[SolverState], Array] | None = None
     ends_early: Callable[[SolverState], Array] | None = None  # then the solve counts as stalled
 
     @property

@@ -18,7 +18,7 @@ from jax import Array
 from graal_jax.base import control, tree
 from graal_jax.base.vector import Vector
 from graal_jax.methods.lbfgs.metric import Metric, curvature_along
-from graal_jax.prox.active_set import ActiveSet, ProxActiveSet
+from graal_jax.prox.active_set import ActiveSet, ProxActiveSet, where_free
 
 _BOLD_ROUNDS, _MOST_ROUNDS, _MOST_DIRECTIONS = 10, 40, 40
 _ROUND_TOLERANCE, _TOLERANCE = 1e-7, 1e-5  # as shares of s.B s
@@ -50,7 +50,9 @@ def step(metric: Metric, active_set: ActiveSet) -> Vector:
 def _proximal_newton_step(metric: Metric, start: ProxActiveSet) -> Vector:
     x, g, scale = start.point, start.gradient, metric.scale
     stepsizes = start.stepsizes_near(tree.squares(scale))
-    rounding = tree.epsilon(scale) ** 2 * (curvature_along(metric, abs(x)) + _square(scale * g))
+    # The gradient of an entry that a bound holds may be huge, and its rounding does no harm.
+    felt = scale * where_free(start.slope, g)
+    rounding = tree.epsilon(scale) ** 2 * (curvature_along(metric, abs(x)) + _square(felt))
     zeros, zero = tree.zeros_like(x), tree.scalar(0, x)
     first = _Round(
         number=jnp.int32(0),
