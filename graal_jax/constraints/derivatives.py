@@ -17,7 +17,7 @@ from graal_jax.base.tree import Tree
 from graal_jax.base.vector import Vector, vectors
 from graal_jax.constraints import lagrangian, report
 from graal_jax.constraints.lagrangian import Aux, Rows, block_means, stepsizes_of
-from graal_jax.constraints.scaling import Jacobian
+from graal_jax.constraints.scaling import Jacobian, is_equation
 from graal_jax.diff import linear_solve
 from graal_jax.diff.implicit import Solution
 from graal_jax.diff.optimality import Optimality, switches_near, tied
@@ -36,7 +36,7 @@ def differentiable(
     """`answer` and `multipliers` with their derivatives, which are NaN unless it is `solved`."""
     answer, multipliers, rho = jax.lax.stop_gradient((answer, multipliers, weights))
 
-    def minimiser(y: Tree) -> tuple[Solution, Tree]:
+    def minimiser(y: Tree, rho: Tree) -> tuple[Solution, Tree]:
         """The minimiser of the augmented Lagrangian with the multipliers y, and its residuals."""
         augmented = _augmented(setup, rows, y, rho)
         aux = Aux(answer.aux, smooth_value=answer.value, residual=tree.scalar(0, answer.params))
@@ -44,18 +44,35 @@ def differentiable(
         envelope = lagrangian.envelope(rows.prox, rows.of(point.params), y, rho)
         return point._replace(aux=point.aux.given), envelope.residuals
 
-    pure, closed = hoist(minimiser, multipliers)
-    epsilon = setup.epsilon
+    pure, closed = hoist(minimiser, multipliers, rho)
+    stiffened, data = _given_even_share(
+        setup, answer, partial(_with_stiff_equations, rows, answer.params, multipliers, rho)
+    )
+    following = partial(_following_the_multipliers, pure, setup.epsilon)
 
-    def residuals(closed: Tree, y: Tree) -> Tree:
-        return pure(closed, y)[1]
+    def rule(itself: Callable[..., Tree], primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
+        closed, data, _ = primals
+        duals = stiffened(data)
+        return itself(*primals), sparse_jvp(lambda own: following(own, *duals), closed, tangents[0])
+
+    return with_jvp(lambda closed, data, given: given, rule)(closed, data, (answer, multipliers))
+
+
+def _following_the_multipliers(
+    minimiser: Callable[..., tuple[Solution, Tree]],
+    epsilon: float,
+    closed: Tree,
+    multipliers: Tree,
+    rho: Tree,
+) -> tuple[Solution, Tree]:
+    """The `minimiser` and the `multipliers` at which its residuals r are 0, as `closed` changes."""
 
     def rule(itself: Callable[..., Tree], primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
         """The implicit function theorem on r(closed, y) = 0: -(dr/dy) y' = (dr/dclosed) closed'."""
         closed, _, rho = primals
         root = itself(*primals)
-        _, matvec = jax.linearize(lambda y: tree.scale(-1, residuals(closed, y)), root)
-        rhs = sparse_jvp(lambda own: residuals(own, root), closed, tangents[0])
+        _, matvec = jax.linearize(lambda y: tree.scale(-1, minimiser(closed, y, rho)[1]), root)
+        rhs = sparse_jvp(lambda own: minimiser(own, root, rho)[1], closed, tangents[0])
 
         def solve(_: Callable[[Tree], Tree], b: Tree) -> Tree:
             return linear_solve.solve_roughly(matvec, rho, b, epsilon)
@@ -63,27 +80,53 @@ def differentiable(
         return root, jax.lax.custom_linear_solve(matvec, tied(rhs, rhs), solve, symmetric=True)
 
     multipliers = with_jvp(lambda closed, root, rho: root, rule)(closed, multipliers, rho)
-    solution, _ = pure(closed, multipliers)
-    return solution, multipliers
+    return minimiser(closed, multipliers, rho)[0], multipliers
+
+
+def _with_stiff_equations(
+    rows: Rows, x: Tree, multipliers: Tree, rho: Tree, share: Array, moves: Tree
+) -> tuple[Tree, Tree]:
+    """Multipliers and rho for the same solution, with each equation as stiff as the objective.
+
+    One that costs nothing, as a sum of effects that is 0, may have been met with a tiny rho. The
+    derivative would then be a difference of two huge ones.
+    """
+    jacobian, (y, old) = Jacobian(rows, x), vectors(multipliers, rho)
+    lengths = block_means(rows.prox, jacobian.row_sizes(Vector(moves)))
+    inverses = jax.tree.map(tree.reciprocal, lengths)
+    new = tree.maximum(old, is_equation(rows.prox, jacobian.c) * (share * inverses * inverses))
+    residuals = Vector(lagrangian.envelope(rows.prox, jacobian.c.tree, multipliers, rho).residuals)
+    return (y - (new - old) * residuals).tree, new.tree
+
+
+def _given_even_share(
+    setup: Setup, answer: Solution, function: Callable[[Array, Tree], Tree]
+) -> tuple[Callable[[Tree], Tree], Tree]:
+    """`function` of `Optimality.even_share`, for a rule to call on the data that come with it.
+
+    So the Hessian is traced only if a derivative is taken.
+    """
+    x, sizes = answer.params, tree.magnitudes(tree.widen(answer.params))
+    gradient, of_gradient = hoist(lambda x: tree.widen(plain.gradient_as_seen(setup, x)), x)
+    pure, closed = hoist(function, tree.scalar(0, sizes), sizes)
+
+    def evaluated(data: Tree) -> Tree:
+        of_gradient, closed, x, value = jax.lax.stop_gradient(data)
+        return pure(closed, *Optimality(partial(gradient, of_gradient), None, x).even_share(value))
+
+    return evaluated, jax.lax.stop_gradient((of_gradient, closed, x, answer.value))
 
 
 def voided_if_degenerate(
     setup: Setup, rows: Rows, answer: Solution, duals: tuple[Tree, Tree], values: Tree
 ) -> Tree:
     """`values`, with NaN for their derivatives if some row is degenerate."""
-    x, sizes = answer.params, tree.magnitudes(tree.widen(answer.params))
-    gradient, of_gradient = hoist(lambda x: tree.widen(plain.gradient_as_seen(setup, x)), x)
-    test, of_test = hoist(
-        partial(_is_degenerate, setup, rows, answer, *duals), tree.scalar(0, sizes), sizes
-    )
+    test = partial(_is_degenerate, setup, rows, answer, *duals)
+    is_degenerate, data = _given_even_share(setup, answer, test)
 
-    # The Hessian is traced only if a derivative is taken.
     def rule(itself: Callable[..., Tree], primals: Tree, tangents: Tree) -> tuple[Tree, Tree]:
-        of_gradient, of_test, x, value = jax.lax.stop_gradient(primals[0])
-        share, moves = Optimality(partial(gradient, of_gradient), None, x).even_share(value)
-        return itself(*primals), void_tangents(test(of_test, share, moves), tangents[1])
+        return itself(*primals), void_tangents(is_degenerate(primals[0]), tangents[1])
 
-    data = jax.lax.stop_gradient((of_gradient, of_test, x, answer.value))
     return with_jvp(lambda data, values: values, rule)(data, values)
 
 

@@ -148,7 +148,7 @@ def _futile_gain(this: Round) -> Array:
 
 
 def _needed_gain(this: Round, state: SolverState) -> Array:
-    """Until then, any gain is that Rockafellar's criterion would not allow.
+    """Until the rows are met, a gain that Rockafellar's criterion would not allow is worth a step.
 
     The check asks less of the point than the rows do. If it ended such a round, the rows would seem
     not to yield, and rho would grow for nothing.

@@ -57,7 +57,8 @@ def _row_lengths(multiply: Callable[[Vector], Vector], sizes: Vector, like: Vect
     def probe(seed: Array) -> Vector:
         return abs(multiply(sizes * tree.scattered(like, seed)))
 
-    products = jax.vmap(probe)(jnp.arange(_PROBES, dtype=jnp.int32))
+    # Consecutive seeds give harmonics, which may all nearly cancel in a difference of neighbours.
+    products = jax.vmap(probe)(3 ** jnp.arange(_PROBES, dtype=jnp.int32))
     return jax.tree.map(lambda each: jnp.nan_to_num(2 * jnp.mean(each, axis=0)), products)
 
 
@@ -79,7 +80,7 @@ def first_penalty_parameters(
     share = jnp.where(share > 0, share, tree.epsilon(x))
 
     def sizes_of_term(sizes: Tree, lengths: Tree) -> Tree:
-        lengths = jax.tree.map(lambda length: jnp.where(length > 0, length, 1), lengths)
+        lengths = _nonzero(lengths)
         moves = jax.tree.map(lambda size, own: jnp.where(size > 0, size / own, 1), sizes, lengths)
         return tree.times(_pooled(moves, _SLOPE_SPREAD), _pooled(lengths, _PROBE_SPREAD))
 
@@ -129,7 +130,12 @@ def evened(rho: Tree, sizes: Tree, lengths: Tree) -> Tree:
         mean = _geometric_mean(tree.times(jax.tree.map(jnp.sqrt, rho), scales))
         return jax.tree.map(lambda own: jnp.where(own > 0, (mean / own) ** 2, 0), scales)
 
-    return tree.maximum(rho, jax.tree.map(jnp.minimum, suggested(sizes), suggested(lengths)))
+    by_lengths = suggested(_pooled(_nonzero(lengths), _PROBE_SPREAD))
+    return tree.maximum(rho, jax.tree.map(jnp.minimum, suggested(sizes), by_lengths))
+
+
+def _nonzero(lengths: Tree) -> Tree:
+    return jax.tree.map(lambda length: jnp.where(length > 0, length, 1), lengths)
 
 
 def _geometric_mean(amounts: Tree) -> Array:
@@ -147,16 +153,29 @@ def in_range(rho: Tree) -> Tree:
 
 def distances_to_bounds(prox: Prox, c: Vector) -> tuple[Vector, Vector]:
     """The nearest feasible rows, and how far each row is from its farther finite bound, or 0."""
-    far = float(jnp.finfo(tree.scalar_dtype(c)).max) ** 0.4
-    zeros = abs(tree.zeros_like(c))
-
-    def projected_from(offset: Array) -> Vector:
-        shifted = jax.tree.map(lambda row: row + offset.astype(row.dtype), c)
-        return into_domain(prox, shifted, stepsizes=zeros)
 
     def distance(row: Array, landings: Array) -> Array:
         lengths = jnp.abs(landings - row[None])
-        return jnp.max(jnp.where(lengths < far**0.9, lengths, 0), axis=0)
+        return jnp.max(jnp.where(lengths < _far(c) ** 0.9, lengths, 0), axis=0)
 
-    landings = jax.vmap(projected_from)(jnp.array([0, far, -far], tree.scalar_dtype(c)))
+    landings = _landings(prox, c)
     return tree.row(landings, 0), jax.tree.map(distance, c, landings)
+
+
+def is_equation(prox: Prox, c: Vector) -> Vector:
+    """Whether the set holds each row at one value."""
+    return jax.tree.map(lambda each: (each == each[:1]).all(axis=0), _landings(prox, c))
+
+
+def _landings(prox: Prox, c: Vector) -> Vector:
+    """The projections of c itself, from far above and from far below, stacked."""
+
+    def projected_from(offset: Array) -> Vector:
+        shifted = jax.tree.map(lambda row: row + offset.astype(row.dtype), c)
+        return into_domain(prox, shifted, stepsizes=abs(tree.zeros_like(c)))
+
+    return jax.vmap(projected_from)(jnp.array([0, _far(c), -_far(c)], tree.scalar_dtype(c)))
+
+
+def _far(c: Vector) -> float:
+    return float(jnp.finfo(tree.scalar_dtype(c)).max ** 0.4)

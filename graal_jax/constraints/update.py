@@ -234,11 +234,12 @@ def _penalty_update(
 def _is_too_stiff(rho: Vector, kkt: KktResiduals) -> Vector:
     """Whether each row's rho size² is far above that of the rows with the worst residuals.
 
-    If such a row grew on, its rounding would hide those residuals. So tiny rows catch up.
+    If such a row grew on, its rounding would hide those residuals. So tiny rows catch up. At a
+    feasible point they need not, since there a small duality gap is enough.
     """
     sizes = kkt.scales.sizes
     shares, stiffness = kkt.residuals / sizes, rho * sizes * sizes
     least_share = _NEARLY_WORST * tree.peak(shares)
     of_the_worst = jax.tree.map(lambda own, k: jnp.where(own > least_share, k, 0), shares, stiffness)
     most = _MOST_STIFFNESS * tree.peak(of_the_worst)
-    return jax.tree.map(lambda own: own > most, stiffness)
+    return jax.tree.map(lambda own: (own > most) & ~kkt.feasible, stiffness)

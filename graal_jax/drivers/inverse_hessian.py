@@ -12,9 +12,11 @@ from jax.scipy.linalg import solve_triangular
 from graal_jax.base import checks, control, tree
 from graal_jax.base.closures import frozen
 from graal_jax.base.tree import Tree
+from graal_jax.constraints.solver import solver_for
 from graal_jax.diff.optimality import Optimality, Proximal, split
 from graal_jax.drivers.inputs import checked_inputs
 from graal_jax.prox import Prox
+from graal_jax.prox.terms import Term
 from graal_jax.runtime.programs import Programs
 from graal_jax.solver.result import Result
 from graal_jax.solver.setup import Task
@@ -23,6 +25,18 @@ _MOST_UNKNOWNS = 10_000
 _MOST_PASSES, _SHIFT_ROUNDINGS = 8, 30
 _MOST_ERROR = 1e-2
 _WIDTH = 32  # products at a time, which bounds the memory
+_MOST_EVALS = 10_000
+
+_NO_INVERSE = (
+    "The Hessian at `params` is singular, not positive definite or not finite, as far as the dtype "
+    "can tell. Check that `params` is a minimiser, drop redundant columns such as one level of "
+    "each category, add a ridge term, or centre the columns."
+)
+_NO_RESPONSE = (
+    "There is no inverse Hessian under these constraints. Either `gj.minimize` does not converge "
+    "from `params`, or the minimiser is not unique, or a constraint is just about to become "
+    "active. Check the result's message, and drop redundant columns or add a ridge term."
+)
 
 
 def inverse_hessian(
@@ -41,7 +55,8 @@ def inverse_hessian(
       params: the point, a pytree of up to 10,000 real numbers, such as `result.params`.
       args: as in `minimize`.
       prox: that of the solve. The matrix is then 0 along what the prox holds fixed, and the
-        curvature of its penalty or constraint counts.
+        curvature of its penalty or constraint counts. If it has no closed form, its multipliers
+        are needed. The problem is then solved from `params`, and the matrix is that at the answer.
 
     Returns:
       A matrix whose rows are in the order of `jax.flatten_util.ravel_pytree(params)`. If the
@@ -55,7 +70,7 @@ def inverse_hessian(
     """
     if isinstance(params, Result):
         raise TypeError("`params` is a Result. Pass its answer, `result.params`.")
-    inputs = checked_inputs(fun, params, args, prox)
+    inputs = checked_inputs(fun, params, args, prox, takes_terms=True)
     if any(map(jnp.iscomplexobj, jax.tree.leaves(inputs.x0))):
         raise TypeError("`inverse_hessian` needs real parameters. Split off the imaginary parts.")
     if (size := tree.size(inputs.x0)) > _MOST_UNKNOWNS:
@@ -63,14 +78,36 @@ def inverse_hessian(
             f"There are {size:,} unknowns, but the limit for a dense inverse is "
             f"{_MOST_UNKNOWNS:,}. Pass only those that you need, and hold the rest in `args`."
         )
-    inverse, found = Programs(inputs.placed().task(None)).call("inverse_hessian", _inverse_hessian)
+    inputs = inputs.placed()
+    if inputs.terms:
+        programs = Programs((inputs.task(None), inputs.traced_terms()))
+        inverse, found = programs.call("inverse_hessian", _response_to_a_tilt)
+    else:
+        inverse, found = Programs(inputs.task(None)).call("inverse_hessian", _inverse_hessian)
     if checks.is_concrete(found) and not found:
-        raise ValueError(
-            "The Hessian at `params` is singular, not positive definite or not finite, as far as "
-            "the dtype can tell. Check that `params` is a minimiser, drop redundant columns such "
-            "as one level of each category, add a ridge term, or centre the columns."
-        )
+        raise ValueError(_NO_RESPONSE if inputs.terms else _NO_INVERSE)
     return inverse
+
+
+def _response_to_a_tilt(problem: tuple[Task, tuple[Term, ...]]) -> tuple[Array, Array]:
+    """The minimiser of f(x) - t.x has the inverse Hessian as its derivative in t."""
+    task, terms = problem
+    start, unravel = ravel_pytree(tree.widen(task.x0))
+
+    def minimiser(tilt: Array) -> Array:
+        def tilted(x: Tree) -> Array:
+            return task.fun(x) - tree.dot(unravel(tilt), tree.widen(x))
+
+        solver = solver_for(task._replace(fun=tilted).setup(), terms, _MOST_EVALS)
+        state, _ = solver.advance(frozen(solver.init, None), None)
+        return ravel_pytree(tree.widen(solver.finish(state).params))[0]
+
+    _, response = jax.linearize(minimiser, jnp.zeros_like(start))
+    rows = jax.lax.map(response, jnp.eye(start.size, dtype=start.dtype), batch_size=_WIDTH)
+    # The variance of an entry that a row holds may round below 0.
+    inverse = (rows + rows.T) / 2 - jnp.diag(jnp.minimum(jnp.diag(rows), 0))
+    found = jnp.isfinite(inverse).all()
+    return inverse * jnp.where(found, 1, jnp.nan), found
 
 
 def _inverse_hessian(task: Task) -> tuple[Array, Array]:

@@ -34,8 +34,9 @@ STATIC = {"static": True}  # the metadata of a field that is no leaf; such field
 
 NO_CLOSED_FORM = (
     "A prox made by `.of(map)`, or a sum with no closed form, has no proximal operator, so it "
-    "works only as `prox=` of `gj.minimize` and `gj.path`. Use one of those. To drive such a solve "
-    "from your own loop, give `gj.minimize` a small `max_evals`, and pass each result back as `x0`."
+    "works only as `prox=` of `gj.minimize`, `gj.path` and `gj.inverse_hessian`. To drive such a "
+    "solve from your own loop, give `gj.minimize` a small `max_evals`, and pass each result back "
+    "as `x0`."
 )
 
 

@@ -90,7 +90,6 @@ USES = {
     "run": lambda prox: gj.run(squares, X0, num_evals=3, prox=prox),
     "sweep": lambda prox: gj.sweep(squares, X0, num_evals=3, initial_stepsizes=[1], prox=prox),
     "compare": lambda prox: gj.compare(squares, X0, num_evals=3, prox=prox),
-    "inverse_hessian": lambda prox: gj.inverse_hessian(squares, X0, prox=prox),
     "strength_grid": lambda prox: gj.strength_grid(squares, X0, prox=lambda _: prox),
 }
 
@@ -106,7 +105,7 @@ USES = {
     ids=["a map", "two sets", "two nets"],
 )
 def test_where_there_is_no_closed_form_the_error_says_what_to_do(use, prox):
-    with pytest.raises(TypeError, match=r"only as `prox=` of `gj\.minimize` and `gj\.path`"):
+    with pytest.raises(TypeError, match=r"only as `prox=` of `gj\.minimize`, `gj\.path`"):
         USES[use](prox)
 
 
