@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 DATA = $(if $(LIBSVM),--libsvm "$(LIBSVM)")
 
-.PHONY: demo test test-long lint docs bench bench-clock experiments notebooks matrix installs
+.PHONY: demo test test-long lint docs bench bench-clock gpu experiments notebooks matrix installs
 
 demo: $(VENV)/has-demo
 	$(BIN)/python -m graal_jax --problem breast_cancer --plot demo.png
@@ -35,6 +35,13 @@ bench: $(VENV)/has-bench
 bench-clock: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.clock $(DATA)
 	$(BIN)/python -m benchmarks.constrained --only constrained-clock constrained-first
+	$(BIN)/python -m benchmarks.deblurring
+
+# Many processes share the card, so none may reserve it. With no GPU, JAX refuses to start.
+gpu: export XLA_PYTHON_CLIENT_PREALLOCATE = false
+gpu: export JAX_PLATFORMS = cuda,cpu
+gpu: $(VENV)/has-gpu test $(VENV)/has-bench
+	$(BIN)/python -m benchmarks.clock --no-publish $(DATA)
 
 experiments: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.experiments

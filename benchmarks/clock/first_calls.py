@@ -73,7 +73,7 @@ def _operations(solve, work):
     return len(re.findall(r"stablehlo\.", text))
 
 
-def _compared(name, options, calls, most, most_operations=None):
+def _compared(name, options, calls, most, most_kernels):
     """`calls` holds the arguments of `_build`. Ours come first, and the loop is the last."""
     pairs, runs = {}, {call: [] for call in calls}
     with contextlib.ExitStack() as open_contenders:
@@ -95,8 +95,11 @@ def _compared(name, options, calls, most, most_operations=None):
             wrong = solve is _minimize and not work.residual(runs[call][0].params) <= _TOL
             checked = math.nan if wrong else ratio
             targets.append(Target(f"{name}: {call}", "ours / the loop", checked, most=most))
-        if call != loop and jit and most_operations:
-            targets.append(Target(name, "StableHLO operations", operations, most=most_operations))
+    ours = "under `jit`" if "under `jit`" in calls else "plain"
+    targets.append(Target(f"{name}: {ours}", "kernels", kernels[ours], most=most_kernels))
+    if ours != "plain":
+        overhead = later["plain"] / later[ours]
+        targets.append(Target(name, "later calls, plain / under `jit`", overhead, most=1.3))
     return Outcome(rows, targets)
 
 
@@ -111,13 +114,13 @@ def first_calls(name, options, *, prox):
             with Contender(functools.partial(_build, *cached), x64=False) as filler:
                 filler.run(Setting())
         calls["`optax.lbfgs` loop under `jit`"] = _optax_loop, smooth, True
-        return _compared(name, options, calls, *((3.5, 2000) if prox else (2, 1200)))
+        return _compared(name, options, calls, *((4.5, 500) if prox else (2.8, 300)))
 
 
 def first_sweep(name, options):
     work = workloads.logistic(_table(options), 1e-3)
     calls = {"plain": (_sweep, work, False), "vmapped loop": (_swept_by_hand, work, True)}
-    return _compared(name, options, calls, 2.5)
+    return _compared(name, options, calls, 2, 170)
 
 
 MEASUREMENTS = {

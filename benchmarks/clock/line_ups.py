@@ -116,7 +116,7 @@ def denoising(name, options):
         who.lbfgs_in_jax((*_OPTAX, 3), ("JAXopt", "zoom", 3)),
         who.scipy_lbfgsb(3),
     ]
-    return race(name, workloads.denoising(20 if options.quick else 1), solvers, lead=0.7)
+    return race(name, workloads.denoising(20 if options.quick else 1), solvers, lead=0.8)
 
 
 def mnist_softmax(name, options):

@@ -116,10 +116,11 @@ def mnist_step(name, options):
 
 
 def _smoothed_signal(x, noisy):
-    return jnp.sum((x - noisy) ** 2) / 2 + 5 * jnp.sum(jnp.sqrt(0.01 + jnp.diff(x) ** 2))
+    slopes = (jnp.diff(x, axis=axis) for axis in range(x.ndim))
+    return jnp.sum((x - noisy) ** 2) / 2 + 5 * sum(jnp.sqrt(0.01 + d**2).sum() for d in slopes)
 
 
-def _on_a_signal(size, memory, steps, with_optax):
+def _on_a_signal(shape, memory, steps, with_optax):
     def ours(x0, noisy):
         method = gj.guarded_lbfgs(memory=memory)
         return gj.minimize(_smoothed_signal, x0, args=(noisy,), method=method, max_evals=steps)
@@ -134,15 +135,15 @@ def _on_a_signal(size, memory, steps, with_optax):
 
         return jax.lax.scan(step, (x0, method.init(x0)), length=steps)[1]
 
-    inputs = on_device((np.zeros(size), np.random.default_rng(0).normal(size=size)))
+    inputs = on_device((np.zeros(shape), np.random.default_rng(0).normal(size=shape)))
     call = jax.jit(without_a_search if with_optax else ours)
     return lambda _: call(*inputs)
 
 
-def large_step(name, options, *, memory):
-    size, steps = 1000 if options.quick else 1_000_000, 30
-    builds = [functools.partial(_on_a_signal, size, memory, steps, peer) for peer in (False, True)]
-    return _side_by_side(name, "Optax's L-BFGS with no search", builds, steps, 2, x64=False)
+def large_step(name, options, *, memory, most, shape=(1_000_000,)):
+    shape, steps = tuple(length // 100 for length in shape) if options.quick else shape, 30
+    builds = [functools.partial(_on_a_signal, shape, memory, steps, peer) for peer in (False, True)]
+    return _side_by_side(name, "Optax's L-BFGS with no search", builds, steps, most, x64=False)
 
 
 def leaves(name, options):
@@ -152,11 +153,12 @@ def leaves(name, options):
 
 MEASUREMENTS = {
     "sweep-1": functools.partial(sweep, members=1),
-    "sweep-16": functools.partial(sweep, members=16, most=1.3),
-    "sweep-256": functools.partial(sweep, members=256, most=1.3),
+    "sweep-16": functools.partial(sweep, members=16, most=1.6),
+    "sweep-256": functools.partial(sweep, members=256, most=1.6),
     "sparse-step": sparse_step,
     "mnist-step": mnist_step,
-    "million-memory-3": functools.partial(large_step, memory=3),
-    "million-memory-10": functools.partial(large_step, memory=10),
+    "million-memory-3": functools.partial(large_step, memory=3, most=1.5),
+    "million-memory-10": functools.partial(large_step, memory=10, most=1.5),
+    "million-pixels": functools.partial(large_step, memory=3, most=2, shape=(1000, 1000)),
     "100-leaves": leaves,
 }

@@ -15,7 +15,7 @@ from benchmarks.robustness.cases import DTYPES
 FIRST_PUBLISHED_SEEDS = dict.fromkeys(catalogue.TUNING, 4_000_000) | {
     "deceptive": 5_000_000,
     "no-answer": 5_000_000,
-    "operators": 6_000_000,
+    "operators": 7_000_000,
 }
 MARKERS = {part: part for part in catalogue.TUNING} | {"convex": "robustness"}
 FAILURES_SHOWN = 5

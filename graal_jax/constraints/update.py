@@ -240,6 +240,8 @@ def _is_too_stiff(rho: Vector, kkt: KktResiduals) -> Vector:
     sizes = kkt.scales.sizes
     shares, stiffness = kkt.residuals / sizes, rho * sizes * sizes
     least_share = _NEARLY_WORST * tree.peak(shares)
-    of_the_worst = jax.tree.map(lambda own, k: jnp.where(own > least_share, k, 0), shares, stiffness)
+    of_the_worst = jax.tree.map(
+        lambda own, k: jnp.where(own > least_share, k, 0), shares, stiffness
+    )
     most = _MOST_STIFFNESS * tree.peak(of_the_worst)
     return jax.tree.map(lambda own: (own > most) & ~kkt.feasible, stiffness)

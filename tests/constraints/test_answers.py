@@ -1,5 +1,6 @@
 """Solves with a prox that has no closed form, against Clarabel, scikit-learn and closed forms."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import nnls
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
 from sklearn.datasets import load_diabetes
 from sklearn.isotonic import isotonic_regression
 from sklearn.linear_model import QuantileRegressor
@@ -158,6 +161,43 @@ def test_an_empty_set_is_called_so_and_a_single_point_is_not(margin, dtype):
     point = program([-1, 3], ROWS, [1, 1, -INF], [INF, INF, 2])
     assert point.converged
     np.testing.assert_allclose(point.params, 1, rtol=1e-4)
+
+
+@pytest.mark.parametrize("none", [1e20, 1e30])
+def test_a_huge_bound_is_as_good_as_none(none, dtype):
+    result = program([-1, -2], ROWS, [-none] * 3, [none, 1, 3])
+    assert result.converged
+    np.testing.assert_allclose(result.params, [2, 1], rtol=1e-4)
+
+
+def transport(seed, spread, share_closed):
+    """Costs, which routes are closed, and masses that span about `spread` powers of e."""
+    rng = np.random.default_rng(seed)
+    sources, sinks = rng.random((9, 2)), rng.random((11, 2))
+    masses = (softmax(rng.uniform(0, spread, count)) for count in (9, 11))
+    return cdist(sources, sinks), rng.random((9, 11)) < share_closed, *masses
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("spread", "share_closed"), [(1, 0.2), (20, 0)], ids=["closed", "tiny"])
+def test_a_transport_with_forbidden_routes_or_tiny_masses(spread, share_closed, float32):
+    for seed in range(3):
+        costs, closed, supply, demand = transport(seed, spread, share_closed)
+        plan = cp.Variable(costs.shape, nonneg=True)
+        limits = [
+            cp.sum(plan, 1) == supply,
+            cp.sum(plan, 0) == demand,
+            cp.multiply(closed, plan) == 0,
+        ]
+        least = cp.Problem(cp.Minimize(cp.sum(cp.multiply(costs, plan))), limits).solve("CLARABEL")
+
+        prox = P.non_negative() + P.box(supply, supply).of(lambda plan: plan.sum(1))
+        prox += P.box(demand, demand).of(lambda plan: plan.sum(0))
+        prices = np.where(closed, 1e9, costs)
+        result = gj.minimize(jnp.vdot, np.outer(supply, demand), args=prices, prox=prox)
+        assert result.converged
+        np.testing.assert_allclose(result.value, least, rtol=1e-4)
+        np.testing.assert_allclose(result.params.sum(1), supply, rtol=1e-3, atol=1e-12)
 
 
 def test_nan_in_the_data_is_a_status(dtype):

@@ -85,6 +85,24 @@ def test_an_equation_and_the_derivative():
 
 
 @pytest.mark.long
+def test_under_rows_it_counts_those_that_are_active(dtype):
+    """The levels of a category are redundant beside the intercept, until they must sum to 0."""
+    X = np.column_stack([TABLE[:, :2], np.eye(3)[np.arange(300) % 3]])
+    rows = np.array([[0, 0, 1, 1, 1.0], [0, 1, 0, 0, 0]])
+    contrasts = np.c_[np.eye(5)[:, :2], [0, 0, 1, 0, -1], [0, 0, 0, 1, -1]]
+
+    for cap, basis in (1.0, contrasts), (0.0, contrasts[:, [0, 2, 3]]):
+        fit = sm.GLM(COUNTS, X @ basis, family=sm.families.Poisson()).fit(tol=1e-12)
+        prox = P.box([0, -1], [0, cap]).of(rows)
+        inverse = gj.inverse_hessian(poisson, basis @ fit.params, args=(X, COUNTS), prox=prox)
+        expected = np.sqrt(np.diag(basis @ fit.cov_params() @ basis.T))
+        np.testing.assert_allclose(np.sqrt(np.diag(inverse)), expected, rtol=5e-3, atol=1e-5)
+
+    with pytest.raises(ValueError, match="not unique"):
+        gj.inverse_hessian(poisson, np.zeros(5), args=(X, COUNTS), prox=P.box([-9, -1], 9).of(rows))
+
+
+@pytest.mark.long
 def test_the_grid_begins_where_a_weighted_lasso_with_an_intercept_is_zero(float32):
     X, labels = load_wine(return_X_y=True)
     y, spreads = 1.0 * (labels == 0), X.std(axis=0)

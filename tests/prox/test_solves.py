@@ -411,3 +411,12 @@ def test_a_set_of_one_point_beside_an_empty_one(make, good, point, bad, options,
     results = jax.jit(jax.vmap(solve))(np.array([good, bad]))
     assert results.status.tolist() == [gj.Status.CONVERGED, gj.Status.NON_FINITE]
     np.testing.assert_allclose(results.params[0], point, rtol=1e-5)
+
+
+def test_a_huge_slope_that_a_bound_holds_does_not_hide_the_others(float32):
+    def fun(x):
+        return 1e12 * x[0] + (x[1] - 1) ** 2
+
+    result = gj.minimize(fun, np.array([0.0, 3.0]), prox=gj.prox.non_negative(), tol=1e-3)
+    assert result.converged
+    np.testing.assert_allclose(result.params, [0, 1], atol=1e-3)
