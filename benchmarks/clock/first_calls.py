@@ -87,7 +87,7 @@ def _compared(name, options, calls, most, most_kernels):
 
     first = {call: np.median([run.seconds for run in runs[call]]) for call in calls}
     rows, targets, loop = [], [], list(calls)[-1]
-    for call, (solve, work, jit, *cache) in calls.items():
+    for call, (solve, work, _, *cache) in calls.items():
         ratio, operations = first[call] / first[loop], _operations(solve, work)
         times = milliseconds(first[call]), figure(ratio), kernels[call], milliseconds(later[call])
         rows.append([name, call, f"{operations:,}", *times])

@@ -142,7 +142,7 @@ def subproblem(setup: Setup, rows: Rows, this: Round) -> Setup:
 
 
 def _futile_gain(this: Round) -> Array:
-    """Once the rows are met, a gain is not worth a step if the multipliers' last change cost more."""
+    """Once the rows are met, a gain below the cost of the multipliers' last change is futile."""
     rho, residuals = vectors(this.weights, this.residuals)
     return jnp.where(this.closing, (rho * residuals) @ residuals, 0)
 

@@ -1,4 +1,4 @@
-"""What differs off the CPU. JAX is told that it has a GPU, and the programs are read or run here."""
+"""What differs off the CPU. JAX is told that it has a GPU, and the programs are read or run."""
 
 import re
 
