@@ -22,6 +22,7 @@ from graal_jax.solver.tolerance import relative_length
 _ZERO_SIZE, _LEAST_SHARE = 0.1, 1e-11
 _GAP_RTOLS, _SLOW_GAP_RTOLS = 16, 64
 _ZERO_ROUNDINGS, _MULTIPLIER_ROUNDINGS = 16, 30
+_CHEAPEST = 100.0  # how far a variable's price may be below the mean, if its unit is the same
 _DUAL_POWER = 0.29  # of the precision: 1% in float32
 
 
@@ -78,7 +79,7 @@ def kkt_residuals(
     now = _iterate(rows.prox, this, state.best_point.aux.smooth_value, own_penalty, jacobian.c)
     typical = tree.maximum(Vector(this.typical), jacobian.magnitudes)
     scales = _scales(rows.prox, jacobian, now, typical, rtol=this.rtol, epsilon=setup.epsilon)
-    scales = _with_least_tolerances(setup, state, jacobian, now, scales, rtol=this.rtol)
+    scales = _with_least_tolerances(setup, state, jacobian, scales, this.rtol)
 
     feasible = ~exceeds(now.violations, scales.tolerances)
     within_tolerance = ~exceeds(now.residuals, scales.tolerances)
@@ -165,23 +166,28 @@ def _scales(
 
 
 def _with_least_tolerances(
-    setup: Setup, state: SolverState, jacobian: Jacobian, now: _Iterate, scales: Scales, rtol: Array
+    setup: Setup, state: SolverState, jacobian: Jacobian, scales: Scales, rtol: Array
 ) -> Scales:
     """No row is asked for a move that the rounding of the other variables would hide.
 
-    Such a move is some roundings squared, both of the largest variable and of the value. Either
-    test alone could be met by a row in tiny units, or by one whose variables cost nothing.
+    Such a move is some roundings squared, of both the whole point and the value. That means
+    something only for a variable in the point's unit, and a price like the others' is the evidence.
     """
     share, lengths = rtol * max(setup.epsilon, _LEAST_SHARE), jacobian.row_lengths
-    by_the_point = (share * tree.peak(jacobian.x)) * lengths
+    total = tree.total(jacobian.magnitudes)
 
     def least() -> Vector:
-        gradient = Vector(tree.widen(setup.objective.sample(state.best_point.params).gradient))
-        prices = jacobian.row_sizes(abs(gradient)) / lengths / lengths
-        by_the_value = (share * now.size) * jax.tree.map(tree.reciprocal, prices)
-        return jax.tree.map(jnp.minimum, by_the_point, by_the_value)
+        prices = abs(Vector(tree.widen(setup.objective.sample(state.best_point.params).gradient)))
+        value = prices @ jacobian.magnitudes
 
-    moves = control.once(exceeds(by_the_point, scales.tolerances), least, tree.zeros_like(lengths))
+        def size(price: Array) -> Array:
+            is_alike = _CHEAPEST * price * total > value
+            return jnp.where(is_alike, jnp.minimum(value / price, total), 0)
+
+        return share * jacobian.row_sizes(jax.tree.map(size, prices))
+
+    may_matter = exceeds((share * total) * lengths, scales.tolerances)
+    moves = control.once(may_matter, least, tree.zeros_like(lengths))
     return scales._replace(
         sizes=tree.maximum(scales.sizes, (1 / rtol) * moves),
         tolerances=tree.maximum(scales.tolerances, moves),
