@@ -170,10 +170,10 @@ def _with_least_tolerances(
 ) -> Scales:
     """No row is asked for a move that the rounding of the other variables would hide.
 
-    Such a move is some roundings squared, of both the whole point and the value. That means
-    something only for a variable in the point's unit, and a price like the others' is the evidence.
+    Such a move is far below one rounding of both the whole point and the value. That holds only for
+    a variable in the point's own unit, and a price like the others' is the evidence of that.
     """
-    share, lengths = rtol * max(setup.epsilon, _LEAST_SHARE), jacobian.row_lengths
+    share, lengths = rtol * setup.epsilon**0.5, jacobian.row_lengths
     total = tree.total(jacobian.magnitudes)
 
     def least() -> Vector:

@@ -197,7 +197,7 @@ def test_a_transport_with_forbidden_routes_or_tiny_masses(spread, share_closed, 
         result = gj.minimize(jnp.vdot, np.outer(supply, demand), args=prices, prox=prox)
         assert result.converged
         np.testing.assert_allclose(result.value, least, rtol=1e-4)
-        np.testing.assert_allclose(result.params.sum(1), supply, rtol=1e-3, atol=1e-12)
+        np.testing.assert_allclose(result.params.sum(1), supply, rtol=1e-3, atol=1e-8)
 
 
 def test_nan_in_the_data_is_a_status(dtype):
