@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -30,10 +30,14 @@ from graal_jax.methods.shared.contract import NoProxError
 from graal_jax.prox import Prox
 from graal_jax.prox.proximal import projected
 from graal_jax.runtime.execute import Control, Driver, execute
+from graal_jax.solver import frames
 from graal_jax.solver.objective import Gradient
 from graal_jax.solver.result import Result
 from graal_jax.solver.run import Run, RunState
 from graal_jax.solver.setup import Task
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @stored_as("comparison")
@@ -67,6 +71,21 @@ class Comparison:
         """The evaluations after which each gap first met the target; None if it never did."""
         reached = {label: gaps <= self.target * gaps[0] for label, gaps in self.gaps.items()}
         return {label: int(met.argmax()) if met.any() else None for label, met in reached.items()}
+
+    def to_frame(self) -> "DataFrame":
+        """A tidy pandas table, with a row for each `method` and `evaluation`. It needs pandas.
+
+        Its `value` and `gap` are those at the method's answer. Evaluation 0 is the start.
+        """
+        values = np.array(list(self.values.values()), float)
+        return frames.table(
+            {
+                "method": np.array(list(self.values))[:, None],
+                "evaluation": np.arange(values.shape[1]),
+                "value": values,
+                "gap": np.array(list(self.gaps.values()), float),
+            }
+        )
 
     def __repr__(self) -> str:
         counts, rows = self.evaluations, []

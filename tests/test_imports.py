@@ -88,8 +88,8 @@ def test_what_is_imported_is_what_is_declared():
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
     declared = {re.match(r"\w+", need)[0] for need in project["dependencies"]} - {"jaxlib"}
     imported = {name.partition(".")[0] for module in FILES for name in imported_names(module)}
-    # `plot` names matplotlib's types. Extras are otherwise imported by `extras.require`.
-    assert imported - sys.stdlib_module_names - {"graal_jax", "matplotlib"} == declared
+    # Annotations name types of matplotlib and pandas. Extras are imported by `extras.require`.
+    assert imported - sys.stdlib_module_names - {"graal_jax", "matplotlib", "pandas"} == declared
 
 
 def test_importing_adds_no_hook():

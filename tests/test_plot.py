@@ -63,7 +63,7 @@ def test_without_an_optimal_value_it_draws_the_gradient_norm(batch):
 
 def test_a_sweep_names_its_stepsizes_and_uses_the_given_axes(batch):
     _, given = plt.subplots()
-    ax = plot.stepsizes(member(batch, 0), initial_stepsizes=STEPSIZES, ax=given)
+    ax = plot.stepsizes(member(batch, 0), ax=given)
     assert ax is given
     np.testing.assert_allclose(heights(ax), np.outer(STEPSIZES, np.ones(20)))
     assert legend(ax) == ["1e-03", "2.5e-01", "1.5e+00"]
@@ -74,13 +74,35 @@ def test_each_instance_has_its_own_optimal_value(batch):
     ax = plot.convergence(batch, optimal_value=[0.0, 3.0], best_so_far=False)
     expected = (1 - 2 * np.repeat(STEPSIZES, 2)[:, None]) ** (2 * STEPS)
     np.testing.assert_allclose(heights(ax), expected)
-    assert len(legend(ax)) == 3
+
+
+def test_instances_have_their_own_hues_which_darken_with_the_stepsize(batch):
+    ax = plot.stepsizes(batch)
+    assert legend(ax) == ["instance 0", "instance 1", "from 1e-03", "from 2.5e-01", "from 1.5e+00"]
+    colors = np.reshape(
+        [matplotlib.colors.to_rgb(line.get_color()) for line in ax.lines], (3, 2, 3)
+    )
+    hues = matplotlib.colors.rgb_to_hsv(colors)[..., 0]
+    assert np.ptp(hues, axis=0).max() < 0.01
+    assert 0.2 < abs(hues[0, 0] - hues[0, 1]) < 0.8
+    assert (np.diff(colors.sum(axis=-1), axis=0) < 0).all()
+    assert legend(plot.stepsizes(batch[:, 1])) == ["instance 0", "instance 1"]
+
+
+def test_under_labels_the_instances_have_markers(batch):
+    ax = plot.convergence({"adam": batch, "sgd": batch[:, 0]})
+    assert legend(ax) == ["adam", "sgd", "instance 0", "instance 1"]
+    assert len({(line.get_color(), line.get_marker()) for line in ax.lines}) == 4
+
+
+def test_given_stepsizes_replace_those_of_the_result(batch):
+    assert legend(plot.stepsizes(batch[0], initial_stepsizes=[1, 2, 3]))[-1] == "3e+00"
 
 
 def test_a_long_sweep_has_a_short_legend_that_keeps_both_ends(batch):
     ax = plot.stepsizes(member(batch, 0, np.zeros(100, int)))
     assert (len(ax.lines), len(legend(ax))) == (100, 14)
-    assert (legend(ax)[0], legend(ax)[-1]) == ("0", "99")
+    assert (legend(ax)[0], legend(ax)[-1]) == ("instance 0", "instance 99")
 
 
 def test_labels_keep_their_colours_and_stay_apart(batch):
@@ -96,8 +118,8 @@ def test_labels_keep_their_colours_and_stay_apart(batch):
 def test_every_method_has_a_colour_of_its_own():
     names = """accelerated_graal fast_graal gd agd backtracking_agd adagrad_norm barzilai_borwein
     polyak graal adgd adgd_accelerated ac_fgm adanag generalized_gd tyurin_warm_agd tyurin_agd
-    l0l1_stm agmsdr li_nag sgd adam lbfgs unknown"""
-    assert len({matplotlib.colors.to_hex(plot.color(name)) for name in names.split()}) == 23
+    l0l1_stm agmsdr li_nag sgd adam lbfgs proximal_graal unknown"""
+    assert len({matplotlib.colors.to_hex(plot.color(name)) for name in names.split()}) == 24
 
 
 def test_non_finite_huge_and_zero_gaps_can_be_saved(batch, tmp_path):

@@ -47,7 +47,7 @@ def report_sweep(problem: Problem, optimal_value: float, options: argparse.Names
     )
     if options.plot:
         shown = _evaluations_shown(counts, options.evals)
-        _draw_sweep(_truncated(result, shown), optimal_value, stepsizes, options)
+        _draw_sweep(_truncated(result, shown), optimal_value, options)
 
 
 def report_comparison(problem: Problem, optimal_value: float, options: argparse.Namespace) -> None:
@@ -82,13 +82,11 @@ def _evaluations_to_reach(gaps: np.ndarray, target: float) -> int | None:
     return int(reached.argmax()) + 1 if reached.any() else None
 
 
-def _draw_sweep(
-    result: Result, optimal_value: float, stepsizes: np.ndarray, options: argparse.Namespace
-) -> None:
+def _draw_sweep(result: Result, optimal_value: float, options: argparse.Namespace) -> None:
     assert result.trace is not None
     left, right = _panels(f"{options.method} on {options.problem}", 2)
     plot.convergence(result, optimal_value=optimal_value, ax=left)
-    plot.stepsizes(result, initial_stepsizes=stepsizes, ax=right)
+    plot.stepsizes(result, ax=right)
     target = options.target * (result.trace.value[0, 0] - optimal_value)
     line = left.axhline(target, color="black", linestyle=":", linewidth=1)
     left.legend([line], ["target"], loc="upper right", frameon=False)

@@ -97,7 +97,9 @@ class Path(NamedTuple):
             return solver_for(*self.problem_at(strength), self.max_evals).differentiable(outcome)
 
         result = jax.vmap(with_derivatives)(self.strengths, state.outcomes)
-        return dataclasses.replace(result, next_params=state.outcomes.result.params)
+        monitor = result.monitor._replace(strength=self.strengths)
+        params = state.outcomes.result.params
+        return dataclasses.replace(result, next_params=params, monitor=monitor)
 
     def _first_state(self) -> PathState:
         """Until a member is reached, it is stopped at x0 with a value of NaN."""

@@ -26,7 +26,7 @@ from graal_jax.runtime.execute import Driver, checked_control, execute, interrup
 from graal_jax.runtime.tracing import is_input, keyed_optimiser
 from graal_jax.solver.objective import Gradient
 from graal_jax.solver.result import Result
-from graal_jax.solver.run import Recorder, Run, Vmapped
+from graal_jax.solver.run import Recorder, Run, RunState, Vmapped
 from graal_jax.solver.setup import Task
 
 Factory = Callable[[Array], optax.GradientTransformation]
@@ -70,6 +70,7 @@ def sweep(
 
     Returns:
       A `Result` whose arrays have the leading shape `(stepsizes,)`, or `(instances, stepsizes)`.
+      Its `to_frame()` is a table of all the traces.
 
     Example:
       >>> import jax.numpy as jnp, graal_jax as gj
@@ -120,6 +121,16 @@ def _made(factory: Factory, stepsize: Array) -> optax.GradientTransformation:
     return method
 
 
+class _OverStepsizes(Vmapped):
+    """Each member's result has its initial stepsize."""
+
+    def finish(self, run: RunState) -> Result:
+        result = super().finish(run)
+        stepsizes = jnp.asarray(self.batch[0], tree.scalar_dtype(result.params))
+        monitor = result.monitor._replace(initial_stepsize=stepsizes)
+        return dataclasses.replace(result, monitor=monitor)
+
+
 def _solver(
     task: Task,
     factory: Factory,
@@ -137,7 +148,7 @@ def _solver(
         def of_stepsize(stepsize: dict[int, Array]) -> Run:
             return run_of(instance._replace(method=_made(factory, stepsize[0])), num_evals, record)
 
-        return Vmapped(of_stepsize, {0: stepsizes}, {0: 0})
+        return _OverStepsizes(of_stepsize, {0: stepsizes}, {0: 0})
 
     if not axes:
         return of_instance({})

@@ -60,7 +60,7 @@ class TermReport(NamedTuple):
 
 @stored_as("monitor")
 class Monitor(NamedTuple):
-    """A member of a path keeps only the first four, and `terms`."""
+    """A member of a path keeps only the first four, `terms` and `strength`."""
 
     version: Array
     termination: Termination
@@ -72,6 +72,8 @@ class Monitor(NamedTuple):
     check: Check | None = None  # only in `minimize` with `tol=None`
     duals: Any = None  # these two are added by the augmented Lagrangian
     terms: TermReport | None = None
+    initial_stepsize: Array | None = None  # of a member of a sweep
+    strength: Array | None = None  # of a member of a path
 
 
 def first_monitor(

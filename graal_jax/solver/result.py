@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,8 +13,11 @@ from jax import Array
 from graal_jax.base import checks
 from graal_jax.base.formats import KnownToFlax, stored_as
 from graal_jax.base.tree import Tree
-from graal_jax.solver import messages
+from graal_jax.solver import frames, messages
 from graal_jax.solver.monitor import Monitor
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Status(enum.IntEnum):
@@ -96,6 +99,44 @@ class Result(metaclass=KnownToFlax):
     def violations(self) -> tuple[Tree, ...]:
         """Like `multipliers`: how far each entry of each term is from the nearest feasible one."""
         return () if self.monitor.terms is None else self.monitor.terms.violations
+
+    @property
+    def initial_stepsize(self) -> Array | None:
+        """That of each member of a `sweep`; else None."""
+        return self.monitor.initial_stepsize
+
+    @property
+    def strength(self) -> Array | None:
+        """That of each member of a `path`; else None."""
+        return self.monitor.strength
+
+    def to_frame(self) -> "DataFrame":
+        """A tidy pandas table. It needs pandas, and is not available under `jit`.
+
+        The first columns tell the members of a batch apart: `instance` if there are several, and
+        `initial_stepsize` or `strength`. Nested batches have `instance_0`, `instance_1` and so on.
+
+        A result with a trace has a row for each member and evaluation. Its other columns are
+        `evaluation`, which counts from 1, `value`, `grad_norm` and `stepsize`. Each number that
+        `record` returned is a further column, such as `record` or `record_gap`.
+
+        Any other result has a row for each member, with `value`, `grad_norm`, `num_evals` and
+        `status`, which is a name such as "CONVERGED".
+        """
+        if not checks.is_concrete(self.status, self.value):
+            raise TypeError("A table cannot be traced. Return the `Result`, and make it from that.")
+        status = np.asarray(self.status)
+        members = frames.labels(
+            status.shape, initial_stepsize=self.initial_stepsize, strength=self.strength
+        )
+        if self.trace is not None:
+            return frames.table(
+                frames.by_evaluation(members, self.num_evals, **self.trace._asdict())
+            )
+        names = np.take([each.name for each in Status], status)
+        ending = {"num_evals": np.asarray(self.num_evals), "status": names}
+        answer = frames.floats(value=self.value, grad_norm=self.grad_norm)
+        return frames.table(members | answer | ending)
 
     @property
     def message(self) -> str:

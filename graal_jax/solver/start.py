@@ -98,7 +98,7 @@ def _resumed(setup: Setup, earlier: Result, model: SolverState) -> SolverState:
 
 def _stored_state(layout: Layout, earlier: Result, model: SolverState) -> SolverState:
     """That of a result, in the layout and the dtypes of `model`."""
-    expected, monitor = layout.unpack(model), earlier.monitor
+    expected, monitor = layout.unpack(model), earlier.monitor._replace(initial_stepsize=None)
     blank = expected.stepper.stored_in(expected.monitor)
     if (monitor.check is None) != (blank.check is None):  # as between `run` and `minimize`
         monitor = monitor._replace(check=blank.check)

@@ -87,7 +87,8 @@ def upgraded(old: Record) -> Any:
         # A convergence test that was under way begins again, as today's check.
         fields = _pick(old, "summary origin reading typical best duals terms")
         version = jnp.where(old["version"] == 3, FORMAT_VERSION, old["version"])
-        return fields | {"version": version, "termination": old["watch"], "check": None}
+        absent = dict.fromkeys(("check", "initial_stepsize", "strength"))
+        return fields | absent | {"version": version, "termination": old["watch"]}
     if _has_fields(old, ROUND_3):
         no = jnp.zeros_like(old["closing"])
         return old | dict.fromkeys(("restores", "restored", "has_ray"), no)

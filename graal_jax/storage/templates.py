@@ -56,6 +56,12 @@ def _adapted(like: Result, stored: Leaves) -> Result:
         kept = bool(_under(stored, ("monitor", part)))
         model: Any = (getattr(monitor, part) or getattr(blank, part)) if kept else None
         monitor = monitor._replace(**{part: model})
+    for setting in ("initial_stepsize", "strength"):
+        if ("monitor", setting) not in stored:
+            model = None
+        elif (model := getattr(monitor, setting)) is None:
+            model = jnp.asarray(stored["monitor", setting])
+        monitor = monitor._replace(**{setting: model})
     if not _under(stored, ("trace",)):
         trace = None
     elif trace is None:

@@ -60,7 +60,6 @@ def test_rising_values_are_those_of_isotonic_regression(seed, decades):
     np.testing.assert_array_equal(violations, np.maximum(-np.diff(result.params), 0))
 
 
-@pytest.mark.xfail(strict=True, reason="The multipliers are off by 4e-5.")
 def test_the_multipliers_of_rising_values_have_five_digits():
     y = np.random.default_rng(155).normal(size=12) + np.arange(12) / 4
     result = gj.minimize(

@@ -1,7 +1,6 @@
 """Curves of convergence, stepsizes and coefficients. They import matplotlib on use."""
 
 import warnings
-import zlib
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +9,8 @@ import numpy as np
 
 from graal_jax.base.extras import require
 from graal_jax.comparing import Comparison
+from graal_jax.plot import lines
+from graal_jax.plot.lines import SPARE_COLORS, Curves, color
 from graal_jax.solver.result import Result, Trace
 
 if TYPE_CHECKING:
@@ -17,50 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = ["color", "comparison", "convergence", "path", "stepsizes"]
 
-_COLORS = {
-    "accelerated_graal": "#d62728",
-    "proximal_graal": "#b8005c",
-    "guarded_lbfgs": "#8c2d04",
-    "fast_graal": "#ff7f0e",
-    "graal": "#e377c2",
-    "gd": "#7f7f7f",
-    "agd": "#1f77b4",
-    "backtracking_agd": "#17becf",
-    "adagrad_norm": "#8c564b",
-    "barzilai_borwein": "#bcbd22",
-    "polyak": "#c49c94",
-    "adgd": "#2ca02c",
-    "adgd_accelerated": "#8fd175",
-    "ac_fgm": "#9467bd",
-    "adanag": "#393b79",
-    "generalized_gd": "#637939",
-    "tyurin_warm_agd": "#6baed6",
-    "tyurin_agd": "#0033cc",
-    "l0l1_stm": "#00897b",
-    "agmsdr": "#a50f79",
-    "li_nag": "#bd9e39",
-    "sgd": "#b3b3b3",
-    "adam": "#f2c500",
-    "lbfgs": "#000000",
-}
-_SPARE_COLORS = ("#4c72b0", "#55a868", "#8172b3", "#937860", "#da8bc3", "#64b5cd", "#ccb974")
-_LINE_STYLES = ("-", "--", ":", "-.")
-_MOST_LEGEND_ENTRIES = 14
 _HIGHEST = 1e200  # Above this, the margins and ticks of a logarithmic axis overflow.
-
-
-def color(name: str) -> str:
-    """The colour of a method, the same in every picture.
-
-    Only the first word counts, so "adam (tuned)" has the colour of "adam". Other names get one of a
-    few spare colours, which depends on the name alone. In a plot, a label whose colour is taken
-    gets a new line style.
-    """
-    return _method_color(name) or _SPARE_COLORS[zlib.crc32(name.encode()) % len(_SPARE_COLORS)]
-
-
-def _method_color(label: str) -> str | None:
-    return _COLORS.get(label.partition(" ")[0].rstrip(",:"))
 
 
 def convergence(
@@ -74,12 +32,13 @@ def convergence(
     """Plot the gap f - f*, or without `optimal_value` the gradient norm, against evaluations.
 
     Args:
-      results: a `Result` of `run` or `sweep`, or a mapping from labels to such. The members of one
-        sweep get graded colours. In a mapping, each label gets one colour: see `color`.
+      results: a `Result` of `run` or `sweep`, or a mapping from labels to such. Each instance of a
+        sweep gets its own colour, graded over the stepsizes. In a mapping, each label gets a
+        `color`, and each instance a marker.
       optimal_value: f*: one number, or one for each instance of a sweep. Gaps below one rounding
         of it are drawn at that level.
       best_so_far: draw the least value so far, which hides a method's trial points.
-      initial_stepsizes: those given to `sweep`, to name its members in the legend.
+      initial_stepsizes: for the legend, if the result does not know them, as a `sweep` does.
       ax: the axes to draw in; by default those of a new figure.
 
     Returns:
@@ -119,9 +78,9 @@ def comparison(compared: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     curves = {}
     for label, gaps in compared.gaps.items():
         rounding = np.finfo(gaps.dtype).eps * np.abs(compared.values[label])
-        curves[label] = _drawable(np.maximum(gaps, rounding)[1:])
+        curves[label] = Curves(_drawable(np.maximum(gaps, rounding))[None, None, 1:])
     ax = _new_axes() if ax is None else ax
-    _draw_labelled(ax, curves)
+    lines.draw_labelled(ax, curves)
     _finish(ax, "gap $f - f^*$" if compared.optimal_value is not None else "gap to the least value")
     if (first := float(gaps[0])) > 0:
         ax.axhline(compared.target * first, color="black", linestyle=":", linewidth=1)
@@ -131,7 +90,9 @@ def comparison(compared: Comparison, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def path(result: Result, strengths: Any, *, names: Any = None, ax: "Axes | None" = None) -> "Axes":
+def path(
+    result: Result, strengths: Any = None, *, names: Any = None, ax: "Axes | None" = None
+) -> "Axes":
     """Plot each coefficient against the strength, from the result of `gj.path`.
 
     The largest few are drawn in colour and named. A member that failed leaves a gap, and one that
@@ -139,7 +100,7 @@ def path(result: Result, strengths: Any, *, names: Any = None, ax: "Axes | None"
 
     Args:
       result: what `gj.path` returned.
-      strengths: those given to it. The axis is logarithmic if all are positive.
+      strengths: for the horizontal axis; by default its own. It is logarithmic if all are positive.
       names: a label for each coefficient, in the order of the parameters' leaves. By default they
         are named by their place.
       ax: the axes to draw in; by default those of a new figure.
@@ -149,6 +110,9 @@ def path(result: Result, strengths: Any, *, names: Any = None, ax: "Axes | None"
     """
     if not isinstance(result, Result):
         raise TypeError(f"Pass the `Result` of `gj.path` first, but it is {type(result)}.")
+    strengths = result.strength if strengths is None else strengths
+    if strengths is None:
+        raise ValueError("This result does not know its strengths. Pass them as `strengths`.")
     strengths = np.asarray(strengths, float)
     coefficients, labels = _coefficients(result, strengths, names)
     order = np.argsort(strengths)
@@ -156,9 +120,9 @@ def path(result: Result, strengths: Any, *, names: Any = None, ax: "Axes | None"
     sizes = np.nansum(np.abs(coefficients), axis=0)
     ranked = np.argsort(-sizes, kind="stable")[: max(np.count_nonzero(sizes), 1)]
     ax = _new_axes() if ax is None else ax
-    for column, shade in zip(ranked, _SPARE_COLORS, strict=False):
+    for column, shade in zip(ranked, SPARE_COLORS, strict=False):
         ax.plot(strengths, coefficients[:, column], color=shade, label=labels[column])
-    if len(rest := ranked[len(_SPARE_COLORS) :]):
+    if len(rest := ranked[len(SPARE_COLORS) :]):
         ax.plot(strengths, coefficients[:, rest], color="0.8", linewidth=0.8, zorder=1)
     if len(doubtful := strengths[~np.asarray(result.converged)[order]]):
         style: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "clip_on": False}
@@ -166,7 +130,7 @@ def path(result: Result, strengths: Any, *, names: Any = None, ax: "Axes | None"
     scale = "log" if np.nanmin(strengths) > 0 else "linear"
     ax.set(xlabel="strength", ylabel="coefficient", xscale=scale)
     ax.grid(alpha=0.25)
-    _legend(ax, None)
+    lines.legend(ax)
     return ax
 
 
@@ -225,14 +189,12 @@ def _draw(
         raise ValueError("`results` is empty. Pass a `Result`, or a mapping from labels to them.")
     curves = {}
     for label, result in labelled.items():  # A comprehension would shift the warning's stacklevel.
-        curves[str(label)] = curves_of(_trace(result))
+        curves[str(label)] = _arranged(result, curves_of(_trace(result)), initial_stepsizes)
     ax = _new_axes() if ax is None else ax
     if isinstance(results, Mapping):
-        _draw_labelled(ax, curves)
-    elif curves[""].ndim == 1:
-        _lines(ax, curves[""], None)
+        lines.draw_labelled(ax, curves)
     else:
-        _draw_sweep(ax, curves[""], initial_stepsizes)
+        lines.draw_members(ax, curves[""])
     return _finish(ax, quantity)
 
 
@@ -259,60 +221,18 @@ def _trace(result: Any) -> Trace:
     return result.trace
 
 
-def _draw_labelled(ax: "Axes", curves: Mapping[str, np.ndarray]) -> None:
-    spare = [label for label in curves if _method_color(label) is None]
-    used: list[str] = []
-    for label, heights in curves.items():
-        # Other labels take the spare colours in turn, so that no two collide by chance.
-        shade = _method_color(label) or _SPARE_COLORS[spare.index(label) % len(_SPARE_COLORS)]
-        style = _LINE_STYLES[used.count(shade) % len(_LINE_STYLES)]
-        _lines(ax, heights, label, color=shade, linestyle=style)
-        used.append(shade)
-    _legend(ax, None)
-
-
-def _draw_sweep(ax: "Axes", heights: np.ndarray, initial_stepsizes: Any) -> None:
-    count = heights.shape[-2]
-    if initial_stepsizes is None:
-        title, labels = "member", [str(index) for index in range(count)]
-    elif np.shape(initial_stepsizes) == (count,):
-        title = "initial stepsize"
-        labels = [_scientific(stepsize) for stepsize in np.asarray(initial_stepsizes, float)]
-    else:
+def _arranged(result: Result, heights: np.ndarray, initial_stepsizes: Any) -> Curves:
+    """The last axis of a batch has the stepsizes, if there are any. The others count instances."""
+    shape, length = heights.shape[:-1], heights.shape[-1]
+    if initial_stepsizes is None and result.initial_stepsize is not None and shape:
+        own = np.reshape(result.initial_stepsize, (-1, shape[-1]))
+        is_shared = (own == own[0]).all() and (own != own[0, 0]).any()
+        initial_stepsizes = own[0] if is_shared else None
+    if initial_stepsizes is None or not shape:
+        return Curves(heights.reshape(-1, shape[-1] if len(shape) > 1 else 1, length))
+    if np.shape(initial_stepsizes) != shape[-1:]:
         raise ValueError(
             f"`initial_stepsizes` has shape {np.shape(initial_stepsizes)}, but the sweep has "
-            f"{count} stepsizes. Pass those given to `gj.sweep`."
+            f"{shape[-1]} stepsizes. Leave it out, or pass one for each."
         )
-    # The last tenth of viridis is too pale to read on white.
-    shades = require("matplotlib", "plot").colormaps["viridis"](np.linspace(0, 0.9, count))
-    named = np.linspace(0, count - 1, min(count, _MOST_LEGEND_ENTRIES)).round()
-    for index, shade in enumerate(shades):
-        _lines(ax, heights[..., index, :], labels[index] if index in named else None, color=shade)
-    _legend(ax, title)
-
-
-def _scientific(number: float) -> str:
-    mantissa, exponent = f"{number:.2e}".split("e")
-    return f"{float(mantissa):g}e{exponent}"
-
-
-def _lines(ax: "Axes", heights: np.ndarray, label: str | None, **style: Any) -> None:
-    """One line for each run in `heights`, with one legend entry for them all."""
-    rows = heights.reshape(-1, heights.shape[-1])
-    weight: dict[str, Any] = {"linewidth": 1, "alpha": 0.7} if len(rows) > 1 else {}
-    lines = ax.plot(np.arange(1, rows.shape[1] + 1), rows.T, **style, **weight)
-    if label is not None:
-        lines[0].set_label(label)
-
-
-def _legend(ax: "Axes", title: str | None) -> None:
-    # Beside the axes, where it can hide no curve.
-    ax.legend(
-        title=title,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        fontsize="small",
-        title_fontsize="small",
-        ncols=1 + (len(ax.get_legend_handles_labels()[1]) - 1) // (_MOST_LEGEND_ENTRIES + 2),
-    )
+    return Curves(heights.reshape(-1, shape[-1], length), np.asarray(initial_stepsizes, float))
