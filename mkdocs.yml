@@ -9,32 +9,41 @@ watch: [README.md, graal_jax]
 
 nav:
   - Home: index.md
-  - Using it:
+  - Guide:
       - choosing.md
-      - moving.md
-      - Solving: drivers.md
-      - recipes.md
+      - drivers.md
+      - stopping.md
+      - sweeps.md
       - prox.md
       - constraints.md
       - derivatives.md
-      - problems.md
       - optax.md
       - storage.md
-      - command-line.md
-  - How it works:
-      - methods.md
-      - proximal-graal.md
-      - lbfgs.md
-      - The guarantee: guarantee.md
-      - stopping.md
-      - fast-graal.md
-      - theory.md
-      - numerics.md
-  - Measurements:
-      - benchmarks.md
-      - experiments.md
-  - api.md
-  - contributing.md
+      - To look up:
+          - recipes.md
+          - moving.md
+          - problems.md
+          - command-line.md
+          - api.md
+  - Internals:
+      - Algorithms:
+          - methods.md
+          - proximal-graal.md
+          - theory.md
+          - lbfgs.md
+          - The guarantee: guarantee.md
+          - fast-graal.md
+          - check.md
+          - multipliers.md
+          - The linear solve: linear-solve.md
+          - numerics.md
+      - Measurements:
+          - benchmarks.md
+          - experiments.md
+      - The code:
+          - execution.md
+          - formats.md
+          - contributing.md
 
 validation:
   omitted_files: warn

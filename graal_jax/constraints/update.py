@@ -1,6 +1,6 @@
 """Ends a round: tests the whole problem, and updates the multipliers and the penalty parameters.
 
-docs/constraints.md has the rules.
+docs/multipliers.md has the rules.
 """
 
 import jax

@@ -44,7 +44,8 @@ def scipy_method(
 ) -> "OptimizeResult":
     """The default solver for NumPy objectives: pass it as `method` to `scipy.optimize.minimize`.
 
-    It computes in float64, whatever JAX's setting, and compiles once for each number of variables.
+    It computes in float64, whatever JAX's setting. It compiles for each number of variables and
+    each shape of the constraints, and for whether there are `bounds` and a `tol`.
 
     Args:
       fun: `fun(x, *args)`, which returns a real number. It is never called outside the bounds.

@@ -2,7 +2,7 @@
 
 It asks what Newton's step would gain, whether the curvature is negative in some direction, and
 whether the answer lies on a tail that falls for ever. With constraints, it is given the augmented
-Lagrangian of the answer's multipliers. docs/stopping.md states the rules. Every measure is a share
+Lagrangian of the answer's multipliers. docs/check.md states the rules. Every measure is a share
 of a variable's size or of the value, so no unit enters.
 
 The check evaluates nothing itself. Each `Turn` asks for one evaluation or one product with the
