@@ -39,7 +39,7 @@ from graal_jax.storage import load, save
 if TYPE_CHECKING:
     from graal_jax import plot, problems, theory
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Comparison",

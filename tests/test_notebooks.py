@@ -18,7 +18,7 @@ def pictures(notebook):
 
 
 def test_the_notebooks_are_found():
-    assert len(NOTEBOOKS) >= 4
+    assert len(NOTEBOOKS) >= 6
 
 
 @pytest.mark.long
@@ -27,4 +27,11 @@ def test_notebook(path):
     saved, fresh = nbformat.read(path, as_version=4), execute(path)
     assert pictures(fresh) == pictures(saved) >= 2
     assert not [output for output in outputs(saved) if output.get("name") == "stderr"]
-    assert "SOURCE" in next(cell.source for cell in saved.cells if cell.cell_type == "code")
+
+
+def test_all_install_as_those_do_that_run_with_colabs_versions():
+    def first_code(path):
+        cells = nbformat.read(path, as_version=4).cells
+        return next(cell.source for cell in cells if cell.cell_type == "code")
+
+    assert len({first_code(path).replace("flax", "pandas") for path in NOTEBOOKS}) == 1

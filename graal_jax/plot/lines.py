@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _COLORS = {
     "accelerated_graal": "#d62728",
     "proximal_graal": "#000000",
-    "guarded_lbfgs": "#8c2d04",
+    "guarded_lbfgs": "#2f6bff",
     "fast_graal": "#ff7f0e",
     "graal": "#e377c2",
     "gd": "#7f7f7f",
