@@ -35,7 +35,7 @@ _NO_INVERSE = (
 _NO_RESPONSE = (
     "There is no inverse Hessian under these constraints. Either `gj.minimize` does not converge "
     "from `params`, or the minimiser is not unique, or a constraint is just about to become "
-    "active. Check the result's message, and drop redundant columns or add a ridge term."
+    "active. Print the result of that solve; if it has converged, drop redundant columns or rows."
 )
 
 

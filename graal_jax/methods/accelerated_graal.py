@@ -252,8 +252,8 @@ def _start(
 ) -> AcceleratedState:
     """Line 3."""
     eta = representable_stepsize(state.stepsize, grad_norm)
-    # A traced stepsize could not be checked: let a wrong one surface as a non-finite point.
-    eta = jnp.where(state.stepsize >= 0, eta, jnp.nan)
+    # Traced settings could not be checked: let wrong ones surface as a non-finite point.
+    eta = jnp.where((state.stepsize >= 0) & (theta >= 0) & (gamma > 0), eta, jnp.nan)
     is_first_start = state.initial_term == 0
     return state._replace(
         iterate=x0,

@@ -112,7 +112,9 @@ def path(
         raise TypeError(f"Pass the `Result` of `gj.path` first, but it is {type(result)}.")
     strengths = result.strength if strengths is None else strengths
     if strengths is None:
-        raise ValueError("This result does not know its strengths. Pass them as `strengths`.")
+        raise ValueError("This result has no strengths. Pass that of `gj.path`, or `strengths`.")
+    if np.ndim(result.status) > 1:
+        raise ValueError("This is a batch of paths, or a sweep. Pass one path, as in `result[0]`.")
     strengths = np.asarray(strengths, float)
     coefficients, labels = _coefficients(result, strengths, names)
     order = np.argsort(strengths)
@@ -217,7 +219,10 @@ def _trace(result: Any) -> Trace:
     if not isinstance(result, Result):
         raise TypeError(f"Expected a `Result` of `gj.run` or `gj.sweep`, but got {type(result)}.")
     if result.trace is None:
-        raise ValueError("`gj.minimize` keeps no trace to plot. Use `gj.run` or `gj.sweep`.")
+        raise ValueError(
+            "This result has no trace to plot. Use `gj.run` or `gj.sweep`, which keep one, or for "
+            "a path `gj.plot.path`."
+        )
     return result.trace
 
 

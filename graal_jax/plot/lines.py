@@ -36,7 +36,7 @@ _COLORS = {
     "li_nag": "#bd9e39",
     "sgd": "#b3b3b3",
     "adam": "#f2c500",
-    "lbfgs": "#005f73",
+    "lbfgs": "#8c2d04",
 }
 # The first six are Okabe and Ito's, which also suit colour-blind readers.
 SPARE_COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#5e3c99")

@@ -28,10 +28,15 @@ def labels(shape: tuple[int, ...], **settings: Array | None) -> Columns:
     A stepsize or a strength varies along the last axis. Any other axis counts instances.
     """
     known = {name: _as_written(each) for name, each in settings.items() if each is not None}
-    varies = bool(shape) and any((each != each[..., :1]).any() for each in known.values())
-    axes = [axis for axis in range(len(shape) - varies) if shape[axis] != 1]
+    is_explained = bool(shape) and any(map(_may_vary, known.values()))
+    axes = list(range(len(shape) - is_explained))
     names = ["instance"] if len(axes) == 1 else [f"instance_{axis}" for axis in axes]
     return dict(zip(names, np.indices(shape)[axes], strict=True)) | known
+
+
+def _may_vary(setting: np.ndarray) -> bool:
+    """Whether it varies along the last axis, or has too few entries to tell."""
+    return setting.size == 0 or setting.shape[-1] == 1 or bool((setting != setting[..., :1]).any())
 
 
 def by_evaluation(members: Columns, num_evals: Array, record: Tree, **traces: Array) -> Columns:
@@ -44,11 +49,13 @@ def by_evaluation(members: Columns, num_evals: Array, record: Tree, **traces: Ar
     # Counting back from the last evaluation includes those of a solve that this one resumed.
     evaluation = np.asarray(num_evals)[..., None] + np.arange(1 - shape[-1], 1)
     members = {name: column[..., None] for name, column in members.items()}
-    return members | {"evaluation": evaluation} | floats(**traces)
+    return members | {"evaluation": evaluation} | widened(**traces)
 
 
-def floats(**columns: ArrayLike) -> Columns:
-    return {name: np.asarray(column, float) for name, column in columns.items()}
+def widened(**columns: ArrayLike) -> Columns:
+    """In float64, since pandas lacks JAX's narrow dtypes. Integers and booleans stay."""
+    arrays = {name: np.asarray(column) for name, column in columns.items()}
+    return {name: a if a.dtype.kind in "biu" else a.astype(float) for name, a in arrays.items()}
 
 
 def _as_written(numbers: ArrayLike) -> np.ndarray:

@@ -31,7 +31,8 @@ _UNCONFIRMED_GRADIENT = (
 )
 _NON_FINITE = (
     "The objective or its gradient was NaN or infinite. Check `x0` and the data for NaN and inf, "
-    "that `x0` is in the objective's domain, and that a given stepsize is not too large."
+    "that `x0` is in the objective's domain, that a given stepsize is not too large, and that "
+    "traced settings are valid."
 )
 _BLOCKED = (
     "NaN or infinite values blocked the way. Keep the objective finite, as with `log_sigmoid` or "
@@ -71,8 +72,8 @@ _ALTERED = (
     "constraint as `prox=`, and put links such as weight decay in front of the method."
 )
 OUT_OF_EVALS = (
-    "The evaluations ran out. Allow more, or pass this result as `x0` to carry on. Centring and "
-    "scaling the features saves many."
+    "The evaluations ran out. Allow more, or carry on by passing this result as `x0` to `minimize` "
+    "or `run`. Centring and scaling the features saves many."
 )
 _STOPPED = (
     "The solve was stopped early, by `callback`, `max_seconds` or an interrupt. Pass this result "
@@ -121,6 +122,7 @@ def after_failure(
         "noise": _CANCELLATION if devices.platform() == "cpu" else _ROUNDED_PRODUCTS,
     }
     flaw, was_checked = termination.tests.flaw, termination.tests.not_before > 0
+    diverges = termination.diverges | stalled & (flaw == Flaw.NO_MINIMISER)
     has_kink = termination.has_kink
     in_gradient = termination.fault == Fault.GRADIENT
     # With a `tol`, no test stops an unbounded fall before it ends in noise.
@@ -133,7 +135,7 @@ def after_failure(
         (termination.fault == Fault.WRONG_GRADIENT, _WRONG_GRADIENT),
         (termination.fault == Fault.PROX, _PROX_NAN),
         (termination.fault == Fault.PENALTY, _NO_PENALTY),
-        (termination.diverges & ~termination.altered, _NO_MINIMISER),
+        (diverges & ~termination.altered, _NO_MINIMISER),
         (non_finite & in_gradient, _GRADIENT_NAN),
         (non_finite & had_moved, _BLOCKED),
         (non_finite, _NON_FINITE),
@@ -149,7 +151,7 @@ def after_failure(
         (stalled & has_kink, _KINK),
         (stalled & is_noisy(summary.noise, value, epsilon), _NOISY),
         (stalled & (flaw == Flaw.LONG_STEP), _LONG_STEP),
-        (stalled & was_checked, _STALLED),
+        (stalled & (was_checked | summary.tested), _STALLED),
         (stalled, _TOL_TOO_SMALL),
         (unfinished & has_kink, f"{_KINK} {OUT_OF_EVALS}"),
         (
@@ -165,7 +167,7 @@ def after_failure(
             messages.append(message.format(**mends))
         unexplained = unexplained & ~holds
     doubted = (termination.fault == Fault.DOUBT) & stalled
-    if np.ndim(value) == 0 and (stalled | unfinished | stopped) and not termination.diverges:
+    if np.ndim(value) == 0 and (stalled | unfinished | stopped) and not diverges:
         messages[0] += _what_is_left(summary, value, has_kink)
     return messages + [_UNCONFIRMED_GRADIENT] * bool(np.any(doubted))
 

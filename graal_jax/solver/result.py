@@ -113,30 +113,29 @@ class Result(metaclass=KnownToFlax):
     def to_frame(self) -> "DataFrame":
         """A tidy pandas table. It needs pandas, and is not available under `jit`.
 
-        The first columns tell the members of a batch apart: `instance` if there are several, and
-        `initial_stepsize` or `strength`. Nested batches have `instance_0`, `instance_1` and so on.
+        The first columns tell the members of a batch apart: `instance`, which is a position in this
+        result, and `initial_stepsize` or `strength`. Nested batches have `instance_0` and so on.
 
         A result with a trace has a row for each member and evaluation. Its other columns are
-        `evaluation`, which counts from 1, `value`, `grad_norm` and `stepsize`. Each number that
-        `record` returned is a further column, such as `record` or `record_gap`.
+        `evaluation`, which counts from 1, `value`, `grad_norm` and `stepsize`. Each scalar that
+        `record` returned is a further column, such as `record_gap`. Its arrays are left out.
 
-        Any other result has a row for each member, with `value`, `grad_norm`, `num_evals` and
-        `status`, which is a name such as "CONVERGED".
+        Any other result has a row for each member, with `value`, `grad_norm`, `num_evals`, `status`
+        and `converged`.
         """
         if not checks.is_concrete(self.status, self.value):
             raise TypeError("A table cannot be traced. Return the `Result`, and make it from that.")
-        status = np.asarray(self.status)
         members = frames.labels(
-            status.shape, initial_stepsize=self.initial_stepsize, strength=self.strength
+            np.shape(self.status), initial_stepsize=self.initial_stepsize, strength=self.strength
         )
         if self.trace is not None:
             return frames.table(
                 frames.by_evaluation(members, self.num_evals, **self.trace._asdict())
             )
-        names = np.take([each.name for each in Status], status)
-        ending = {"num_evals": np.asarray(self.num_evals), "status": names}
-        answer = frames.floats(value=self.value, grad_norm=self.grad_norm)
-        return frames.table(members | answer | ending)
+        fields = "value", "grad_norm", "num_evals", "status", "converged"
+        return frames.table(
+            members | frames.widened(**{name: getattr(self, name) for name in fields})
+        )
 
     @property
     def message(self) -> str:

@@ -14,6 +14,7 @@ from graal_jax.base import control, meshes, tree
 from graal_jax.base.closures import gate, hoist, sparse_jvp, voided, with_jvp
 from graal_jax.base.tree import Tree
 from graal_jax.solver import audit, convergence, derivatives
+from graal_jax.solver.check import Flaw
 from graal_jax.solver.ending import closing_answer, result_of, solution_of, with_solution
 from graal_jax.solver.objective import Objective, Sample
 from graal_jax.solver.protocol import Progress, Report, Solver
@@ -91,7 +92,10 @@ class Run(NamedTuple):
             else convergence.closing_verdict(setup, state)
         )
         state, verdict = audit.audited(setup, state, verdict)
-        result = result_of(setup, state, answer, verdict._replace(evals=state.evals))
+        # The message needs the check's reason. A resumed run must not know the rest of its verdict.
+        flaw = jnp.where(verdict.diverges, Flaw.NO_MINIMISER, verdict.tests.flaw)
+        told = state.with_tests(flaw=flaw.astype(jnp.int32))
+        result = result_of(setup, told, answer, verdict._replace(evals=state.evals))
 
         solved = derivatives.is_differentiable(setup, state, verdict)
         unrolled = solution_of(setup.layout, result)

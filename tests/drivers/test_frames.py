@@ -40,7 +40,9 @@ def test_a_sweep_has_a_row_for_each_member_and_evaluation(swept):
 
 
 def test_a_part_of_a_sweep_keeps_its_stepsizes(swept):
-    assert list(swept[1].to_frame()) == list(swept[:1].to_frame()) == ["initial_stepsize", *TRACE]
+    assert list(swept[1].to_frame()) == ["initial_stepsize", *TRACE]
+    for part in swept[:1], swept[:0], swept[:, :1], swept[:, :0]:
+        assert list(part.to_frame()) == list(swept.to_frame())
     assert set(swept[1, 1:].to_frame().initial_stepsize) == {0.1, 1.5}
     assert set(swept[0, 2].to_frame().initial_stepsize) == {1.5}
     one_stepsize = swept[:, 1].to_frame()
@@ -80,9 +82,10 @@ def test_paths_have_a_row_for_each_instance_and_strength(float32):
         return gj.path(lambda x: (x - centre) ** 2 / 2, 0.0, [0.1, 2.0, 0.7], prox=gj.prox.l1)
 
     frame = jax.vmap(path)(np.array([3.0, np.nan])).to_frame()
-    assert list(frame) == ["instance", "strength", "value", "grad_norm", "num_evals", "status"]
+    assert list(frame)[:3] == ["instance", "strength", "value"]
+    assert list(frame.converged) == [True] * 3 + [False] * 3
     assert list(frame.strength) == [0.1, 2.0, 0.7] * 2
-    assert list(frame.status) == ["CONVERGED"] * 3 + ["NON_FINITE"] * 3
+    assert list(frame.status) == [gj.Status.CONVERGED] * 3 + [gj.Status.NON_FINITE] * 3
     first = frame[frame.instance == 0]
     np.testing.assert_allclose(first.value, 3 * first.strength - first.strength**2 / 2, rtol=1e-5)
 

@@ -1,5 +1,6 @@
 """`run` and `sweep`: traces, records, shapes, and agreement with runs done one by one."""
 
+import dataclasses
 import functools
 
 import jax
@@ -94,7 +95,9 @@ def test_a_sweep_equals_its_runs_one_by_one(factory):
 
     for i, j in np.ndindex(2, 3):
         member = jax.tree.map(lambda leaf, at=(i, j): leaf[at], batch)
-        assert_trees_close(member, alone(centres[i], stepsizes[j]), rtol=1e-5, atol=1e-9)
+        run = alone(centres[i], stepsizes[j])
+        run = dataclasses.replace(run, monitor=run.monitor._replace(initial_stepsize=stepsizes[j]))
+        assert_trees_close(member, run, rtol=1e-5, atol=1e-9)
 
 
 @pytest.mark.long
@@ -132,3 +135,24 @@ def test_bad_input(options, message):
 def test_a_traced_length_is_refused():
     with pytest.raises(TypeError, match="static_argnames"):
         jax.jit(lambda n: gj.run(reference_function, START, num_evals=n))(5)
+
+
+@pytest.mark.long
+def test_a_run_names_the_cause_that_its_check_has_found(float32):
+    def on_a_tail(x):
+        return (x[0] - 1) ** 2 + jnp.logaddexp(0, -x[1]) + 1
+
+    result = gj.run(on_a_tail, np.zeros(2), num_evals=60)
+    assert result.status == gj.Status.STALLED
+    assert "no minimiser" in result.message
+
+
+@pytest.mark.long
+def test_a_traced_theta_that_admits_no_gamma_is_a_status(float32):
+    def run(theta):
+        method = gj.accelerated_graal(1e-3, theta=theta)
+        return gj.run(lambda x: (x - 1) ** 2 + 1, 0.0, method=method, num_evals=500)
+
+    runs = jax.vmap(run)(np.array([-1.0, 1.5, 3.0]))
+    assert runs.status.tolist() == [gj.Status.NON_FINITE] * 2 + [gj.Status.CONVERGED]
+    assert "traced settings" in runs.message
