@@ -14,7 +14,7 @@ from benchmarks.robustness.cases import DTYPES
 # Far from the seeds of tuning. Move one on if its published cases have been used to tune.
 FIRST_PUBLISHED_SEEDS = dict.fromkeys(catalogue.TUNING, 4_000_000) | {
     "deceptive": 5_000_000,
-    "no-answer": 5_000_000,
+    "no-answer": 6_000_000,
     "operators": 7_000_000,
 }
 MARKERS = {part: part for part in catalogue.TUNING} | {"convex": "robustness"}
