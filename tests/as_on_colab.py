@@ -20,6 +20,7 @@ def upload():
 
 sys.modules["google.colab"] = types.ModuleType("google.colab")
 sys.modules["google.colab"].files = types.SimpleNamespace(upload=upload)
+sys.modules["google.colab"].output = None  # Flax imports it if it sees Colab.
 """
 
 
