@@ -10,7 +10,7 @@ from graal_jax.base import control, tree
 from graal_jax.base.vector import Vector, vectors
 from graal_jax.constraints import lagrangian
 from graal_jax.constraints.lagrangian import Rows, block_means, exceeds, into_domain, stepsizes_of
-from graal_jax.constraints.rounds import Round, seems_unbounded
+from graal_jax.constraints.rounds import Round
 from graal_jax.constraints.scaling import Jacobian, distances_to_bounds
 from graal_jax.prox import Prox
 from graal_jax.prox.active_set import short_stepsizes
@@ -22,7 +22,6 @@ from graal_jax.solver.tolerance import relative_length
 _ZERO_SIZE, _LEAST_SHARE = 0.1, 1e-11
 _GAP_RTOLS, _SLOW_GAP_RTOLS = 16, 64
 _ZERO_ROUNDINGS, _MULTIPLIER_ROUNDINGS = 16, 30
-_CHEAPEST = 100.0  # how far a variable's price may be below the mean, if its unit is the same
 _DUAL_POWER = 0.29  # of the precision: 1% in float32
 
 
@@ -79,7 +78,6 @@ def kkt_residuals(
     now = _iterate(rows.prox, this, state.best_point.aux.smooth_value, own_penalty, jacobian.c)
     typical = tree.maximum(Vector(this.typical), jacobian.magnitudes)
     scales = _scales(rows.prox, jacobian, now, typical, rtol=this.rtol, epsilon=setup.epsilon)
-    scales = _with_least_tolerances(setup, this, state, jacobian, scales)
 
     feasible = ~exceeds(now.violations, scales.tolerances)
     within_tolerance = ~exceeds(now.residuals, scales.tolerances)
@@ -162,38 +160,6 @@ def _scales(
         tolerances=least + rtol * counted,
         roundings=least + epsilon * own,
         least=least,
-    )
-
-
-def _with_least_tolerances(
-    setup: Setup, this: Round, state: SolverState, jacobian: Jacobian, scales: Scales
-) -> Scales:
-    """No row is asked for a move that is within another's tolerance, and costs nothing visible.
-
-    That needs a variable in the point's own unit, of which a price like the others' is evidence.
-    It also needs a point that is not running away, or its size would excuse any violation.
-    """
-    share, lengths = this.rtol * setup.epsilon**0.5, jacobian.row_lengths
-    total, inverses = tree.total(jacobian.magnitudes), jax.tree.map(tree.reciprocal, lengths)
-
-    def least() -> Vector:
-        prices = abs(Vector(tree.widen(setup.objective.sample(state.best_point.params).gradient)))
-        value = prices @ jacobian.magnitudes
-        hidden = this.rtol * jacobian.column_sizes(jacobian.own_sizes * inverses * inverses)
-
-        def move(price: Array, hidden: Array) -> Array:
-            is_alike = _CHEAPEST * price * total > value
-            unseen = share * jnp.minimum(value / price, total)
-            return jnp.where(is_alike, jnp.minimum(unseen, hidden), 0)
-
-        return jacobian.row_sizes(jax.tree.map(move, prices, hidden))
-
-    runs_away = (this.plunges > 0) | seems_unbounded(state)
-    may_matter = exceeds((share * total) * lengths, scales.tolerances) & ~runs_away
-    moves = control.once(may_matter, least, tree.zeros_like(lengths))
-    return scales._replace(
-        sizes=tree.maximum(scales.sizes, (1 / this.rtol) * moves),
-        tolerances=tree.maximum(scales.tolerances, moves),
     )
 
 

@@ -174,6 +174,12 @@ def test_a_huge_variable_excuses_no_contradiction_in_another(dtype):
     assert not result.converged
 
 
+@pytest.mark.parametrize("huge", [1e10, 1e12])
+def test_a_huge_row_excuses_no_contradiction_in_a_variable_that_it_shares(huge, float32):
+    result = program([1, 2], [[1, 1], [0, 1], [0, 1]], [huge, 3, -INF], [INF, INF, 1], (huge, 0.0))
+    assert not result.converged
+
+
 def test_a_ray_excuses_no_contradiction(dtype):
     result = program([-1, 1], [[1, 1], [0, 1], [0, 1]], [0, 3, -INF], [INF, INF, 1])
     assert result.status == gj.Status.INFEASIBLE
